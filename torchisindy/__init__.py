@@ -1,0 +1,1 @@
+"""Find the sparse equations behind a time series: iterative SINDy in PyTorch."""

@@ -1,0 +1,19 @@
+"""How the package voices doubt, and asks for an optional dependency."""
+
+from importlib import import_module
+from types import ModuleType
+
+
+class FitWarning(UserWarning):
+    """A result that deserves doubt. The message says why, and what to do about it."""
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra provides it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"this needs `{module}`, which comes with torchisindy's `{extra}` extra: "
+            f'run `pip install ".[{extra}]"` in a checkout'
+        ) from error

@@ -1,0 +1,1 @@
+"""What equations are made of: terms, expressions, and the names that spell them."""

@@ -1,0 +1,43 @@
+"""What a term is: a product of base factors.
+
+Four axes recur throughout the package. A *sample* is one row of a record and a *variable* one
+of its columns. A *factor* is a variable or a function of variables, a *term* is a product of
+factors, and an *equation* is a weighted sum of terms.
+"""
+
+from collections.abc import Iterable, Iterator
+from itertools import combinations, combinations_with_replacement
+from math import comb
+
+Term = tuple[int, ...]
+"""Factor indices, sorted, one per degree: `(0, 0, 2)` is `x0^2*x2` and `()` is the constant."""
+
+Equation = dict[Term, float]
+
+CONSTANT: Term = ()
+
+
+def multiply(term: Term, *factors: int) -> Term:
+    return tuple(sorted(term + factors))
+
+
+def divisors(term: Term) -> list[Term]:
+    """Every proper divisor, highest degree first, ending with the constant."""
+    degrees = reversed(range(len(term)))
+    return list(dict.fromkeys(part for d in degrees for part in combinations(term, d)))
+
+
+def monomials(factors: Iterable[int], max_degree: int) -> Iterator[Term]:
+    """All terms in `factors` up to `max_degree`, lazily, lowest degree first."""
+    pool = sorted(factors)
+    for degree in range(max_degree + 1):
+        yield from combinations_with_replacement(pool, degree)
+
+
+def count_monomials(n_factors: int, max_degree: int) -> int:
+    return comb(n_factors + max_degree, max_degree)
+
+
+def in_order(terms: Iterable[Term]) -> list[Term]:
+    """The distinct terms by degree, then by factor: the order in which they are shown."""
+    return sorted(set(terms), key=lambda term: (len(term), term))

@@ -1,0 +1,86 @@
+"""The account that comes with a fitted model."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+ByTerm = dict[str, dict[str, float]]
+"""A number for each equation and term, shaped like `coefficients()`."""
+
+# A report on more equations than this lists the worst ones only.
+SHOWN_EQUATIONS = 20
+
+
+@dataclass
+class Stage:
+    """One round of expanding and pruning, counted over all equations."""
+
+    dictionary: int
+    survivors: int
+
+
+@dataclass
+class Report:
+    """Why the search stopped, how well the model fits, and what to doubt."""
+
+    summary: str = ""
+    """What was fitted, on how much data."""
+    stages: list[Stage] = field(default_factory=list)
+    stop_reasons: dict[str, str] = field(default_factory=dict)
+    noise: dict[str, float] = field(default_factory=dict)
+    """Each variable's estimated measurement noise, as a standard deviation."""
+    r_squared: dict[str, float] = field(default_factory=dict)
+    """The share of each equation's regression target that its terms explain."""
+    one_step_error: dict[str, float] = field(default_factory=dict)
+    """Held-out root-mean-square error one sample ahead, over the variable's deviation."""
+    rollout_error: dict[str, float] = field(default_factory=dict)
+    """The same, `rollout_steps` samples ahead."""
+    rollout_steps: int = 0
+    standard_errors: ByTerm = field(default_factory=dict)
+    inclusion: ByTerm = field(default_factory=dict)
+    """The share of bootstrap resamples that chose each term, if any were asked for."""
+    left_out: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> "Report":
+        return cls(**{**fields, "stages": [Stage(**stage) for stage in fields["stages"]]})
+
+    def __str__(self) -> str:
+        lines = [self.summary] if self.summary else []
+        if self.stages:
+            sizes = ", ".join(f"{s.dictionary} -> {s.survivors}" for s in self.stages)
+            lines.append(f"Stages (dictionary -> survivors): {sizes}")
+        names = list(self.stop_reasons)
+        if len(names) > SHOWN_EQUATIONS:
+            lines.append(f"The {SHOWN_EQUATIONS} worst fits of {len(names)} equations:")
+            names = sorted(names, key=lambda name: self.r_squared.get(name, 1))[:SHOWN_EQUATIONS]
+        for name in names:
+            lines += self._describe(name)
+        lines += [f"Left out: {what}" for what in self.left_out]
+        lines += [f"Warning: {warning}" for warning in self.warnings]
+        return "\n".join(lines) or "This model has not been fitted."
+
+    def _describe(self, name: str) -> list[str]:
+        quality = [
+            label.format(values[name])
+            for label, values in [
+                ("R^2 {:.6g}", self.r_squared),
+                ("noise {:.2g}", self.noise),
+                ("held-out error {:.2%} after 1 step", self.one_step_error),
+                (f"{{:.2%}} after {self.rollout_steps}", self.rollout_error),
+            ]
+            if name in values
+        ]
+        details = [", ".join(quality)] if quality else []
+        for label, form, by_term in [
+            ("standard errors", "{} +-{:.2g}", self.standard_errors),
+            ("inclusion", "{} {:.0%}", self.inclusion),
+        ]:
+            if by_term.get(name):
+                details.append(
+                    f"{label}: " + ", ".join(form.format(*i) for i in by_term[name].items())
+                )
+        return [f"{name}: {self.stop_reasons[name]}", *(f"    {line}" for line in details)]

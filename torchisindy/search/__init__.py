@@ -1,0 +1,1 @@
+"""Expand, screen, solve and prune: the one search behind `fit` and `train`."""
