@@ -1,0 +1,96 @@
+"""The layer that evaluates terms."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchisindy.language.algebra import MAX_DEGREE
+from torchisindy.language.terms import Term, monomials
+from torchisindy.language.vocabulary import Vocabulary
+from torchisindy.nn.precision import widened
+
+
+class MonomialLibrary(nn.Module):
+    """From `(..., inputs)` to `(..., terms)`, for a list of terms that can change.
+
+    `inputs` is a count or a `Vocabulary`. The terms default to the unity set: the constant and
+    each factor. The int8 buffer `exponents`, of shape (terms, factors), records them.
+    """
+
+    exponents: Tensor
+    index: Tensor
+
+    def __init__(self, inputs: int | Vocabulary, terms: Iterable[Term] | None = None) -> None:
+        super().__init__()
+        if not isinstance(inputs, Vocabulary):
+            inputs = Vocabulary([f"x{i}" for i in range(inputs)])
+        self.vocabulary = inputs
+        self.register_buffer("exponents", torch.empty(0, dtype=torch.int8))
+        self.register_buffer("index", torch.empty(0, dtype=torch.long), persistent=False)
+        self.set_terms(monomials(range(len(inputs)), 1) if terms is None else terms)
+        self.register_load_state_dict_pre_hook(_adopt_terms)
+
+    @property
+    def terms(self) -> list[Term]:
+        return list(self._terms)
+
+    def set_terms(self, terms: Iterable[Term]) -> None:
+        """Evaluate these terms from now on, in this order."""
+        terms = [tuple(sorted(term)) for term in terms]
+        inputs, n_factors = self.vocabulary.inputs, len(self.vocabulary)
+        for term in terms:
+            if len(term) > MAX_DEGREE or (term and not 0 <= term[0] <= term[-1] < n_factors):
+                raise ValueError(
+                    f"`terms` must each hold up to {MAX_DEGREE} factor indices from 0 to "
+                    f"{n_factors - 1}, but one is {term}"
+                )
+        # A function that no term uses is never evaluated: outside its domain it would put NaN
+        # into the gradient, even with a weight of zero.
+        used = sorted({factor for term in terms for factor in term if factor >= len(inputs)})
+        functions = [self.vocabulary.functions[factor - len(inputs)] for factor in used]
+        rows = {factor: row for row, factor in enumerate(used, len(inputs))}
+        row_of_ones = len(inputs) + len(used)
+
+        exponents = np.zeros((len(terms), n_factors), np.int8)
+        index = np.full((max([1, *map(len, terms)]), len(terms)), row_of_ones, np.int64)
+        for column, term in enumerate(terms):
+            for place, factor in enumerate(term):
+                exponents[column, factor] += 1
+                index[place, column] = rows.get(factor, factor)
+
+        all_used = row_of_ones == n_factors
+        self._used = self.vocabulary if all_used else Vocabulary(inputs, functions)
+        self._terms = terms
+        self.exponents = torch.as_tensor(exponents, device=self.exponents.device)
+        self.index = torch.as_tensor(index, device=self.exponents.device)
+
+    def forward(self, x: Tensor) -> Tensor:
+        width = len(self._used.inputs)
+        if x.ndim == 0 or x.shape[-1] != width:
+            raise ValueError(f"`x` must have shape (..., {width}), not {tuple(x.shape)}")
+        # With factors along the first axis, each gather copies whole rows. Products of gathered
+        # rows also have the right derivatives at zero, which `x ** exponents` has not.
+        factors = self._used.evaluate(widened(x).movedim(-1, 0), dim=0)
+        factors = torch.cat([factors, factors.new_ones((1, *factors.shape[1:]))])
+        first, *others = self.index.unbind()
+        products = factors.index_select(0, first)
+        for index in others:
+            products = products * factors.index_select(0, index)
+        return products.movedim(0, -1)
+
+    def extra_repr(self) -> str:
+        return f"factors={len(self.vocabulary)}, terms={len(self._terms)}"
+
+
+def _adopt_terms(library: MonomialLibrary, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    exponents = state.get(prefix + "exponents")
+    if exponents is None or exponents.shape[1:] != (len(library.vocabulary),):
+        return  # torch reports the mismatch.
+    terms: list[Term] = [()] * len(exponents)
+    powers = exponents.cpu().numpy()
+    for term, factor in np.argwhere(powers).tolist():
+        terms[term] += (factor,) * int(powers[term, factor])
+    library.set_terms(terms)
