@@ -1,0 +1,111 @@
+"""A system of equations as plain data, and how one is read from written equations."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from functools import cache
+from numbers import Real
+from typing import NamedTuple
+
+from torchisindy.language.algebra import Polynomial, multiply_out
+from torchisindy.language.expressions import Name, excerpt, parse
+from torchisindy.language.signature import Signature
+from torchisindy.language.terms import Equation, in_order
+from torchisindy.language.vocabulary import Vocabulary
+
+Written = Mapping[str, str | float | Mapping[str, float]]
+"""For each equation's name: an expression, or a coefficient for each term."""
+
+# Far above real use. Without it, a slip such as `x_lag10000000` would exhaust memory.
+MAX_LAGS = 10_000
+
+_LAGGED = re.compile(r"(.+)_lag([1-9][0-9]{0,17})", re.DOTALL)
+
+
+class System(NamedTuple):
+    """Equations, with the names that give them meaning."""
+
+    signature: Signature
+    vocabulary: Vocabulary
+    equations: list[Equation]
+
+    def coefficients(self) -> dict[str, dict[str, float]]:
+        spell = cache(self.vocabulary.spell)
+        return {
+            name: {spell(term): equation[term] for term in in_order(equation)}
+            for name, equation in zip(self.signature.equations, self.equations, strict=True)
+        }
+
+
+def read_system(
+    written: Written, discrete: bool, controls: Sequence[str], inputs: Sequence[str] | None
+) -> System:
+    """Multiply written equations out, and find their functions, order and lags."""
+    if not isinstance(written, Mapping) or not written:
+        raise ValueError("`equations` must be a dict with an entry for each equation's name")
+    summands = [_summands(name, side) for name, side in written.items()]
+    used = {name for parts in summands for text in parts for name in parse(text).names}
+    signature = _infer_signature(tuple(written), used, discrete, _names(controls), inputs)
+    known = set(signature.inputs)
+    polynomials = [_polynomial(parts, known) for parts in summands]
+
+    factors = dict.fromkeys(f for polynomial in polynomials for term in polynomial for f in term)
+    functions = [str(factor) for factor in factors if not isinstance(factor, Name)]
+    vocabulary = Vocabulary(signature.inputs, functions)
+    index = {factor: i for i, factor in enumerate(vocabulary.factors)}
+    equations = [
+        {tuple(sorted(index[factor] for factor in term)): c for term, c in polynomial.items()}
+        for polynomial in polynomials
+    ]
+    for name, equation in zip(written, equations, strict=True):
+        if not all(map(math.isfinite, equation.values())):
+            raise ValueError(f"the equation for {excerpt(name)} has a non-finite coefficient")
+    return System(signature, vocabulary, equations)
+
+
+def _names(names: Sequence[str]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
+def _summands(name: str, side: object) -> dict[str, float]:
+    """A right-hand side as a weight for each of some expressions."""
+    if not isinstance(name, str):
+        raise ValueError(f"the keys of `equations` must be names, but one is {name!r}")
+    if isinstance(side, str):
+        return {side: 1.0}
+    weights = side if isinstance(side, Mapping) else {"1": side}
+    if not all(isinstance(weight, Real) for weight in weights.values()):
+        raise ValueError(
+            f"the equation for {excerpt(name)} must be an expression, a number, or a dict of "
+            f"numbers by term, not {excerpt(str(side))}"
+        )
+    return {text: float(weight) for text, weight in weights.items()}
+
+
+def _polynomial(summands: dict[str, float], known: set[str]) -> Polynomial:
+    total: Polynomial = {}
+    for text, weight in summands.items():
+        for term, coefficient in multiply_out(parse(text, known)).items():
+            total[term] = total.get(term, 0.0) + weight * coefficient
+    return total
+
+
+def _infer_signature(
+    names: tuple[str, ...],
+    used: set[str],
+    discrete: bool,
+    controls: tuple[str, ...],
+    inputs: Sequence[str] | None,
+) -> Signature:
+    if inputs is not None:
+        if discrete:
+            raise ValueError("`inputs` makes a regression, which cannot be `discrete`")
+        return Signature("regression", _names(inputs), controls, targets=names)
+    if discrete:
+        matches = map(_LAGGED.fullmatch, used.difference(names, controls))
+        lags = 1 + max((int(m[2]) for m in matches if m and m[1] in names), default=0)
+        if lags > MAX_LAGS:
+            raise ValueError(f"a map may have {MAX_LAGS:,} lags, but `equations` needs {lags:,}")
+        return Signature("map", names, controls, lags=lags)
+    second_order = Signature("flow", names[: len(names) // 2], controls, order=2)
+    return second_order if second_order.states == names else Signature("flow", names, controls)

@@ -1,0 +1,255 @@
+"""The model: a library of terms and a sparse head, with the names that make them equations."""
+
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, Self
+
+import torch
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor, nn
+
+from torchisindy.language.signature import Signature
+from torchisindy.language.system import System, Written, read_system
+from torchisindy.language.terms import CONSTANT, Equation, Term, in_order
+from torchisindy.language.vocabulary import Vocabulary
+from torchisindy.nn.head import Slot, SparseLinear
+from torchisindy.nn.library import MonomialLibrary
+from torchisindy.results import export, prediction, simulation, storage, text
+from torchisindy.results.arguments import check_controls, listing
+from torchisindy.results.report import Report
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class ISINDy(nn.Module):
+    """Sparse equations as a layer, from `(..., inputs)` to `(..., equations)`.
+
+    Each equation starts with the constant, the inputs and the `functions` of them, all with a
+    coefficient of zero. `ExpandPrune` grows these dictionaries up to `max_degree` during training.
+    With as many outputs as inputs the model is a flow, or a map if `discrete`. With any other
+    number it is a regression.
+    """
+
+    def __init__(
+        self,
+        n_inputs: int,
+        n_outputs: int | None = None,
+        *,
+        names: Sequence[str] | None = None,
+        functions: Sequence[str] = (),
+        max_degree: int = 5,
+        discrete: bool = False,
+    ) -> None:
+        super().__init__()
+        n_outputs = n_inputs if n_outputs is None else n_outputs
+        counts = {"n_inputs": n_inputs, "n_outputs": n_outputs, "max_degree": max_degree}
+        for argument, count in counts.items():
+            if not isinstance(count, Integral) or count < 1:
+                raise ValueError(f"`{argument}` must be an integer of at least 1, not {count!r}")
+        names = [f"x{i}" for i in range(n_inputs)] if names is None else names
+        vocabulary = Vocabulary(names, functions)
+        if len(vocabulary.inputs) != n_inputs:
+            raise ValueError(
+                f"`names` has {len(vocabulary.inputs)} names but `n_inputs` is {n_inputs}"
+            )
+        if n_outputs == n_inputs:
+            self.signature = Signature("map" if discrete else "flow", vocabulary.inputs)
+        elif discrete:
+            raise ValueError(f"a `discrete` model needs {n_inputs} outputs, not {n_outputs}")
+        else:
+            targets = tuple(f"y{i}" for i in range(n_outputs))
+            self.signature = Signature("regression", vocabulary.inputs, targets=targets)
+        self.max_degree = int(max_degree)
+        self.report = Report()
+        self.library = MonomialLibrary(vocabulary)
+        self.head = SparseLinear(1 + len(vocabulary), n_outputs)
+
+    @classmethod
+    def assemble(
+        cls,
+        signature: Signature,
+        vocabulary: Vocabulary,
+        equations: Sequence[Equation],
+        max_degree: int = 5,
+        dtype: torch.dtype = torch.float64,
+    ) -> Self:
+        """A model of given equations, whose weights are the coefficients themselves."""
+        if vocabulary.inputs != signature.inputs:
+            raise ValueError("`vocabulary` must have the same inputs as `signature`")
+        model = cls(1).to(dtype)
+        model.signature, model.max_degree = signature, max_degree
+        model.library.vocabulary = vocabulary
+        model.rebuild(equations)
+        return model
+
+    @classmethod
+    def from_equations(
+        cls,
+        equations: Written,
+        *,
+        discrete: bool = False,
+        controls: Sequence[str] = (),
+        inputs: Sequence[str] | None = None,
+    ) -> Self:
+        """A float64 model of written equations, such as `{"x": "y", "y": "-sin(x)"}`.
+
+        An equation is an expression, or a dict as in `coefficients()`. They make a flow, a map if
+        `discrete` (with lags if they use names like `x_lag1`), or a regression on `inputs`.
+        """
+        system = read_system(equations, discrete, controls, inputs)
+        degrees = [len(term) for equation in system.equations for term in equation]
+        return cls.assemble(*system, max_degree=max([5, *degrees]))
+
+    @property
+    def vocabulary(self) -> Vocabulary:
+        return self.library.vocabulary
+
+    def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
+        """The right-hand sides. Controls come as `u`, or as the last columns of `x`."""
+        if not isinstance(x, Tensor):
+            raise TypeError(f"`x` must be a tensor, not {type(x).__name__}: `predict` takes arrays")
+        if u is not None:
+            check_controls(self.signature, u)
+            _check_width("x", x, self.signature.states)
+            _check_width("u", u, self.signature.controls)
+            x = torch.cat([x, u.expand(*x.shape[:-1], -1)], -1)
+        _check_width("x", x, self.vocabulary.inputs)
+        return self.head(self.library(x))
+
+    def dictionaries(self) -> list[list[Term]]:
+        """The terms that each equation may use at present."""
+        return [list(equation) for equation in self._entries(self.head.occupied)]
+
+    def equations(self) -> list[Equation]:
+        """Each equation's non-zero coefficients by term, in the user's units."""
+        return self._entries(self.head.coefficients() != 0)
+
+    def rebuild(
+        self, equations: Sequence[Equation], scaling: Sequence[Mapping[Term, Slot]] | None = None
+    ) -> None:
+        """Resize in place to hold `equations`, whose keys become the dictionaries.
+
+        `scaling` says how the weights map to coefficients. By default the two are equal.
+        `head.weight` stays the same object, but an optimizer's state for it is stale.
+        """
+        if len(equations) != (count := len(self.signature.equations)):
+            raise ValueError(f"`equations` must have {count} entries, not {len(equations)}")
+        terms = in_order([CONSTANT, *(term for equation in equations for term in equation)])
+        column, plain = {term: i for i, term in enumerate(terms)}, Slot()
+        dictionaries = [
+            {column[term]: (equation[term], slots.get(term, plain)) for term in in_order(equation)}
+            for equation, slots in zip(equations, scaling or [{}] * count, strict=True)
+        ]
+        self.library.set_terms(terms)
+        self.head.set_dictionaries(len(terms), dictionaries)
+
+    def coefficients(self) -> dict[str, dict[str, float]]:
+        """The non-zero coefficients by equation and term: `{"x2": {"x0*x1": 1.0}}`."""
+        return self._system().coefficients()
+
+    def predict(self, x: Any, u: Any = None) -> NDArray:
+        """The right-hand sides at each row of an array or DataFrame, as an array.
+
+        With lags, `x` is a record of the variables, and row `i` predicts sample `i + lags`.
+        """
+        dtype = torch.float32 if self.head.weight.device.type == "mps" else torch.float64
+        like = self.head.weight.new_zeros(0, dtype=dtype)
+        width = len(self.vocabulary) + self.head.weight.shape[1] + self.head.slots.numel()
+        return prediction.predict(self, self.signature, x, u, like, width)
+
+    def simulate(self, x0: Any, t: Any, u: Any = None) -> Tensor:
+        """A differentiable trajectory of shape `(..., len(t), states)` that starts with `x0`.
+
+        For a map, `t` may be a count of steps, and with lags `x0` is the last `lags` samples,
+        oldest first. `u` is a function of time, or has a row for each time. After a divergence the
+        rows are NaN, with a `FitWarning`.
+        """
+        return simulation.simulate(self, self.signature, x0, t, u, self.head.weight)
+
+    def plot(
+        self, x: Any = None, t: Any = None, u: Any = None, path: storage.FilePath | None = None
+    ) -> "Figure":
+        """One sheet of pictures, saved if `path` is given. With data `x`, it shows the fit too."""
+        from torchisindy.results import comparison, plots
+
+        compared = None
+        if x is not None:
+            compared = comparison.compare(self.signature, self.predict, self.simulate, x, t, u)
+        figure = plots.sheet(self._system(), self.report, compared)
+        if path is not None:
+            figure.savefig(path)
+        return figure
+
+    def save(self, path: storage.FilePath) -> None:
+        """Write the equations and the report as JSON, for `load`."""
+        storage.save(path, self._system(), self._description(), self.head.weight.dtype)
+
+    def to_sympy(self) -> dict[str, Any]:
+        """A SymPy expression for each equation's name."""
+        return export.to_sympy(self._system())
+
+    def to_latex(self) -> str:
+        """An `aligned` environment, for use in math mode."""
+        return export.to_latex(self._system())
+
+    def to_numpy(
+        self, u: Callable[[float], Any] | None = None
+    ) -> Callable[[float, ArrayLike], NDArray]:
+        """A NumPy function `f(t, x)` for `solve_ivp`. `u` gives the controls at a time."""
+        return export.to_numpy(self._system(), u)
+
+    def __str__(self) -> str:
+        return "\n".join(text.equation_lines(self._system()))
+
+    def _repr_html_(self) -> str:
+        return text.to_html(self._system())
+
+    def _repr_latex_(self) -> str:
+        return f"$${export.to_latex(self._system(), text.NOTEBOOK_EQUATIONS)}$$"
+
+    def get_extra_state(self) -> Tensor:
+        return storage.pack(self._description())
+
+    def set_extra_state(self, state: Tensor) -> None:
+        # This runs before the library and the head load, and they adopt the shapes that follow.
+        description = storage.unpack(state)
+        self.library.vocabulary = description.vocabulary()
+        self.signature, self.max_degree = description.signature, description.max_degree
+        self.report = description.report
+
+    def _description(self) -> storage.Description:
+        functions = self.vocabulary.functions
+        return storage.Description(self.signature, functions, self.max_degree, self.report)
+
+    def _system(self) -> System:
+        return System(self.signature, self.vocabulary, self.equations())
+
+    def _entries(self, chosen: Tensor) -> list[Equation]:
+        """The term and the coefficient in each of the `chosen` slots."""
+        terms = self.library.terms
+        owners = chosen.nonzero()[:, 0].tolist()
+        columns, values = (
+            self.head.slots[chosen].tolist(),
+            self.head.coefficients()[chosen].tolist(),
+        )
+        entries: list[Equation] = [{} for _ in range(len(chosen))]
+        for owner, column, value in zip(owners, columns, values, strict=True):
+            entries[owner][terms[column]] = value
+        return entries
+
+
+def load(path: storage.FilePath) -> ISINDy:
+    """Read a file written by `ISINDy.save`. Nothing in the file is run as code."""
+    system, description, dtype = storage.load(path)
+    model = ISINDy.assemble(*system, description.max_degree, dtype)
+    model.report = description.report
+    return model
+
+
+def _check_width(argument: str, values: Tensor, names: Sequence[str]) -> None:
+    if values.ndim == 0 or values.shape[-1] != len(names):
+        raise ValueError(
+            f"`{argument}` must have shape (..., {len(names)}), for {listing(names)}, "
+            f"not {tuple(values.shape)}"
+        )

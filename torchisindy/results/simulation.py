@@ -1,0 +1,177 @@
+"""Running flows and maps forward in time."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from torchisindy.errors import FitWarning
+from torchisindy.language.signature import Signature
+from torchisindy.nn.precision import widened, without_autocast
+from torchisindy.results.arguments import as_array, as_table, as_tensor, check_controls
+from torchisindy.results.controls import read_controls
+from torchisindy.results.integration import Field, integrate
+
+
+def runge_kutta(
+    f: Callable[[float, Tensor], Tensor], x: Tensor, dt: float | Tensor, substeps: int = 1
+) -> Tensor:
+    """Cross an interval of length `dt` in classical RK4 steps. `f` takes the fraction crossed."""
+    h = dt / substeps
+    half, sixth = h / 2, h / 6
+    for i in range(substeps):
+        k1 = f(i / substeps, x)
+        k2 = f((i + 0.5) / substeps, x + half * k1)
+        k3 = f((i + 0.5) / substeps, x + half * k2)
+        k4 = f((i + 1) / substeps, x + h * k3)
+        x = x + sixth * (k1 + k4 + 2 * (k2 + k3))
+    return x
+
+
+def simulate(
+    f: Callable[[Tensor], Tensor], signature: Signature, x0: Any, t: Any, u: Any, weight: Tensor
+) -> Tensor:
+    """Trajectories of shape (..., times, states) of `f`, whose one parameter is `weight`."""
+    if signature.kind == "regression":
+        raise ValueError("a regression has no dynamics to simulate: use `predict`")
+    check_controls(signature, u)
+    times = _read_times(t, signature)
+    start = _read_start(x0, signature, weight)
+    controls = None if u is None else read_controls(u, signature, times, start)
+    first_controls = start.new_zeros(0) if controls is None else controls(0.0)
+    try:
+        batch = np.broadcast_shapes(start.shape[:-2], first_controls.shape[:-1])
+    except ValueError:
+        raise ValueError(
+            f"`x0` is a batch of shape {tuple(start.shape[:-2])}, "
+            f"but `u` is one of shape {tuple(first_controls.shape[:-1])}"
+        ) from None
+    start = start.expand(*batch, -1, -1).reshape(-1, *start.shape[-2:])
+    elapsed = times - times[0]
+
+    def field(time: float, x: Tensor, members: Tensor | None) -> Tensor:
+        if controls is not None:
+            x = torch.cat([x, controls(time).expand(*batch, -1).reshape(len(x), -1)], 1)
+        return f(x if members is None else x[members])
+
+    def run() -> Tensor:
+        with without_autocast(start):
+            if not len(start):
+                return start.new_zeros(len(times), 0, start.shape[-1])
+            if signature.kind == "map":
+                return _iterate(field, start, elapsed)
+            return integrate(field, start[:, 0], elapsed, forced=controls is not None)
+
+    only_weight = not (start.requires_grad or first_controls.requires_grad)
+    rows = _Replayed.apply(run, weight) if only_weight and _is_learning(weight) else run()
+    _warn_of_divergence(rows, times, signature)
+    return rows.transpose(0, 1).reshape(*batch, len(times), rows.shape[-1]).contiguous()
+
+
+def _read_times(t: Any, signature: Signature) -> NDArray:
+    values = as_array(t, "t")
+    times = np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values)
+    if times.ndim == 0:
+        if signature.kind != "map":
+            raise ValueError(f"`t` must be an array of times for a flow, not the number {t}")
+        if not isinstance(times.item(), Integral) or times < 0:
+            raise ValueError(f"`t` must be an array of times or a count of steps, not {t}")
+        return np.arange(signature.lags + int(times))
+    times = (times[:, 0] if times.shape[1:] == (1,) else times).astype(float)
+    if times.ndim != 1 or len(times) < signature.lags:
+        raise ValueError(
+            f"`t` must have one axis and at least {signature.lags} times, not shape {times.shape}"
+        )
+    if not np.isfinite(times).all():
+        raise ValueError("`t` must be finite, but it has NaN or infinite values")
+    for i in np.flatnonzero(np.diff(times) <= 0):
+        raise ValueError(
+            f"`t` must increase, but t[{i}] = {times[i]} is followed by {times[i + 1]}"
+        )
+    return times
+
+
+def _read_start(x0: Any, signature: Signature, weight: Tensor) -> Tensor:
+    """The first rows, with shape (..., lags, columns)."""
+    lags = signature.lags
+    names: Sequence[str] = signature.variables if lags > 1 else signature.states
+    table = as_table(x0, names, "x0")
+    if isinstance(table, Tensor) and table.is_floating_point():
+        start = widened(table).to(weight.device)
+    else:
+        start = as_tensor(table, widened(weight[:0]))
+    if lags > 1 and start.shape[-2:-1] != (lags,):
+        raise ValueError(
+            f"`x0` must be the last {lags} samples, oldest first, of shape "
+            f"(..., {lags}, {len(names)}), not {tuple(start.shape)}"
+        )
+    if not start.isfinite().all():
+        raise ValueError("`x0` must be finite, but it has NaN or infinite values")
+    return start if lags > 1 else start.unsqueeze(-2)
+
+
+def _iterate(field: Field, start: Tensor, times: NDArray) -> Tensor:
+    """A map's states, of shape (times, members, variables), NaN after a divergence."""
+    rows, lags = list(start.unbind(1)), start.shape[1]
+    missing = torch.full_like(rows[0], torch.nan)
+    members = None
+    for time in times[lags - 1 : -1].tolist():
+        x = torch.cat(rows[: -lags - 1 : -1], 1)
+        new = field(time, x, members)
+        if not new.isfinite().all():
+            finite = new.isfinite().all(1)
+            members = finite.nonzero().flatten() if members is None else members[finite]
+            if not len(members):
+                break
+            # Take the step again, because an overflow in the graph would spoil every gradient.
+            new = field(time, x, members)
+        rows.append(new if members is None else missing.index_copy(0, members, new))
+    return torch.cat([torch.stack(rows), missing.expand(len(times) - len(rows), -1, -1)])
+
+
+def _is_learning(weight: Tensor) -> bool:
+    return torch.is_grad_enabled() and weight.requires_grad and isinstance(weight, nn.Parameter)
+
+
+class _Replayed(torch.autograd.Function):
+    """A simulation that builds its graph only if a gradient is asked for, by running again.
+
+    A model's weight always wants a gradient, yet most simulations are only looked at, and the
+    graph of a long one takes gigabytes.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, run: Callable[[], Tensor], weight: Tensor) -> Tensor:
+        ctx.run = run
+        ctx.save_for_backward(weight)
+        return run()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor | None]:
+        (weight,) = ctx.saved_tensors
+        with torch.enable_grad():
+            rows = ctx.run()
+        if not rows.requires_grad:
+            return None, None
+        again = torch.is_grad_enabled()
+        return None, torch.autograd.grad(rows, weight, gradient, create_graph=again)[0]
+
+
+def _warn_of_divergence(rows: Tensor, times: NDArray, signature: Signature) -> None:
+    lost = rows.detach().isnan().any(-1)
+    if not lost.any():
+        return
+    count, first = int(lost[-1].sum()), int(lost.any(1).nonzero()[0])
+    which = "the simulation" if lost.shape[1] == 1 else f"{count} of {lost.shape[1]} simulations"
+    stiff = ", or grew too stiff to follow," if signature.kind == "flow" else ""
+    warnings.warn(
+        f"{which} diverged{stiff} after t = {times[first - 1]:.6g}: later rows are NaN. "
+        "Check that the start lies within the range of the data that the model was fitted on",
+        FitWarning,
+        stacklevel=4,
+    )

@@ -1,0 +1,185 @@
+"""The model file, and the description that travels in a `state_dict`. Both are plain JSON."""
+
+import json
+import math
+import os
+import uuid
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchisindy.language.expressions import excerpt
+from torchisindy.language.signature import Signature
+from torchisindy.language.system import MAX_LAGS, System
+from torchisindy.language.terms import Equation
+from torchisindy.language.vocabulary import Vocabulary
+from torchisindy.results.report import Report
+from torchisindy.results.schema import decode, encode
+
+FORMAT = 1
+
+# All are far above real use: 4,000 equations make a file of 3 MB, and tables of 64 million entries.
+MAX_BYTES = 64 * 2**20
+MAX_FACTORS = 100_000
+MAX_FUNCTION_CHARACTERS = 1_000_000
+MAX_TABLE_ENTRIES = 500_000_000
+MAX_SLOTS = 20_000_000
+
+DTYPES = {name: getattr(torch, name) for name in ("float64", "float32", "float16", "bfloat16")}
+
+FilePath = str | os.PathLike[str]
+
+
+@dataclass
+class Description:
+    """What a model knows besides its terms and coefficients."""
+
+    signature: Signature
+    functions: tuple[str, ...]
+    max_degree: int
+    report: Report
+
+    def vocabulary(self) -> Vocabulary:
+        return Vocabulary(self.signature.inputs, self.functions)
+
+
+@dataclass
+class _ModelFile(Description):
+    dtype: str
+    equations: dict[str, dict[str, float]]
+
+
+_Document = TypeVar("_Document", bound=Description)
+
+
+def pack(description: Description) -> Tensor:
+    """The description as bytes in a tensor, which every checkpoint loader accepts."""
+    return torch.frombuffer(bytearray(_dump(description)), dtype=torch.uint8).clone()
+
+
+def unpack(packed: Tensor) -> Description:
+    try:
+        return _parse(packed.to("cpu", torch.uint8).numpy().tobytes(), Description)
+    except ValueError as error:
+        raise ValueError(f"cannot load this state_dict: {error}") from None
+
+
+def save(path: FilePath, system: System, description: Description, dtype: torch.dtype) -> None:
+    """Write the whole file or none of it: a failure leaves an earlier file as it was."""
+    equations = system.coefficients()
+    _check_finite(equations)
+    name = str(dtype).removeprefix("torch.")
+    content = _dump(_ModelFile(**vars(description), dtype=name, equations=equations), indent=1)
+    if len(content) > MAX_BYTES:
+        raise ValueError(f"a model file may have {MAX_BYTES >> 20} MB: save the state_dict instead")
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot save to {path}: there is no folder {target.parent}")
+    if target.exists() and not target.is_file():
+        raise ValueError(f"cannot save to {path}: it exists, and is not a regular file")
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as file:
+            file.write(content + b"\n")
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(path: FilePath) -> tuple[System, Description, torch.dtype]:
+    with Path(path).open("rb") as file:
+        content = file.read(MAX_BYTES + 2)
+    try:
+        if len(content) > MAX_BYTES + 1:
+            raise ValueError(f"it is larger than the {MAX_BYTES >> 20} MB a model file may have")
+        document = _parse(content, _ModelFile)
+        if document.dtype not in DTYPES:
+            raise ValueError(f"`dtype` must be one of {', '.join(DTYPES)}")
+        return _read_system(document), document, DTYPES[document.dtype]
+    except ValueError as error:
+        raise ValueError(f"cannot load the model file {path}: {error}") from None
+
+
+def _dump(document: Description, indent: int | None = None) -> bytes:
+    fields = {"library": "torchisindy", "format": FORMAT, **encode(document)}
+    return json.dumps(fields, indent=indent, allow_nan=False).encode()
+
+
+def _parse(content: bytes, cls: type[_Document]) -> _Document:
+    try:
+        fields: Any = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"it is damaged, or is not JSON ({error})") from None
+    if not isinstance(fields, dict) or fields.get("library") != "torchisindy":
+        raise ValueError("it is not a torchisindy model")
+    version = fields.get("format")
+    if type(version) is int and version > FORMAT:
+        raise ValueError(
+            f"it has format {version}, which is newer than the format {FORMAT} that this version "
+            "of torchisindy reads: upgrade torchisindy"
+        )
+    try:
+        if version != FORMAT:
+            raise ValueError(f"`format` is {version!r:.40}")
+        document = decode(fields, cls, "")
+        _check_description(document)
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"it is damaged: {error}") from None
+    return document
+
+
+def _check_description(description: Description) -> None:
+    signature, functions = description.signature, description.functions
+    kind, order, lags = signature.kind, signature.order, signature.lags
+    if order not in ((1, 2) if kind == "flow" else (1,)):
+        raise ValueError(f"a {kind} cannot have order {order}")
+    if not 1 <= lags <= (MAX_LAGS if kind == "map" else 1):
+        raise ValueError(f"a {kind} cannot have {lags} lags")
+    n_factors = len(signature.variables) * order * lags + len(signature.controls) + len(functions)
+    if n_factors > MAX_FACTORS:
+        raise ValueError(f"it has {n_factors:,} factors, and the limit is {MAX_FACTORS:,}")
+    if sum(map(len, signature.variables)) * lags > MAX_BYTES:
+        raise ValueError("the names of its lagged variables are too long")
+    if not signature.variables or not signature.equations:
+        raise ValueError("it has no variables or no equations")
+    if description.max_degree < 0:
+        raise ValueError(f"`max_degree` is {description.max_degree}")
+    if sum(map(len, functions)) > MAX_FUNCTION_CHARACTERS:
+        raise ValueError(f"`functions` has more than {MAX_FUNCTION_CHARACTERS:,} characters")
+    if any(map(str.isidentifier, functions)):
+        raise ValueError("`functions` must hold whole expressions, such as 'sin(x0)'")
+
+
+def _check_finite(equations: dict[str, dict[str, float]]) -> None:
+    for name, terms in equations.items():
+        for term, value in terms.items():
+            if not math.isfinite(value):
+                raise ValueError(
+                    f"coefficients must be finite, but that of {excerpt(term)} in the equation "
+                    f"for {excerpt(name)} is {value}"
+                )
+
+
+def _read_system(document: _ModelFile) -> System:
+    written, names = document.equations, document.signature.equations
+    if sorted(written) != sorted(names):
+        raise ValueError("it is damaged: `equations` does not match the names in `signature`")
+    _check_finite(written)
+    vocabulary = document.vocabulary()
+    n_terms = len(set().union(*written.values()))
+    n_slots = len(names) * max(map(len, written.values()))
+    if n_terms * max(len(vocabulary), len(names)) > MAX_TABLE_ENTRIES or n_slots > MAX_SLOTS:
+        raise ValueError(f"{len(names):,} equations in {n_terms:,} terms are too large to load")
+    parse = cache(vocabulary.parse)
+    equations: list[Equation] = []
+    for name in names:
+        equations.append({parse(term): value for term, value in written[name].items()})
+        if len(equations[-1]) < len(written[name]):
+            raise ValueError(f"it is damaged: the equation for {excerpt(name)} repeats a term")
+    return System(document.signature, vocabulary, equations)
