@@ -1,0 +1,197 @@
+"""NumPy and MATLAB files: one array, or named arrays that make one table. Nothing is unpickled."""
+
+from math import prod
+from pathlib import Path
+from typing import IO
+from zipfile import ZipFile
+
+import numpy as np
+import pandas as pd
+from numpy.lib import format as npy
+
+from torchisindy.data.files.limits import (
+    MAX_BYTES,
+    MAX_COLUMNS,
+    MAX_VALUES,
+    check_limit,
+    check_unpacked_size,
+)
+from torchisindy.data.files.names import TimeClaim, tidy, time_claim
+from torchisindy.data.files.options import Options
+from torchisindy.data.files.sheet import Sheet, listed, parsing, quoted
+
+Arrays = dict[str, np.ndarray]
+
+_WIDE = 4
+"""An array with over this many times more columns than rows holds a variable in each row."""
+_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
+
+
+def load_npy(path: Path, options: Options) -> Sheet:
+    with path.open("rb") as stream:
+        if _declared(stream)[1].hasobject:
+            raise ValueError("it holds pickled Python objects, which are never loaded")
+    with parsing("a .npy file"):
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+    return _single(array, [])
+
+
+def load_npz(path: Path, options: Options) -> Sheet:
+    arrays: Arrays = {}
+    others = []
+    values = 0
+    with ZipFile(path) as archive:
+        check_unpacked_size(archive, MAX_BYTES)
+        for member in archive.namelist():
+            name = member.removesuffix(".npy")
+            with parsing("an .npz file"):
+                stream = archive.open(member)
+            with stream:
+                size, dtype = _declared(stream)
+                check_limit(values := values + size, MAX_VALUES, "values or more")
+                check_limit(size * dtype.itemsize, MAX_BYTES, "bytes unpacked")
+                if dtype.hasobject:
+                    others.append(name)
+                    continue
+                with parsing("an .npz file"):
+                    stream.seek(0)
+                    arrays[name] = npy.read_array(stream, allow_pickle=False)
+    return _assemble(arrays, others, options)
+
+
+def load_mat(path: Path, options: Options) -> Sheet:
+    from scipy.io import loadmat, whosmat  # slow to import, and seldom needed
+
+    with path.open("rb") as stream:
+        with parsing("a .mat file"):
+            contents = whosmat(stream)
+        sizes = {n: prod(shape) for n, shape, kind in contents if kind.startswith(_MATLAB_NUMBERS)}
+        check_limit(sum(sizes.values()), MAX_VALUES, "values")
+        with parsing("a .mat file"):
+            loaded = loadmat(stream, variable_names=list(sizes))
+            arrays = {name: np.asarray(loaded[name]) for name in sizes}
+    return _assemble(arrays, [name for name, *_ in contents if name not in sizes], options)
+
+
+def _declared(stream: IO[bytes]) -> tuple[int, np.dtype]:
+    """The size and type in a .npy header."""
+    with parsing("a NumPy file"):
+        is_first = npy.read_magic(stream) == (1, 0)
+        read_header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+        shape, _, dtype = read_header(stream)
+    return prod(shape), dtype
+
+
+def _is_tabular(array: np.ndarray) -> bool:
+    if array.dtype.names:
+        return array.ndim == 1
+    return array.dtype.kind in "biufcmM" and array.size > 1 and array.squeeze().ndim <= 2
+
+
+def _single(array: np.ndarray, notes: list[str]) -> Sheet:
+    if not _is_tabular(array):
+        raise ValueError(
+            f"its array has the shape {array.shape} and the type {array.dtype}, "
+            "but a table has numbers in the shape (samples, variables)"
+        )
+    if array.dtype.names:
+        with parsing("an array of plain fields"):
+            frame = pd.DataFrame(_native(array))
+        return Sheet.of(frame, [tidy(name) for name in array.dtype.names], notes)
+    array = array.squeeze()
+    if array.ndim == 2 and array.shape[1] > _WIDE * len(array):
+        array = _transposed(array, notes)
+    elif array.ndim == 2 and array.shape[1] > len(array):
+        notes.append("took rows as samples, although there are more columns")
+    frame = _frame(array)
+    return Sheet.of(frame, [""] * frame.shape[1], notes)
+
+
+def _transposed(matrix: np.ndarray, notes: list[str]) -> np.ndarray:
+    notes.append(f"transposed from {matrix.shape[0]} x {matrix.shape[1]}")
+    return matrix.T
+
+
+def _native(array: np.ndarray) -> np.ndarray:
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def _frame(array: np.ndarray) -> pd.DataFrame:
+    check_limit(array[0].size, MAX_COLUMNS, "columns")
+    if array.dtype != np.float64:  # which alone can stay mapped
+        check_limit(array.size, MAX_VALUES, "values")
+    is_real = array.dtype.kind in "biuf"
+    return pd.DataFrame(array.astype(float, copy=False) if is_real else _native(array), copy=False)
+
+
+def _assemble(stored: Arrays, others: list[str], options: Options) -> Sheet:
+    """Make one table of a time vector, vectors of its length, and at most one matrix."""
+    arrays = {name: array.squeeze() for name, array in stored.items() if _is_tabular(array)}
+    others = others + [name for name in stored if name not in arrays]
+    if not arrays or (options.key is not None and options.key not in arrays):
+        asked = "it holds nothing that is" if options.key is None else f"--key {options.key} is not"
+        raise ValueError(
+            f"{asked} a vector or matrix of numbers; it has {_inventory(arrays) or 'none'}"
+            + (f", and {listed(others)} of other kinds" if others else "")
+        )
+
+    time = _time_vector(arrays, options)
+    chosen = _choose(arrays, time, options)
+    notes = [] if options.key is None else [f"array {quoted(options.key)}"]
+    if unused := [name for name in [*arrays, *others] if name not in chosen and not options.key]:
+        notes.append(f"left out {listed(unused)}")
+
+    vectors = [name for name in chosen if arrays[name].ndim == 1 and not arrays[name].dtype.names]
+    matrices = [name for name in chosen if name not in vectors]
+    if len(matrices) == 1 and not vectors:
+        return _single(arrays[matrices[0]], notes)
+    lengths = {len(arrays[name]) for name in vectors}
+    fits = len(lengths) == 1 and all(lengths & set(arrays[name].shape) for name in matrices)
+    if len(matrices) > 1 or not fits or any(arrays[name].dtype.names for name in matrices):
+        raise ValueError(f"{_inventory(arrays)} do not make one table; pick an array with --key")
+
+    parts = [arrays[name] for name in vectors]
+    for name in matrices:
+        parts.append(
+            arrays[name] if len(arrays[name]) in lengths else _transposed(arrays[name], notes)
+        )
+    frame = pd.concat(map(_frame, parts), axis=1)
+    return Sheet.of(frame, [*map(tidy, vectors), *[""] * (frame.shape[1] - len(vectors))], notes)
+
+
+def _time_vector(arrays: Arrays, options: Options) -> str | None:
+    if options.time is False:
+        return None
+    vectors = [name for name, array in arrays.items() if array.ndim == 1]
+    if isinstance(options.time, str):
+        return options.time if options.time in vectors else None
+    best = max(vectors, key=time_claim, default=None)
+    is_time = best is not None and (best == "T" or time_claim(best) >= TimeClaim.YEAR)
+    return best if is_time else None
+
+
+def _choose(arrays: Arrays, time: str | None, options: Options) -> list[str]:
+    """The names of the arrays that belong in the table."""
+    if options.key is not None:
+        names = [options.key]
+    elif options.columns is not None and all(name in arrays for name in options.columns):
+        names = list(options.columns)
+    else:
+        names = list(arrays)
+    names = [name for name in names if name != time]
+    if time is None:
+        return names
+    # Arrays of another length hold something else, such as parameters.
+    timed = [name for name in names if len(arrays[time]) in arrays[name].shape]
+    if names and not timed:
+        raise ValueError(
+            f"{quoted(time)} has {len(arrays[time])} times, which does not fit "
+            f"{_inventory({name: arrays[name] for name in names})}; "
+            "pick an array with --key and pass --no-time or another --time"
+        )
+    return [time, *(names if options.columns == names else timed)]
+
+
+def _inventory(arrays: Arrays) -> str:
+    shapes = [f"{quoted(n)} ({' x '.join(map(str, array.shape))})" for n, array in arrays.items()]
+    return ", ".join(shapes[:12]) + (", ..." if len(shapes) > 12 else "")

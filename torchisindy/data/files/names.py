@@ -1,0 +1,90 @@
+"""What a column's name says about it, and how a name is kept plain text in a CSV file."""
+
+import re
+import unicodedata
+from enum import IntEnum
+
+from torchisindy.data.files.cells import Kind, kind_of
+
+SAVED_INDEX = "Unnamed: 0"
+"""pandas' name for an index that was saved without one."""
+
+
+class TimeClaim(IntEnum):
+    """How strongly a column claims to be time. The strongest claim wins."""
+
+    NONE = 0
+    POSSIBLE = 1
+    """`T` may be a temperature and `hour` an input, so the values must agree."""
+    YEAR = 2
+    TIMESTAMPS = 3
+    NAMED = 4
+
+
+_SPAN = r"(?:[mnuμ]|milli|micro|nano)?(?:sec|second)s?|(?:min|minute|hr|hour|day|week|month)s?"
+_TIME_UNIT = rf"(?:{_SPAN}|[mnuμ]?s|[hdya]|(?:yr|year)s?|utc|gmt)"
+_TIME = (
+    r"(?:(?:elapsed|sample|relative|rel|sim|simulation|unix|epoch|date) ?)?"
+    r"(?:times?|time ?stamps?)|elapsed|tspan|zeit|temps|tiempo|tijd|время|時間|时间"
+)
+_DATE = r"dates?|date ?time|datum|fecha"
+_UNIT = (
+    r"[yzafpnuμmcdkMG]?(?:m|s|g|V|A|N|Pa|Hz|W|J|K|L|l|M|mol|rad|Nm|bar|Ohm|ohm|Ω)|°[CF]?|%|1"
+    r"|(?i:deg(?:rees?|[CF])?|radians?|rpm|pp[mb]|dB|a\.?u\.?|units?|counts?|thousands|volts?)"
+    rf"|h|(?i:{_SPAN}|(?:yr|year)s?)"
+)
+_UNITS = re.compile(rf"[(\[].*[)\]]|-*|(?:{_UNIT})(?:[/*· ](?:{_UNIT})|\^?-?\d)*")
+
+
+def _words(name: str) -> str:
+    """The lower-case words of a name: `Time_(s)` gives `time s`."""
+    return " ".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).lower()))
+
+
+def time_claim(name: str) -> TimeClaim:
+    words = _words(name)
+    if name == "t" or re.fullmatch(rf"(?:{_TIME}|{_DATE})(?: in)?(?: ?{_TIME_UNIT})?", words):
+        return TimeClaim.NAMED
+    if re.fullmatch(rf"(?:{_TIME}|{_DATE}) ?[(\[].*[)\]]", name.lower()):
+        return TimeClaim.NAMED
+    if re.fullmatch(rf"t(?: in)? {_TIME_UNIT}", words):
+        may_be_temperature = re.fullmatch(r"T_.*|t_(?:min|[hdya])", name)
+        return TimeClaim.POSSIBLE if may_be_temperature else TimeClaim.NAMED
+    if re.fullmatch(r"years?|yr|jahr|année|año", words):
+        return TimeClaim.YEAR
+    return TimeClaim.POSSIBLE if re.fullmatch(rf"t|{_SPAN}", words) else TimeClaim.NONE
+
+
+def names_a_date(name: str) -> bool:
+    return re.fullmatch(_DATE, _words(name)) is not None
+
+
+def names_a_saved_index(name: str) -> bool:
+    return re.fullmatch(r"unnamed 0(?: \d+)?|index|level 0|index level 0", _words(name)) is not None
+
+
+def names_a_counter(name: str) -> bool:
+    return _words(name) in {"i", "k", "n", "id", "idx", "no", "nr", "row", "sample", "step"}
+
+
+def is_unit(cell: str) -> bool:
+    return _UNITS.fullmatch(unicodedata.normalize("NFKC", cell)) is not None
+
+
+def tidy(name: object) -> str:
+    """A name on one line, without control characters."""
+    spaced = " ".join(str(name).split())
+    return "".join(filter(str.isprintable, spaced))
+
+
+def escape(name: str) -> str:
+    """Put a spreadsheet's text mark before what might be taken for a formula, value or comment."""
+    return "'" + name if _needs_escape(name) else name
+
+
+def unescape(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and _needs_escape(cell[1:]) else cell
+
+
+def _needs_escape(name: str) -> bool:
+    return not name[:1].isidentifier() or kind_of(name) is not Kind.TEXT

@@ -1,0 +1,66 @@
+"""A file's columns as stored, before any of them is given a meaning."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+
+@dataclass
+class Sheet:
+    """What every loader returns."""
+
+    frame: pd.DataFrame
+    """Columns are labelled by position, and rows by their number in the file, for messages."""
+    names: list[str]
+    """One for each column: empty where the file gives none."""
+    notes: list[str] = field(default_factory=list)
+    """What was skipped or assumed so far. Later steps add to it, and it ends in the summary."""
+    row_word: str = "row"
+    separator: str | None = None
+    decimal: str | None = None
+    """The decimal mark of the columns that the loader has already turned into numbers."""
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, names: Sequence[str], notes: Sequence[str] = ()) -> "Sheet":
+        """Wrap typed columns, counting their rows from one."""
+        frame.index = pd.RangeIndex(1, len(frame) + 1)
+        frame.columns = pd.RangeIndex(len(names))
+        return cls(frame, list(names), list(notes))
+
+    def title(self, column: int) -> str:
+        name = self.names[column]
+        return f"column {quoted(name)}" if name else f"column {column + 1}"
+
+    def cite(self, column: int, row: int) -> str:
+        """The start of a message about one cell: "line 7, column 'x': 'abc'"."""
+        value = quoted(self.frame.at[row, column])
+        return f"{self.row_word} {row}, {self.title(column)}: {value}"
+
+
+def quoted(value: object, limit: int = 40) -> str:
+    """A file's text, short and safe to print."""
+    text = str(value)
+    return repr(text if len(text) <= limit else text[:limit] + "...")
+
+
+def listed(names: Sequence[str], limit: int = 12) -> str:
+    rest = f" and {len(names) - limit} more" if len(names) > limit else ""
+    return ", ".join(map(quoted, names[:limit])) + rest
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+@contextmanager
+def parsing(form: str) -> Iterator[None]:
+    """Report a library's failure on a damaged file, which can be of any type, as a ValueError."""
+    try:
+        yield
+    except (MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise ValueError(f"it is damaged, cut short, or not {form} ({cause})") from error

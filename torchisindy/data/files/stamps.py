@@ -1,0 +1,164 @@
+"""Dates and clock times, however spelled, to elapsed seconds."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from torchisindy.data.files.cells import MONTHS, STAMP
+from torchisindy.data.files.names import names_a_date
+from torchisindy.data.files.numbers import texts
+from torchisindy.data.files.options import DATE_ORDERS
+from torchisindy.data.files.sheet import Sheet
+
+_ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_SERIAL_DAYS = (20_000, 80_000)
+"""A spreadsheet's numbers for the days of 1954 to 2119."""
+
+
+def to_seconds(sheet: Sheet, column: int, date_order: str | None) -> pd.Series:
+    """Seconds from the earliest timestamp in a column, and NaN where there is none."""
+    stored = sheet.frame[column]
+    if stored.dtype.kind in "mM":
+        return _elapsed(stored)
+    if re.match(r"\d{4}-\d\d-\d\d", str(stored.iloc[0])):  # the usual case, at pandas' own speed
+        moments = _parse_iso(stored)
+        if texts(stored[moments.isna()]).empty:
+            return _elapsed(moments)
+
+    cells = texts(stored)
+    matches = [STAMP.fullmatch(cell) for cell in cells]
+    if any(match and match["date"] for match in matches):
+        seconds = _elapsed(_read_dates(sheet, column, cells.index, matches, date_order))
+    else:
+        seconds = pd.Series([_clock_seconds(m) if m else np.nan for m in matches], cells.index)
+        _check_all_read(sheet, column, seconds)
+        if re.fullmatch(r"\d+:\d\d", cells.iloc[0]):
+            sheet.notes.append(f"took {cells.iloc[0]!r} as hours and minutes")
+    return (seconds - seconds.min()).reindex(stored.index)
+
+
+def numbered_dates_to_seconds(numbers: pd.Series, name: str, notes: list[str]) -> pd.Series | None:
+    """Elapsed seconds, if a heading such as `date` stands over numbers that code for dates."""
+    present = numbers.dropna()
+    may_be_serial = present.between(*_SERIAL_DAYS).all()
+    if not names_a_date(name):
+        if may_be_serial and "stamp" in name.lower():  # as likely a logger's milliseconds
+            notes.append("kept the times as numbers (if they are spreadsheet dates, they are days)")
+        return None
+    if may_be_serial:
+        notes.append("took the dates as spreadsheet serial numbers")
+        return ((numbers - numbers.min()) * 86400).round(3)
+    if present.between(1000_01_01, 2999_12_31).all() and (present % 1 == 0).all():
+        moments = pd.to_datetime(present.astype(int).astype(str), format="%Y%m%d", errors="coerce")
+        if moments.notna().all():
+            notes.append("took the dates as YYYYMMDD")
+            return _elapsed(moments).reindex(numbers.index)
+    return None
+
+
+def stamp_parts(column: pd.Series) -> set[str]:
+    """Which of "date" and "clock" a column's first timestamp has."""
+    sample = texts(column.iloc[:100])
+    match = None if sample.empty else STAMP.fullmatch(sample.iloc[0])
+    return {part for part in ("date", "clock") if match and match[part]}
+
+
+def _elapsed(moments: pd.Series) -> pd.Series:
+    return (moments - moments.min()) / pd.Timedelta(seconds=1)
+
+
+def _parse_iso(cells: pd.Series) -> pd.Series:
+    return pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce")
+
+
+def _check_all_read(sheet: Sheet, column: int, values: pd.Series, hint: str = "") -> None:
+    if values.isna().any():
+        raise ValueError(
+            f"{sheet.cite(column, values.isna().idxmax())} is not a date or time{hint}"
+        )
+
+
+def _read_dates(
+    sheet: Sheet,
+    column: int,
+    rows: pd.Index,
+    matches: list[re.Match[str] | None],
+    order: str | None,
+) -> pd.Series:
+    """Try each order of day and month, and accept only one that the column itself singles out."""
+    example = next(match["date"] for match in matches if match and match["date"])
+    orders = [order] if order else _possible_orders(example)
+    readings = {
+        order: _parse_iso(pd.Series([_as_iso(m, order) if m else None for m in matches], rows))
+        for order in orders
+    }
+    closest = min(readings.values(), key=lambda moments: moments.isna().sum())
+    _check_all_read(sheet, column, closest, f" with --date-order {order}" if order else "")
+
+    valid = {order: moments for order, moments in readings.items() if moments.notna().all()}
+    ordered = {
+        order: moments
+        for order, moments in valid.items()
+        if moments.is_monotonic_increasing or moments.is_monotonic_decreasing
+    }
+    (chosen, moments), *rivals = (ordered or valid).items()
+    for rival, others in rivals:
+        if not _elapsed(moments).equals(_elapsed(others)):
+            raise ValueError(
+                f"{sheet.cite(column, (moments != others).idxmax())} may be "
+                f"{_ORDER_WORDS[chosen]} or {_ORDER_WORDS[rival]}; "
+                f"pass --date-order {chosen} or --date-order {rival}"
+            )
+    if len(orders) > 1 and not rivals:
+        sheet.notes.append(f"dates are {_ORDER_WORDS[chosen]}")
+    return moments
+
+
+def _possible_orders(date: str) -> list[str]:
+    if re.fullmatch(r"\d\d-\d\d-\d\d", date):
+        return list(DATE_ORDERS)
+    # Points are written only where the day comes first.
+    return ["dmy", "mdy"] if re.fullmatch(r"\d\d?[-/]\d\d?[-/]\d+", date) else ["dmy"]
+
+
+def _as_iso(match: re.Match[str], order: str) -> str | None:
+    if not match["date"]:
+        return None
+    year, month, day = _date_fields(match["date"], order)
+    hours, minutes, seconds = _clock_fields(match)
+    whole, _, fraction = seconds.partition(".")
+    clock = f"{hours:02}:{minutes:02}:{whole:0>2}.{fraction or 0}{match['offset'] or ''}"
+    return f"{year:04}-{month:02}-{day:02}T{clock}"
+
+
+def _date_fields(date: str, order: str) -> tuple[int, int, int]:
+    """Year, month and day. `order` matters only where the spelling leaves it open."""
+    fields = re.findall(r"\d+", date)
+    if name := re.search(r"[a-z]{3}", date.lower()):
+        fields.insert(-1, str(MONTHS.index(name[0]) + 1))
+        order = "dmy"
+    elif len(fields[0]) == 4:
+        order = "ymd"
+    if len(fields) == 2:  # a month stands for its first day
+        order = "ymd" if len(fields[0]) == 4 else "myd"
+        fields.append("1")
+    year, month, day = (fields[order.index(part)] for part in "ymd")
+    century = 0 if len(year) > 2 else 2000 if int(year) < 69 else 1900  # as POSIX has it
+    return century + int(year), int(month), int(day)
+
+
+def _clock_fields(match: re.Match[str]) -> tuple[int, int, str]:
+    """Hours, minutes and seconds; the last as text, so that no digit is lost."""
+    fields = (match["clock"] or "0:00").replace(",", ".").split(":")
+    if len(fields) == 2:  # 12:30.5 is a stopwatch's, and 12:30 a clock's
+        fields = ["0", *fields] if "." in fields[1] else [*fields, "0"]
+    hours = int(fields[0])
+    if match["half"]:
+        hours = hours % 12 + (12 if match["half"].lower() == "pm" else 0)
+    return hours, int(fields[1]), fields[2]
+
+
+def _clock_seconds(match: re.Match[str]) -> float:
+    hours, minutes, seconds = _clock_fields(match)
+    return 3600 * hours + 60 * minutes + float(seconds)

@@ -1,0 +1,150 @@
+"""Which column is time, and the sample times that it holds."""
+
+import numpy as np
+import pandas as pd
+
+from torchisindy.data.files.cells import Kind
+from torchisindy.data.files.columns import Columns
+from torchisindy.data.files.names import TimeClaim, names_a_date, names_a_saved_index, time_claim
+from torchisindy.data.files.numbers import column_kind, texts
+from torchisindy.data.files.options import SECONDS_IN
+from torchisindy.data.files.sheet import Sheet, listed
+from torchisindy.data.files.stamps import numbered_dates_to_seconds, stamp_parts, to_seconds
+
+_MIN_EVEN_SAMPLES = 5
+_GRID_TOLERANCE = 0.05
+"""In steps. It allows for rounded times, but not for a variable that merely drifts."""
+
+
+def take_time(columns: Columns) -> int | None:
+    """Remove the time column, and any row numbers, from `columns`. Returns its position."""
+    wanted = columns.options.time
+    time = columns.find(wanted, "time") if isinstance(wanted, str) else None
+    if wanted is not False:
+        time = _join_date_and_clock(columns, time)
+    if time is not None:
+        columns.left.remove(time)
+    columns.drop_row_numbers()
+    if time is None and wanted is not False:
+        time = _claimed_time(columns)
+        if time is None:
+            time = _unnamed_time(columns)
+        if time is not None:
+            columns.left.remove(time)
+        elif wanted:
+            raise ValueError("no column looks like time; name it with --time")
+    return time
+
+
+def sample_times(columns: Columns, time: int) -> tuple[pd.Series, str | None]:
+    """The times, NaN where missing, and their unit if they were counted from timestamps."""
+    sheet, options, kind = columns.sheet, columns.options, columns.kinds[time]
+    if kind is Kind.MISSING:
+        raise ValueError(f"{sheet.title(time)} has no times; pass --no-time or another --time")
+    if kind is Kind.STAMP:
+        seconds = to_seconds(sheet, time, options.date_order)
+    else:
+        numbers = columns.floats(time)
+        if (infinite := np.isinf(numbers)).any():
+            raise ValueError(f"{sheet.cite(time, infinite.idxmax())} is not a finite time")
+        seconds = numbered_dates_to_seconds(numbers, sheet.names[time], sheet.notes)
+        if seconds is None:
+            if options.time_unit != "s":
+                sheet.notes.append("ignored --time-unit, which is for timestamps")
+            return numbers, None
+    return seconds / SECONDS_IN[options.time_unit], options.time_unit
+
+
+def runs_backwards(sheet: Sheet, time: int, t: pd.Series) -> bool:
+    """Whether the newest sample comes first. Times that repeat or turn round are refused."""
+    steps = np.diff(t)
+    backwards = bool((steps < 0).sum() > (steps > 0).sum())
+    wrong = np.flatnonzero(steps >= 0 if backwards else steps <= 0)
+    if wrong.size:
+        k = wrong[0]
+        problem = "repeats the time on" if steps[k] == 0 else "is out of order after"
+        raise ValueError(
+            f"{sheet.cite(time, t.index[k + 1])} {problem} {sheet.row_word} {t.index[k]}; "
+            "give each run its own file, sorted by time, or pass --no-time or another --time"
+        )
+    return backwards
+
+
+def _join_date_and_clock(columns: Columns, time: int | None) -> int | None:
+    """Loggers often put the date and the time of day in two columns. Together they are time."""
+    sheet = columns.sheet
+    stamps = [k for k in columns.left if columns.kinds[k] is Kind.STAMP]
+    if len(stamps) != 2 or time not in (None, *stamps):
+        return time
+    date, clock = sorted(stamps, key=lambda k: "date" not in stamp_parts(sheet.frame[k]))
+    if [stamp_parts(sheet.frame[k]) for k in (date, clock)] != [{"date"}, {"clock"}]:
+        return time
+    sheet.frame[clock] = texts(sheet.frame[date]) + " " + texts(sheet.frame[clock])
+    sheet.notes.append(f"joined {sheet.title(date)} to {sheet.title(clock)}")
+    columns.kinds[clock] = column_kind(sheet.frame[clock])  # empty, if no row has both
+    columns.left.remove(date)
+    return clock
+
+
+def _claimed_time(columns: Columns) -> int | None:
+    sheet = columns.sheet
+    claims = {column: _claim(columns, column) for column in columns.left}
+    strongest = max(claims.values(), default=TimeClaim.NONE)
+    if strongest is TimeClaim.NONE:
+        return None
+    time, *rivals = (column for column, claim in claims.items() if claim is strongest)
+    if rivals:
+        labels = columns.labels()
+        names = listed([labels[column] for column in (time, *rivals)])
+        raise ValueError(f"each of {names} may be time; name one with --time, or pass --no-time")
+    if strongest is TimeClaim.POSSIBLE and not _is_even(columns.numbers(time)):
+        raise ValueError(
+            f"{sheet.title(time)} moves one way in uneven steps, so it may be time or a variable; "
+            f"pass --time {sheet.names[time]} or --no-time"
+        )
+    return time
+
+
+def _claim(columns: Columns, column: int) -> TimeClaim:
+    name, kind = columns.sheet.names[column], columns.kinds[column]
+    claim = time_claim(name)
+    if kind is Kind.STAMP:
+        # Beside `t`, a `date` tells when the run was made. Alone, any timestamps will do.
+        return (
+            claim if claim is TimeClaim.NAMED and not names_a_date(name) else TimeClaim.TIMESTAMPS
+        )
+    if claim is TimeClaim.POSSIBLE and (
+        columns.is_picked(column) or not _is_monotonic(columns.numbers(column))
+    ):
+        return TimeClaim.NONE
+    return claim
+
+
+def _unnamed_time(columns: Columns) -> int | None:
+    """A first column with no name is time if it steps evenly, as no measured variable does."""
+    if len(columns.left) < 2:
+        return None
+    sheet, first = columns.sheet, columns.left[0]
+    is_index = names_a_saved_index(sheet.names[first])
+    if (sheet.names[first] and not is_index) or not _is_monotonic(values := columns.numbers(first)):
+        return None
+    if is_index or (len(values) >= _MIN_EVEN_SAMPLES and _is_even(values)):
+        reason = "it is a saved index" if is_index else "it steps evenly"
+        sheet.notes.append(f"took column {first + 1} as time since {reason} (--no-time keeps it)")
+        return first
+    sheet.notes.append(f"kept column {first + 1} as a variable (--time x{first} makes it time)")
+    return None
+
+
+def _is_monotonic(values: np.ndarray) -> bool:
+    steps = np.diff(values) if np.isfinite(values).all() else np.empty(0)
+    return steps.size > 0 and bool((steps > 0).all() or (steps < 0).all())
+
+
+def _is_even(values: np.ndarray) -> bool:
+    """Whether monotonic values lie on an even grid. Up to a tenth of the steps may be gaps."""
+    steps = np.diff(values)
+    strides = np.maximum(np.round(steps / np.median(steps)), 1)
+    ticks = np.concatenate([[0], np.cumsum(strides)])
+    positions = (values - values[0]) / (values[-1] - values[0]) * ticks[-1]
+    return bool(np.mean(strides > 1) <= 0.1 and np.abs(positions - ticks).max() <= _GRID_TOLERANCE)
