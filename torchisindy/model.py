@@ -165,17 +165,26 @@ class ISINDy(nn.Module):
         oldest first. `u` is a function of time, or has a row for each time. After a divergence the
         rows are NaN, with a `FitWarning`.
         """
-        return simulation.simulate(self, self.signature, x0, t, u, self.head.weight)
+        return simulation.simulate(self._bind, self.signature, x0, t, u, self.head.weight)
 
     def plot(
-        self, x: Any = None, t: Any = None, u: Any = None, path: storage.FilePath | None = None
+        self,
+        x: Any = None,
+        t: Any = None,
+        u: Any = None,
+        path: storage.FilePath | None = None,
+        *,
+        y: Any = None,
     ) -> "Figure":
-        """One sheet of pictures, saved if `path` is given. With data `x`, it shows the fit too."""
+        """One sheet of pictures, saved if `path` is given. With data `x`, it shows the fit too.
+
+        `y` holds the targets of a regression.
+        """
         from torchisindy.results import comparison, plots
 
         compared = None
         if x is not None:
-            compared = comparison.compare(self.signature, self.predict, self.simulate, x, t, u)
+            compared = comparison.compare(self.signature, self.predict, self.simulate, x, t, u, y)
         figure = plots.sheet(self._system(), self.report, compared)
         if path is not None:
             figure.savefig(path)
@@ -217,6 +226,13 @@ class ISINDy(nn.Module):
         self.library.vocabulary = description.vocabulary()
         self.signature, self.max_degree = description.signature, description.max_degree
         self.report = description.report
+
+    def _bind(self) -> Callable[[Tensor], Tensor]:
+        """The model for many calls at the same weights. While it learns, hooks must see each."""
+        if torch.is_grad_enabled():
+            return self
+        library, head = self.library.forward, self.head.bind()
+        return lambda x: head(library(x))
 
     def _description(self) -> storage.Description:
         functions = self.vocabulary.functions

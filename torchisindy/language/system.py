@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from functools import cache
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchisindy.language.algebra import Polynomial, multiply_out
 from torchisindy.language.expressions import Name, excerpt, parse
@@ -67,13 +67,13 @@ def _names(names: Sequence[str]) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names)
 
 
-def _summands(name: str, side: object) -> dict[str, float]:
+def _summands(name: str, side: Any) -> dict[str, float]:
     """A right-hand side as a weight for each of some expressions."""
     if not isinstance(name, str):
         raise ValueError(f"the keys of `equations` must be names, but one is {name!r}")
     if isinstance(side, str):
         return {side: 1.0}
-    weights = side if isinstance(side, Mapping) else {"1": side}
+    weights: Mapping[str, Any] = side if isinstance(side, Mapping) else {"1": side}
     if not all(isinstance(weight, Real) for weight in weights.values()):
         raise ValueError(
             f"the equation for {excerpt(name)} must be an expression, a number, or a dict of "

@@ -1,6 +1,7 @@
 """The layer that weighs terms, with a dictionary for each equation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,20 +69,22 @@ class SparseLinear(nn.Module):
         return self.base + torch.cat([moved[:, :1] - shift, moved[:, 1:]], 1)
 
     def forward(self, features: Tensor) -> Tensor:
-        (n_equations, n_terms), n_slots = self.weight.shape, self.slots.shape[1]
+        n_terms = self.weight.shape[1]
         if features.ndim == 0 or features.shape[-1] != n_terms:
             raise ValueError(
                 f"`features` must have shape (..., {n_terms}), not {tuple(features.shape)}"
             )
-        features = widened(features)
         with without_autocast(features):
-            coefficients = self.coefficients().to(features.dtype)
-            if n_terms <= DENSE_ADVANTAGE * n_slots:
-                matrix = coefficients.new_zeros(n_equations, n_terms)
-                return features @ matrix.scatter_add(1, self.slots, coefficients).T
-            gathered = features.reshape(-1, n_terms).T.index_select(0, self.slots.flatten())
-            sums = coefficients[:, None] @ gathered.unflatten(0, (n_equations, n_slots))
-            return sums[:, 0].T.contiguous().view(*features.shape[:-1], n_equations)
+            return self.bind()(widened(features))
+
+    def bind(self) -> Callable[[Tensor], Tensor]:
+        """The layer at its present weights, without the work that each call would repeat."""
+        (n_equations, n_terms), n_slots = self.weight.shape, self.slots.shape[1]
+        coefficients = self.coefficients()
+        if n_terms > DENSE_ADVANTAGE * n_slots:
+            return partial(_gathered_sums, self.slots, coefficients)
+        matrix = coefficients.new_zeros(n_equations, n_terms)
+        return partial(_dense_sums, matrix.scatter_add(1, self.slots, coefficients).T)
 
     @torch.no_grad()
     def set_dictionaries(
@@ -118,6 +121,17 @@ class SparseLinear(nn.Module):
     def extra_repr(self) -> str:
         n_equations, n_terms = self.weight.shape
         return f"terms={n_terms}, equations={n_equations}, slots={self.slots.shape[1]}"
+
+
+def _dense_sums(matrix: Tensor, features: Tensor) -> Tensor:
+    return features @ matrix.to(features.dtype)
+
+
+def _gathered_sums(slots: Tensor, coefficients: Tensor, features: Tensor) -> Tensor:
+    *batch, n_terms = features.shape
+    gathered = features.reshape(-1, n_terms).T.index_select(0, slots.flatten())
+    sums = coefficients.to(features.dtype)[:, None] @ gathered.unflatten(0, slots.shape)
+    return sums[:, 0].T.contiguous().view(*batch, len(slots))
 
 
 def _adopt_shapes(head: SparseLinear, state: dict[str, Any], prefix: str, *_: Any) -> None:

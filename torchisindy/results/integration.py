@@ -23,8 +23,10 @@ GROWN, LOST = 1e3, 1e30
 # A round that adds less than this share to the time covered has met a singularity.
 STANDSTILL = 1e-5
 # Give up after this many rounds in a row whose pace would need more steps than the budget.
+# The budget is smaller once a member has grown, or the pace is a small share of its best.
 PATIENCE = 10
-BUDGET, BUDGET_IF_GROWN, BUDGET_PER_TIME = 1e6, 1e5, 100
+BUDGET, BUDGET_IF_SUSPECT, BUDGET_PER_TIME = 1e6, 1e5, 100
+SLOWED = 1 / 30
 
 
 def integrate(field: Field, x0: Tensor, times: NDArray, forced: bool) -> Tensor:
@@ -102,7 +104,8 @@ class _GuardedFlow:
         self.members: Tensor | None = None
         self.lost_at = np.full(len(x0), np.inf)
         self.errors = self.blame = x0.new_zeros(len(x0))
-        self.steps, self.slow_rounds, self.round_start = 0, 0, 0.0
+        self.steps = self.slow_rounds = 0
+        self.round_start = self.best_round = 0.0
         with torch.no_grad():
             self.drop(~field(0.0, x0, None).isfinite().all(1), 0.0)
 
@@ -131,7 +134,9 @@ class _GuardedFlow:
         culprits = self.alive & (self.blame >= self.blame.max() / 2)
         grown = bool((growth[culprits] > GROWN).any())
         covered = now - self.round_start
-        budget = (BUDGET_IF_GROWN if grown else BUDGET) + BUDGET_PER_TIME * len(self.times)
+        self.best_round = max(self.best_round, covered)
+        suspect = grown or covered < SLOWED * self.best_round
+        budget = (BUDGET_IF_SUSPECT if suspect else BUDGET) + BUDGET_PER_TIME * len(self.times)
         slow = covered / ROUND * budget < self.times[-1] - now
         self.slow_rounds = self.slow_rounds + 1 if slow else 0
         standstill = covered < STANDSTILL * now

@@ -34,16 +34,25 @@ def runge_kutta(
 
 
 def simulate(
-    f: Callable[[Tensor], Tensor], signature: Signature, x0: Any, t: Any, u: Any, weight: Tensor
+    bind: Callable[[], Callable[[Tensor], Tensor]],
+    signature: Signature,
+    x0: Any,
+    t: Any,
+    u: Any,
+    weight: Tensor,
 ) -> Tensor:
-    """Trajectories of shape (..., times, states) of `f`, whose one parameter is `weight`."""
+    """Trajectories of shape (..., times, states).
+
+    `bind()` gives the right-hand side for one run. Its only parameter is `weight`.
+    """
     if signature.kind == "regression":
         raise ValueError("a regression has no dynamics to simulate: use `predict`")
     check_controls(signature, u)
     times = _read_times(t, signature)
     start = _read_start(x0, signature, weight)
     controls = None if u is None else read_controls(u, signature, times, start)
-    first_controls = start.new_zeros(0) if controls is None else controls(0.0)
+    elapsed = times - times[0]
+    first_controls = start.new_zeros(0) if controls is None else controls(elapsed[0].item())
     try:
         batch = np.broadcast_shapes(start.shape[:-2], first_controls.shape[:-1])
     except ValueError:
@@ -52,14 +61,15 @@ def simulate(
             f"but `u` is one of shape {tuple(first_controls.shape[:-1])}"
         ) from None
     start = start.expand(*batch, -1, -1).reshape(-1, *start.shape[-2:])
-    elapsed = times - times[0]
-
-    def field(time: float, x: Tensor, members: Tensor | None) -> Tensor:
-        if controls is not None:
-            x = torch.cat([x, controls(time).expand(*batch, -1).reshape(len(x), -1)], 1)
-        return f(x if members is None else x[members])
 
     def run() -> Tensor:
+        f = bind()
+
+        def field(time: float, x: Tensor, members: Tensor | None) -> Tensor:
+            if controls is not None:
+                x = torch.cat([x, controls(time).expand(*batch, -1).reshape(len(x), -1)], 1)
+            return f(x if members is None else x[members])
+
         with without_autocast(start):
             if not len(start):
                 return start.new_zeros(len(times), 0, start.shape[-1])

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from html import escape
 
 from torchisindy.language.expressions import quote
+from torchisindy.language.signature import Signature
 from torchisindy.language.system import System
 
 # A notebook shows this many equations. `print` shows them all.
@@ -18,11 +19,14 @@ def signed_sum(summands: Iterable[tuple[float, str]]) -> str:
     return "-" + text[2:] if text.startswith("-") else text[2:] or "0"
 
 
+def left_side(signature: Signature, name: str) -> str:
+    return _LEFT_SIDES[signature.kind].format(name)
+
+
 def equation_lines(system: System) -> list[str]:
     """One line for each equation. The right sides can be read back as written equations."""
-    left = _LEFT_SIDES[system.signature.kind]
     return [
-        f"{left.format(quote(name))} = "
+        f"{left_side(system.signature, quote(name))} = "
         + signed_sum((value, _summand(abs(value), term)) for term, value in terms.items())
         for name, terms in system.coefficients().items()
     ]

@@ -1,0 +1,153 @@
+"""A stretch of data beside what a model makes of it, ready to be drawn."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.signal import savgol_filter
+from torch import Tensor
+
+from torchisindy.errors import FitWarning
+from torchisindy.language.signature import Signature
+from torchisindy.results.arguments import as_array, as_table, check_controls, has_columns
+
+# More samples than this would blur the picture, and slow the simulation.
+MAX_SAMPLES = 2500
+# Velocities that were not measured come from a local quartic through this many samples.
+VELOCITY_WINDOW = 11
+
+
+@dataclass
+class Comparison:
+    """Arrays with a row for each time and a column for each name. Any value may be NaN."""
+
+    names: tuple[str, ...]
+    clock: str
+    """What `times` counts."""
+    times: NDArray
+    data: NDArray | None = None
+    simulated: NDArray | None = None
+    predicted: NDArray | None = None
+    """A map's prediction from the samples before, or a regression's output."""
+
+
+@torch.no_grad()
+def compare(
+    signature: Signature,
+    predict: Callable[..., NDArray],
+    simulate: Callable[..., Tensor],
+    x: Any,
+    t: Any,
+    u: Any,
+    y: Any,
+) -> Comparison:
+    """Compare on the start of the record, or of the longest run if `x` is a list of runs."""
+    if isinstance(x, list | tuple) and _holds_runs(x, signature):
+        run = max(range(len(x)), key=lambda i: len(x[i]))
+        per_run = [isinstance(v, list | tuple) and len(v) == len(x) for v in (t, u, y)]
+        t, u, y = (v[run] if each else v for v, each in zip((t, u, y), per_run, strict=True))
+        x = x[run]
+    if u is None and signature.controls and has_columns(x, signature.controls):
+        u = x
+    check_controls(signature, u)
+    if y is not None and signature.kind != "regression":
+        raise ValueError(f"`y` holds the targets of a regression, but this is a {signature.kind}")
+    names = signature.states if _has_velocities(x, signature) else signature.variables
+    data, samples = _read(x, names, "x")
+    clock, times = _read_times(t, signature, samples)
+    if callable(u):
+        u = torch.stack([torch.as_tensor(as_table(u(s), signature.controls, "u")) for s in times])
+    controls = None if u is None else _read(u, signature.controls, "u", samples)[0]
+
+    if signature.kind == "regression":
+        targets = None if y is None else _read(y, signature.targets, "y", samples)[0]
+        return Comparison(signature.targets, clock, times, targets, None, predict(data, controls))
+    if len(names) < len(signature.states) and signature.order == 2:
+        data, names = np.hstack([data, _velocities(data, times)]), signature.states
+    simulated = _simulate(simulate, signature.lags, data, times, controls)
+    comparison = Comparison(names, clock, times, data, simulated)
+    if signature.kind == "map":
+        unknown = np.full_like(data[: signature.lags], np.nan)
+        comparison.predicted = np.vstack([unknown, predict(data, controls)[:-1]])
+    return comparison
+
+
+def _holds_runs(x: list | tuple, signature: Signature) -> bool:
+    if not x or np.ndim(x[0]) == 0:
+        return False
+    return np.ndim(x[0]) == 2 or (len(signature.variables) == 1 and len(x[0]) > signature.order)
+
+
+def _has_velocities(x: Any, signature: Signature) -> bool:
+    if signature.order == 1 or hasattr(x, "keys"):
+        return signature.order == 2 and has_columns(x, signature.states)
+    return as_array(x, "x").shape[1:] == (len(signature.states),)
+
+
+def _read(
+    values: Any, names: tuple[str, ...], argument: str, samples: int | None = None
+) -> tuple[NDArray, int]:
+    """The rows to draw, and how many there are in all."""
+    table = as_table(values, names, argument)
+    if table.ndim != 2 or len(table) < 2:
+        raise ValueError(
+            f"`{argument}` must have shape (samples, {len(names)}) with at least 2 samples, "
+            f"not {tuple(table.shape)}"
+        )
+    if samples not in (None, len(table)):
+        raise ValueError(f"`{argument}` has {len(table)} samples but `x` has {samples}")
+    shown = table[:MAX_SAMPLES]
+    rows = np.array(shown.cpu().double().numpy() if isinstance(shown, Tensor) else shown, float)
+    return np.where(np.isfinite(rows), rows, np.nan), len(table)
+
+
+def _read_times(t: Any, signature: Signature, samples: int) -> tuple[str, NDArray]:
+    index = np.arange(min(samples, MAX_SAMPLES), dtype=float)
+    if t is None and signature.kind != "flow":
+        return "sample", index
+    t = signature.step if t is None else t
+    if t is None:
+        raise ValueError("`t` is needed to draw a flow: give the step or the sample times")
+    if np.ndim(t) == 0:
+        return "time", index * float(t)
+    return "time", _read(t, ("t",), "t", samples)[0][:, 0]
+
+
+def _velocities(positions: NDArray, times: NDArray) -> NDArray:
+    window = min(VELOCITY_WINDOW, len(times))
+    table = np.column_stack([times, positions])
+    rates = savgol_filter(_bridged(table, times), window, min(4, window - 1), deriv=1, axis=0)
+    velocities = np.where(np.isnan(positions), np.nan, rates[:, 1:] / rates[:, :1])
+    if len(times) > 2 * window:  # One-sided estimates are too noisy to start a simulation from.
+        velocities[: window // 2] = np.nan
+    return velocities
+
+
+def _bridged(table: NDArray, times: NDArray) -> NDArray:
+    """`table` with straight lines across its missing values."""
+    bridged = np.zeros_like(table)
+    for column, known in enumerate(np.isfinite(table).T):
+        if known.any():
+            bridged[:, column] = np.interp(times, times[known], table[known, column])
+    return bridged
+
+
+def _simulate(
+    simulate: Callable[..., Tensor], lags: int, data: NDArray, times: NDArray, u: NDArray | None
+) -> NDArray:
+    """One free run from the first complete samples."""
+    complete = np.isfinite(data).all(1)
+    first = next((i for i in range(len(data) - lags + 1) if complete[i : i + lags].all()), None)
+    if first is None:
+        raise ValueError(f"`x` needs {lags} complete samples in a row to start a simulation from")
+    x0 = data[first : first + lags] if lags > 1 else data[first]
+    controls = None if u is None else _bridged(u, times)[first:]
+    simulated = np.full_like(data, np.nan)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # The picture says so.
+        simulated[first:] = simulate(x0, times[first:], controls).cpu().numpy()
+    return simulated
