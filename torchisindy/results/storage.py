@@ -22,7 +22,7 @@ from torchisindy.results.schema import decode, encode
 
 FORMAT = 1
 
-# All are far above real use: 4,000 equations make a file of 3 MB, and tables of 64 million entries.
+# All are far above real use: 4,000 equations of 4 terms take 0.4 MB, and 32 million table entries.
 MAX_BYTES = 64 * 2**20
 MAX_FACTORS = 100_000
 MAX_FUNCTION_CHARACTERS = 1_000_000
