@@ -1,0 +1,135 @@
+"""Evidence from regression rows, weighted by the errors expected in them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchisindy.data.frames import apply
+from torchisindy.data.rows import Batch, Rows
+from torchisindy.language.terms import Equation, Term
+from torchisindy.search.moments import Dictionaries, Moments
+from torchisindy.search.products import host, indices, term_values
+
+# No model of the errors is good to better than this share of the residual. Without it, a long
+# enough record would find a term for every imperfection.
+TOLERANCE = 2e-4
+
+
+@dataclass
+class Piece:
+    """One batch as the current equations see it. Tensors cover the equations being searched."""
+
+    batch: Batch
+    factors: Tensor
+    """(factors, segments, points)."""
+    outputs: Tensor
+    """(equations, segments, points): the current equations at `factors`."""
+    residual: Tensor
+    """(equations, segments, rows)."""
+    whitener: Tensor
+    """One over each row's deviation, or (segments, equations * rows, same) if rows are coupled."""
+
+    def columns(self, terms: Sequence[Term]) -> Tensor:
+        """(terms, segments, rows)."""
+        return apply(self.batch.frame.right, term_values(self.factors, terms))
+
+
+class RowEvidence(ABC):
+    """The part that does not depend on how rows are weighted."""
+
+    coupled: bool
+
+    def __init__(self, rows: Rows, equations: Sequence[Equation], searched: Sequence[int]) -> None:
+        self.rows, self.equations, self.searched = rows, list(equations), list(searched)
+        self.place = {e: i for i, e in enumerate(searched)}
+        self.outputs = indices([e - rows.first_equation for e in searched], rows.like)
+        self.samples = min(rows.survey.stretches.samples, 20_000)
+        self._scale = rows.factor_scale.tolist()
+        self.scaled = [{t: c / self.unit(e, t) for t, c in equations[e].items()} for e in searched]
+        self._pieces: list[Piece] | None = None
+
+    @abstractmethod
+    def weigh(self, batch: Batch) -> Piece: ...
+
+    @abstractmethod
+    def whiten(self, piece: Piece, residual: Tensor) -> Tensor:
+        """Rows of uncorrelated errors with unit variance."""
+
+    @abstractmethod
+    def weighted_residual(self, piece: Piece, places: Tensor) -> Tensor:
+        """The inverse covariance times the residual, for the equations at `places`."""
+
+    @abstractmethod
+    def gram(self, piece: Piece, lists: list[Sequence[Term]], places: list[int], share: np.ndarray) -> Tensor:
+        """(parts, problems, 1 + columns, same), where `share` (parts, segments) marks segments."""
+
+    @abstractmethod
+    def explained(self, equation: int) -> bool: ...
+
+    def tolerance(self, groups: list[list[int]]) -> np.ndarray:
+        return np.full(len(groups), TOLERANCE / len(groups[0]))
+
+    def reduce(self, total: Tensor) -> Tensor:
+        return self.rows.reduce(total)
+
+    def unit(self, e: int, term: Term) -> float:
+        """The coefficient, in the user's units, that is 1 in the rows' units."""
+        output = self.rows.output_scale.item(e - self.rows.first_equation)
+        return output / prod(self._scale[f] for f in term)
+
+    def pieces(self) -> Iterator[Piece]:
+        if self._pieces is None and self.rows.cached:
+            self._pieces = [self.weigh(batch) for batch in self.rows]
+        return iter(self._pieces) if self._pieces is not None else map(self.weigh, self.rows)
+
+    def pulls(self, equations: Sequence[int]) -> Iterator[tuple[Tensor, Tensor]]:
+        places = indices([self.place[e] for e in equations], self.rows.like)
+        for piece in self.pieces():
+            pull = apply(piece.batch.frame.right.mT, self.weighted_residual(piece, places))
+            yield piece.factors.flatten(1), pull.flatten(1)
+
+    def moments(self, dictionaries: Dictionaries) -> Moments:
+        return self.moments_of(dictionaries, np.ones((1, len(self.rows.segments))))[0]
+
+    def moments_of(self, dictionaries: Dictionaries, parts: np.ndarray) -> list[Moments]:
+        """The moments of each of the `parts` (parts, segments), which mark their segments."""
+        groups = [list(dictionaries)] if self.coupled else [[e] for e in dictionaries]
+        lists, places = list(dictionaries.values()), [self.place[e] for e in dictionaries]
+        grams = self.grams(lists, places, parts)
+        counts = self.total(parts[:, self.rows.numbers] @ self.rows.counts())
+
+        units = np.ones(grams.shape[1:3])
+        for row, group in zip(units, groups, strict=True):
+            columns = [self.unit(e, term) for e in group for term in dictionaries[e]]
+            row[1 : 1 + len(columns)] = columns
+        grams /= units[:, :, None] * units[:, None, :]
+        if not np.isfinite(grams).all():
+            raise ValueError("the terms overflow on this data: lower `max_degree`, or rescale it")
+        precision = torch.finfo(self.rows.like.dtype).eps
+        found = []
+        for gram, count in zip(grams, counts, strict=True):
+            rows = np.full(len(groups), count * len(groups[0]))
+            moments = Moments.about(self.equations, groups, dictionaries, gram, rows, precision)
+            moments.floor = self.floor(rows, precision)
+            moments.tolerance = self.tolerance(groups)
+            found.append(moments)
+        return found
+
+    def grams(self, lists: list[Sequence[Term]], places: list[int], parts: np.ndarray) -> np.ndarray:
+        return self.summed(self.pieces(), lists, places, parts)
+
+    def summed(self, pieces: Iterable[Piece], lists: list[Sequence[Term]], places: list[int], parts: np.ndarray) -> np.ndarray:
+        each = (host(self.gram(p, lists, places, parts[:, p.batch.number] > 0)) for p in pieces)
+        return self.total(sum(each, start=np.zeros(1)))
+
+    def floor(self, rows: np.ndarray, precision: float) -> np.ndarray:
+        return rows * 0.8
+
+    def total(self, local: np.ndarray) -> np.ndarray:
+        """A host array summed over all processes."""
+        return host(self.reduce(torch.from_numpy(local)))

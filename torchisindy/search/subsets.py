@@ -1,0 +1,180 @@
+"""Best-subset regression by local search, batched over problems.
+
+Minimises, over the set S of columns,
+
+    rows * log(RSS(S)) + sum of price[j] for j in S
+
+where the logarithm continues as its tangent below `floor`. Gram matrices have a unit diagonal,
+with the target first.
+"""
+
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
+
+MAX_MOVES = 400
+
+
+@dataclass
+class Subsets:
+    gram: np.ndarray
+    """(problems, 1 + columns, 1 + columns). The remaining fields may cover fewer, or repeat some."""
+    independence: float
+    """A column must have this share of its energy outside the others' span."""
+    problem: np.ndarray
+    rows: np.ndarray
+    floor: np.ndarray
+    price: np.ndarray
+    """(problems, columns), infinite for a column that may not enter."""
+    forced: np.ndarray
+
+    def __getitem__(self, which: np.ndarray) -> "Subsets":
+        each = (getattr(self, field.name)[which] for field in fields(self)[2:])
+        return Subsets(self.gram, self.independence, *each)
+
+    def misfit(self, rss: np.ndarray) -> np.ndarray:
+        shape = (-1, *[1] * (rss.ndim - 1))
+        ratio = np.maximum(rss, 0) / self.floor.reshape(shape)
+        return self.rows.reshape(shape) * (np.log(np.maximum(ratio, 1)) + np.minimum(ratio, 1))
+
+
+class Solution(NamedTuple):
+    """Least squares on the chosen columns, which are gathered to the front and padded."""
+
+    index: np.ndarray
+    real: np.ndarray
+    coefficients: np.ndarray
+    variance: np.ndarray
+    """The diagonal of the inverse Gram matrix."""
+    rss: np.ndarray
+    regression: np.ndarray
+    """(problems, chosen, columns): every column regressed on the chosen ones."""
+    correlation: np.ndarray
+    """(problems, columns): with the residual."""
+    spare: np.ndarray
+    """(problems, columns): the energy outside the chosen columns' span."""
+
+    def scatter(self, values: np.ndarray) -> np.ndarray:
+        spread = np.zeros(self.spare.shape)
+        np.put_along_axis(spread, self.index, values * self.real, axis=1)
+        return spread
+
+
+def _gather(s: Subsets, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The chosen columns' places, their rows of the Gram matrix, and its inverse root."""
+    counts = chosen.sum(1)
+    width = max(counts.max(), 1)
+    index = np.argsort(~chosen, axis=1, kind="stable")[:, :width]
+    real = np.arange(width) < counts[:, None]
+    rows = s.gram[s.problem[:, None], index + 1] * real[..., None]
+    inner = np.take_along_axis(rows, index[:, None, :] + 1, axis=2) * real[:, None, :]
+    inner += np.eye(width) * np.where(real, 1e-15 * width, 1)[:, None]
+    return index, real, rows, np.linalg.inv(np.linalg.cholesky(inner))
+
+
+def solve(s: Subsets, chosen: np.ndarray) -> Solution:
+    index, real, rows, root = _gather(s, chosen)
+    whitened = root @ rows
+    regression = root.mT @ whitened
+    correlation = s.gram[s.problem, 0] - (whitened[:, None, :, 0] @ whitened)[:, 0]
+    spare = np.einsum("bii->bi", s.gram)[s.problem] - np.einsum("bij,bij->bj", whitened, whitened)
+    return Solution(
+        index,
+        real,
+        regression[..., 0],
+        np.einsum("bij,bij->bj", root, root),
+        np.maximum(correlation[:, 0], 0),
+        regression[..., 1:],
+        correlation[:, 1:],
+        spare[:, 1:],
+    )
+
+
+def moves(s: Subsets, chosen: np.ndarray, fit: Solution) -> np.ndarray:
+    """(problems, 1 + chosen, 1 + columns): the change in the criterion by each single move.
+
+    Entry [i, j] drops the i-th chosen column and adds column j. Index 0 means none.
+    """
+    count, width = fit.index.shape
+    weight = fit.coefficients / fit.variance
+    correlation = np.zeros((count, width + 1, chosen.shape[1] + 1))
+    spare = np.ones(correlation.shape)
+    correlation[:, :, 1:], spare[:, :, 1:] = fit.correlation[:, None], fit.spare[:, None]
+    correlation[:, 1:, 1:] += fit.regression * weight[..., None]
+    spare[:, 1:, 1:] += fit.regression**2 / fit.variance[..., None]
+    rss = fit.rss[:, None, None] - correlation**2 / np.maximum(spare, s.independence)
+    rss[:, 1:] += (fit.coefficients * weight)[..., None]
+
+    change = s.misfit(rss)
+    change -= change[:, :1, :1].copy()
+    stays = np.take_along_axis(s.forced, fit.index, axis=1) | ~fit.real
+    change[:, 1:] -= np.where(stays, -np.inf, np.take_along_axis(s.price, fit.index, axis=1))[..., None]
+    change[:, :, 1:] += np.where(chosen, np.inf, s.price)[:, None]
+    change[spare <= s.independence] = np.inf
+    change[:, 0, 1:][chosen.sum(1) >= s.rows - 2] = np.inf
+    return change
+
+
+def descend(s: Subsets, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Take the best drop, addition or swap until none helps. Gives the sets and their criteria."""
+    chosen, score = chosen.copy(), np.full(len(chosen), np.inf)
+    moving = np.arange(len(chosen))
+    for _ in range(MAX_MOVES):
+        part, current = s[moving], chosen[moving]
+        fit = solve(part, current)
+        reached = part.misfit(fit.rss) + np.where(current & ~part.forced, part.price, 0).sum(1)
+        change = moves(part, current, fit).reshape(len(moving), -1)
+        # Rounding can promise a gain that does not come, and would then go round in circles.
+        helps = (change.min(1) < -1e-3) & (reached < score[moving])
+        score[moving] = reached
+        out, into = np.divmod(change.argmin(1), chosen.shape[1] + 1)
+        drops, adds = helps & (out > 0), helps & (into > 0)
+        chosen[moving[drops], fit.index[drops, out[drops] - 1]] = False
+        chosen[moving[adds], into[adds] - 1] = True
+        moving = moving[helps]
+        if not len(moving):
+            break
+    return chosen, score
+
+
+def eliminate(s: Subsets, chosen: np.ndarray) -> np.ndarray:
+    """Drop columns, the least worth their price first, for as long as that helps."""
+    index, real, rows, root = _gather(s, chosen)
+    whitened = root @ rows[..., :1]
+    coefficients, inverse = (root.mT @ whitened)[..., 0], root.mT @ root
+    rss = np.maximum(1 - (whitened**2).sum((1, 2)), 0)
+    forced, price = (np.take_along_axis(part, index, axis=1) for part in (s.forced, s.price))
+    price = np.where(real & ~forced, price, -np.inf)
+    each, variance = np.arange(len(chosen)), np.einsum("bii->bi", inverse)
+    for _ in range(index.shape[1]):
+        cost = coefficients**2 / np.maximum(variance, 1)
+        noise = np.maximum(rss / np.maximum(s.rows - real.sum(1), 1), s.floor / s.rows)
+        saving = price - cost / noise[:, None]
+        worst = saving.argmax(1)
+        drops = saving[each, worst] > 0
+        if not drops.any():
+            break
+        column = inverse[each, worst]
+        pivot = column * (drops / np.maximum(variance[each, worst], 1))[:, None]
+        rss += cost[each, worst] * drops
+        coefficients -= pivot * coefficients[each, worst][:, None]
+        inverse -= pivot[:, :, None] * column[:, None, :]
+        real[drops, worst[drops]], price[drops, worst[drops]] = False, -np.inf
+    kept = np.zeros_like(chosen)
+    np.put_along_axis(kept, index, real, axis=1)
+    return kept
+
+
+def extend(s: Subsets, chosen: np.ndarray, count: int) -> np.ndarray:
+    """Add the `count` most promising columns one by one, whether or not they pay their way."""
+    chosen, each = chosen.copy(), np.arange(len(chosen))
+    for _ in range(count):
+        fit = solve(s, chosen)
+        gain = fit.correlation**2 / np.maximum(fit.spare, s.independence)
+        change = s.misfit(fit.rss[:, None] - gain) + s.price
+        change[chosen | (fit.spare <= s.independence)] = np.inf
+        best = change.argmin(1)
+        room = np.isfinite(change[each, best]) & (chosen.sum(1) < s.rows - 3)
+        chosen[each[room], best[room]] = True
+    return chosen
