@@ -110,7 +110,9 @@ def _chaotic_draws(rng, variables, draws=4000):
     terms = [t for d in range(4) for t in combinations_with_replacement(range(variables), d)]
     odds = np.array([[1, 5, 1.5, 0.15][len(term)] for term in terms])
     chosen = np.argsort(-np.log(odds) - rng.gumbel(size=(draws, variables, len(terms))))[..., :3]
-    weights = (rng.choice([-1, 1], chosen.shape) * 10 ** rng.uniform(-0.6, 0.5, chosen.shape)).round(2)
+    weights = (
+        rng.choice([-1, 1], chosen.shape) * 10 ** rng.uniform(-0.6, 0.5, chosen.shape)
+    ).round(2)
     weights[..., 2] *= rng.random((draws, variables)) < 0.6
     factors = np.array([[*term, *[variables] * (3 - len(term))] for term in terms])[chosen]
 
@@ -138,7 +140,9 @@ def _chaotic_draws(rng, variables, draws=4000):
         speed = np.diff(path[:, i], axis=0).std(0) / path[:, i].std(0) / 0.05
         equations = {
             name: {vocabulary.spell(terms[k]): float(w) for k, w in zip(ks, ws, strict=True) if w}
-            for name, ks, ws in zip(vocabulary.inputs, chosen[alive[i]], weights[alive[i]], strict=True)
+            for name, ks, ws in zip(
+                vocabulary.inputs, chosen[alive[i]], weights[alive[i]], strict=True
+            )
         }
         system = System(equations, list(x[i]), float(2 * np.pi / speed.max() / 60))
         record = system.record()  # The coarse steps above can make a divergent flow look bounded.

@@ -1,1 +1,39 @@
 """Find the sparse equations behind a time series: iterative SINDy in PyTorch."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from torchisindy.api import fit, refit
+from torchisindy.errors import FitWarning
+from torchisindy.model import ISINDy, load
+from torchisindy.nn.head import SparseLinear
+from torchisindy.nn.library import MonomialLibrary
+from torchisindy.nn.optimizer import ProximalAdam
+
+if TYPE_CHECKING:
+    from torchisindy.data.files import read
+
+__all__ = [
+    "FitWarning",
+    "ISINDy",
+    "MonomialLibrary",
+    "ProximalAdam",
+    "SparseLinear",
+    "fit",
+    "load",
+    "read",
+    "refit",
+]
+
+# These bring in pandas or Lightning, which take seconds to import.
+_LAZY = {"read": "data.files"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

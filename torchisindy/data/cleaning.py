@@ -88,7 +88,9 @@ def _stretches(record: Record) -> Spans:
             for part in chunks(len(run), 4, overlap=1):
                 steps = np.diff(run.times(run.samples(np.arange(part.start, part.stop))))
                 edges += list(part.start + 1 + np.flatnonzero(steps > gap))
-        rows += [(number, a, b - a) for a, b in zip(edges, [*edges[1:], len(run)], strict=True) if b > a]
+        rows += [
+            (number, a, b - a) for a, b in zip(edges, [*edges[1:], len(run)], strict=True) if b > a
+        ]
     return Spans(*np.array(rows, int).reshape(-1, 3).T)
 
 

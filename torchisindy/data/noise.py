@@ -16,7 +16,9 @@ BAND_POWER = 0.99
 VELOCITY_DEGREE = 8
 
 
-def _excerpts(record: Record, stretches: Spans, length: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _excerpts(
+    record: Record, stretches: Spans, length: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """States (variables, excerpts, samples) and their times, from all over the record."""
     excerpts = stretches.cut(length).thinned(SURVEYED_SAMPLES)
     excerpts = excerpts[excerpts.length >= min(excerpts.length.max(), 7)]
@@ -40,11 +42,17 @@ def bandwidth(record: Record, stretches: Spans, noise: np.ndarray) -> float:
     """The share of all frequencies, up to Nyquist's, in which the signal moves above its noise."""
     length = int(min(np.quantile(stretches.length, 0.9, method="lower"), 4096))
     excerpts = stretches.cut(length, overlap=length // 2).thinned(SURVEYED_SAMPLES)
-    excerpts = excerpts[excerpts.length == length] if length in excerpts.length else stretches.cut(length)[:1]
+    excerpts = (
+        excerpts[excerpts.length == length]
+        if length in excerpts.length
+        else stretches.cut(length)[:1]
+    )
     columns, times = excerpts.load(record)
     chosen = np.unique(np.linspace(0, len(noise) - 1, 16).astype(int))
     even = np.linspace(times[:, 0], times[:, -1], times.shape[1], axis=1)
-    x = np.array([[np.interp(*args) for args in zip(even, times, columns[v], strict=True)] for v in chosen])
+    x = np.array(
+        [[np.interp(*args) for args in zip(even, times, columns[v], strict=True)] for v in chosen]
+    )
     taper = np.hanning(x.shape[-1] + 2)[1:-1]
     spectrum = np.fft.rfft((x - x.mean(-1, keepdims=True)) * taper / np.linalg.norm(taper))
     power = (np.abs(spectrum) ** 2).mean(1)
@@ -53,10 +61,12 @@ def bandwidth(record: Record, stretches: Spans, noise: np.ndarray) -> float:
     edges = np.unique(np.geomspace(1, power.shape[1], 48).round().astype(int))
     level = np.add.reduceat(power, edges[:-1], axis=1) / np.diff(edges)
     floor = noise[chosen, None] ** 2
-    signal = np.where(level > floor * (2 + 6 / np.sqrt(np.diff(edges) * len(excerpts))), level - floor, 0)
+    signal = np.where(
+        level > floor * (2 + 6 / np.sqrt(np.diff(edges) * len(excerpts))), level - floor, 0
+    )
     motion = (signal * np.diff(edges**3.0)).cumsum(1)
     tops = edges[1:][(motion >= BAND_POWER * motion[:, -1:]).argmax(1)][motion[:, -1] > 0]
-    return float(np.quantile(tops, 0.9)) / power.shape[1] if len(tops) else 1.0
+    return float(np.quantile(tops, 0.9)) / power.shape[1] if len(tops) else 1 / 3
 
 
 def smoothing_reach(record: Record, stretches: Spans, noise: np.ndarray, longest: int) -> int:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -46,6 +46,22 @@ class Record:
     runs: list[Run]
     signature: Signature
 
+    def named_as(self, model: Signature) -> "Record":
+        """This record under a model's names. Columns that carry those names are matched by them."""
+        if self.signature.kind != model.kind:
+            needs = {"flow": "`t` and no `y`", "map": "no `y`", "regression": "`y`"}[model.kind]
+            raise ValueError(f"the model is a {model.kind}, which needs {needs}")
+        for table, group in [("x", "variables"), ("u", "controls"), ("y", "targets")]:
+            have, want = getattr(self.signature, group), getattr(model, group)
+            unnamed = have == tuple(f"{table}{i}" for i in range(len(want)))
+            if have == want or unnamed:
+                continue
+            if not set(want) <= set(have) or not want:
+                raise ValueError(f"the model's {group} are {want}, but `{table}` has {have}")
+            for run in self.runs:
+                setattr(run, table, getattr(run, table)[:, [have.index(name) for name in want]])
+        return Record(self.runs, replace(model, step=self.signature.step))
+
 
 def chunks(length: int, width: int, overlap: int = 0) -> Iterator[slice]:
     size = max(CHUNK_VALUES // max(width, 1), 256)
@@ -54,7 +70,11 @@ def chunks(length: int, width: int, overlap: int = 0) -> Iterator[slice]:
 
 
 def check_count(name: str, value: Any, least: int, most: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
         raise ValueError(f"`{name}` must be a whole number from {least} to {most}, not {value!r}")
 
 
@@ -90,7 +110,9 @@ def make_record(
     for group in (signature.inputs, targets):
         if repeated := [name for name, count in Counter(group).items() if count > 1]:
             raise ValueError(f"names must differ, but {repeated[0]!r} is a duplicate")
-    return Record([Run(*parts) for parts in zip(states, times, inputs, outputs, strict=True)], signature)
+    return Record(
+        [Run(*parts) for parts in zip(states, times, inputs, outputs, strict=True)], signature
+    )
 
 
 def typical_step(t: float | np.ndarray, quantile: float = 0.5) -> float:
@@ -150,7 +172,9 @@ def _numbers(name: str, value: Any) -> np.ndarray:
         value = value.detach().cpu()
         value = value.float() if value.dtype == torch.bfloat16 else value
     try:
-        array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else np.asarray(value)
+        array = (
+            np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else np.asarray(value)
+        )
         if array.dtype == object:
             frame = hasattr(value, "iloc")
             array = value.to_numpy(float, na_value=np.nan) if frame else array.astype(float)
@@ -161,7 +185,9 @@ def _numbers(name: str, value: Any) -> np.ndarray:
     return array
 
 
-def _beside(name: str, value: Any, states: list[np.ndarray]) -> tuple[list[np.ndarray], tuple[str, ...]]:
+def _beside(
+    name: str, value: Any, states: list[np.ndarray]
+) -> tuple[list[np.ndarray], tuple[str, ...]]:
     """Controls or targets, which are sampled like the states."""
     if value is None:
         return [np.empty((len(x), 0)) for x in states], ()
@@ -178,7 +204,9 @@ def _check_lengths(name: str, arrays: Sequence[Any], states: list[np.ndarray]) -
     for number, (array, x) in enumerate(zip(arrays, states, strict=True)):
         if np.ndim(array) and len(array) != len(x):
             where = f" in run {number}" if len(states) > 1 else ""
-            raise ValueError(f"`{name}` has {len(array)} values but `x` has {len(x)} samples{where}")
+            raise ValueError(
+                f"`{name}` has {len(array)} values but `x` has {len(x)} samples{where}"
+            )
 
 
 def _times(t: Any, states: list[np.ndarray]) -> list[float | np.ndarray]:
@@ -194,7 +222,11 @@ def _times(t: Any, states: list[np.ndarray]) -> list[float | np.ndarray]:
 
 def _clock(value: Any) -> float | np.ndarray:
     """One run's times, reduced to their step if they are even to within their precision."""
-    if hasattr(value, "dtype") and getattr(value.dtype, "kind", "") in ("m", "M") and np.ndim(value):
+    if (
+        hasattr(value, "dtype")
+        and getattr(value.dtype, "kind", "") in ("m", "M")
+        and np.ndim(value)
+    ):
         stamps = np.asarray(value)
         value = (stamps - stamps[0]).astype("timedelta64[ns]") / np.timedelta64(1, "s")
     t = _numbers("t", value)
@@ -206,12 +238,16 @@ def _clock(value: Any) -> float | np.ndarray:
         raise ValueError(f"`t` must be a step or one time a sample, but has shape {t.shape}")
     t = t.reshape(-1)
     step = float(t[-1] - t[0]) / (len(t) - 1) if len(t) > 1 and t[-1] > t[0] else 1.0
-    rounding = np.finfo(t.dtype).eps * float(max(abs(t[0]), abs(t[-1]))) if t.dtype.kind == "f" else 0
+    rounding = (
+        np.finfo(t.dtype).eps * float(max(abs(t[0]), abs(t[-1]))) if t.dtype.kind == "f" else 0
+    )
     even = True
     for part in chunks(len(t), 4, overlap=1):
         times = t[part]
         if not np.isfinite(times).all():
-            raise ValueError(f"`t` is not finite at sample {part.start + np.isfinite(times).argmin()}")
+            raise ValueError(
+                f"`t` is not finite at sample {part.start + np.isfinite(times).argmin()}"
+            )
         if (unordered := times[1:] <= times[:-1]).any():
             i = part.start + int(unordered.argmax())
             raise ValueError(f"`t` must increase, but sample {i + 1} has {t[i + 1]} after {t[i]}")

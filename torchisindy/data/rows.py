@@ -15,12 +15,15 @@ from torchisindy.data.noise import bandwidth, noise_level, smoothing_reach
 from torchisindy.data.record import Record
 from torchisindy.data.spans import Spans
 from torchisindy.data.stencils import roughness, roughness_weights
+from torchisindy.language.terms import Term
 from torchisindy.language.vocabulary import Vocabulary
 
 # Rows to a segment. Cost grows with it, while longer segments say more about slow terms.
 SEGMENT_ROWS = 24
 LONGEST_SEGMENT = 1024
 BAND_MARGIN = 1.0
+SHORTEST = 1.5
+COARSE = 0.45
 # Records up to this many values stay on the device between passes.
 CACHED_VALUES = 2**25
 CACHED_SAMPLES = 100_000
@@ -46,6 +49,8 @@ class Batch:
     variance: Tensor
     """(variables, segments): of the measurement noise. Zero unless the rows are weak."""
     frame: Frame
+    times: np.ndarray
+    """(segments, samples), in typical steps."""
     number: np.ndarray
     """(segments,): where each stands among all of the record's segments."""
     estimate: Tensor | None = None
@@ -87,6 +92,7 @@ class Rows:
         self.signature = signature = record.signature
         self.step = signature.step if signature.kind == "flow" and signature.step else 1.0
         self.noise = np.zeros(len(signature.variables))
+        self.band = 1.0
         self.form, self.segments = self._cut(plain, min_segments)
         self.numbers = np.arange(len(self.segments))
         self.like = torch.empty(0, dtype=torch.float64, device="cpu")
@@ -107,6 +113,12 @@ class Rows:
     @property
     def weak(self) -> bool:
         return isinstance(self.form, Weak)
+
+    @property
+    def coarse(self) -> bool:
+        """Whether the signal reaches frequencies at which quadrature errs."""
+        long_enough = np.median(self.survey.stretches.length) >= 128  # To resolve a spectrum.
+        return bool(self.weak and long_enough and self.band > COARSE)
 
     @property
     def cached(self) -> bool:
@@ -140,10 +152,19 @@ class Rows:
         count = max(samples // int(self.segments.length.max()), 1)
         return self.subset(self.numbers[np.linspace(0, len(self.numbers) - 1, count).astype(int)])
 
+    def unit(self, equation: int, term: Term) -> float:
+        """The coefficient, in the user's units, that is 1 in the rows' units."""
+        unit = self.output_scale.item(equation - self.first_equation)
+        for factor in term:
+            unit /= self.factor_scale.item(factor)
+        return unit
+
     def counts(self) -> np.ndarray:
         """The number of rows in each segment."""
         lengths = self.segments.length[self.numbers]
-        return np.minimum(lengths - (self.signature.order if self.weak else self.form.overlap), SEGMENT_ROWS)
+        return np.minimum(
+            lengths - (self.signature.order if self.weak else self.form.overlap), SEGMENT_ROWS
+        )
 
     def __iter__(self) -> Iterator[Batch]:
         if self._cache is None and self.cached:
@@ -158,33 +179,54 @@ class Rows:
         scale = inputs.new_tensor(self.factor_scale).view(-1, *[1] * (inputs.ndim - 1))
         return self.vocabulary.evaluate(inputs * scale[: len(inputs)], dim=0) / scale
 
+    def factors_near(self, batch: Batch, x: Tensor) -> Tensor:
+        """The factors at `x`, or as measured where `x` leaves a function's domain."""
+        factors = self.factors(batch.states(x), batch.u)
+        if not self.vocabulary.functions:
+            return factors
+        fallback = 0.0 if x is batch.x else self.factors_near(batch, batch.x)  # 0 is for padding.
+        return torch.where(factors.isfinite(), factors, fallback)
+
     def _cut(self, plain: bool, min_segments: int) -> tuple[Form, Spans]:
         signature, stretches = self.signature, self.survey.stretches
         form: Form
         if signature.kind != "flow" or plain:
-            form = Derivatives(signature.order) if signature.kind == "flow" else Shifts(signature.lags * (signature.kind == "map"))
+            form = (
+                Derivatives(signature.order)
+                if signature.kind == "flow"
+                else Shifts(signature.lags * (signature.kind == "map"))
+            )
             points = min(SEGMENT_ROWS, max(stretches.samples // (5 * min_segments), 2))
             return form, stretches.cut(points + form.overlap, form.overlap)
 
         self.noise = noise_level(self.record, stretches)
-        length = SEGMENT_ROWS / (BAND_MARGIN * bandwidth(self.record, stretches, self.noise))
+        self.band = bandwidth(self.record, stretches, self.noise)
+        length = SEGMENT_ROWS / (BAND_MARGIN * self.band)
         length = min(length, LONGEST_SEGMENT, stretches.samples / min_segments)
         # Let the longest stretch divide evenly, and leave out only crumbs.
         longest = int(stretches.length.max())
-        length = longest // max(round(longest / max(length, 1.5 * SEGMENT_ROWS)), 1)
+        length = longest // max(round(longest / max(length, SHORTEST * SEGMENT_ROWS)), 1)
         segments = stretches.cut(length)
         crumb = segments.length < max(SHORTEST_FLOW, min(length, longest // 40))
         form = Weak(1, SEGMENT_ROWS)
         if signature.order == 2:
-            form = Weak(2, SEGMENT_ROWS, smoothing_reach(self.record, stretches, self.noise, length))
+            form = Weak(
+                2, SEGMENT_ROWS, smoothing_reach(self.record, stretches, self.noise, length)
+            )
         return form, segments[~crumb]
 
     def _function_scale(self) -> np.ndarray:
         if not self.vocabulary.functions:
             return np.empty(0)
         batch = next(self.subset(self.numbers[:: len(self.numbers) // 64 + 1])._load())
-        inputs = torch.cat([batch.states(batch.x), batch.u]).flatten(1)
-        values = self.vocabulary.evaluate(inputs * inputs.new_tensor(self.input_scale)[:, None], 0)
+        inputs = torch.cat([batch.states(batch.x), batch.u])
+        inputs *= inputs.new_tensor(self.input_scale)[:, None, None]
+        if self.signature.order == 2:  # Velocities were not there when the record was checked.
+            for number, segment in zip(batch.number, inputs.permute(1, 2, 0), strict=True):
+                points = self.segments.length[number] - self.form.overlap
+                first = self.segments.start[number] + self.form.overlap // 2
+                self.vocabulary.check_domain(segment[:points], first)
+        values = self.vocabulary.evaluate(inputs.flatten(1), 0)
         scale = values[len(inputs) :].nan_to_num(0, 0, 0).square().mean(1).sqrt().numpy()
         return np.where(scale > 0, scale, 1.0)
 
@@ -203,11 +245,15 @@ class Rows:
         n, controls = len(self.signature.variables), len(self.signature.controls)
         frame = self._frame(spans, times)
         variance = self._variance(columns[:n], times, spans)
-        x, u, y = torch.from_numpy(columns).to(self.like).split([n, controls, len(self.signature.targets)])
+        x, u, y = (
+            torch.from_numpy(columns)
+            .to(self.like)
+            .split([n, controls, len(self.signature.targets)])
+        )
         if frame.views is not None:
             u = apply(frame.views[:, 0], u)
         target = apply(frame.left, y if len(y) else x)
-        return Batch(x, u, target, torch.from_numpy(variance).to(self.like), frame, numbers)
+        return Batch(x, u, target, torch.from_numpy(variance).to(self.like), frame, times, numbers)
 
     def _frame(self, spans: Spans, times: np.ndarray) -> Frame:
         frames, places = [], []

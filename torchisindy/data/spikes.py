@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torchisindy.data.noise import NORMAL_MEDIAN
 from torchisindy.data.record import Record
 from torchisindy.data.spans import Spans
 from torchisindy.data.stencils import ROUGHNESS_ORDER, roughness, roughness_weights
@@ -12,6 +13,7 @@ THRESHOLD = 7.0
 ACCOUNTED = 0.99
 # A sample this far off, in the variable's deviations, may share the blame with another spike.
 GROSS, ACCOUNTED_IF_GROSS = 0.3, 0.4
+BLOCK = 64
 
 
 def find_spikes(record: Record, stretches: Spans, noise: np.ndarray) -> int:
@@ -32,14 +34,30 @@ def find_spikes(record: Record, stretches: Spans, noise: np.ndarray) -> int:
     return sum(len(run.dropped) for run in record.runs) - before
 
 
+def _local_noise(rough: np.ndarray, samples: int) -> np.ndarray:
+    """(rows, samples): the noise in each sample's block, for records whose noise varies."""
+    size = min(BLOCK, rough.shape[1])
+    count = rough.shape[1] // size
+    medians = np.median(np.abs(rough[:, : count * size]).reshape(len(rough), count, size), axis=2)
+    return (
+        medians[:, np.minimum(np.arange(samples) // size, count - 1)]
+        / NORMAL_MEDIAN
+        * (size == BLOCK)
+    )
+
+
 def _spikes(x: np.ndarray, t: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The span and sample of each spike in `x` (variables, spans, samples)."""
     weights = roughness_weights(t)
     rough = roughness(x, weights)
     noise = np.maximum(noise, 1e-9 * np.abs(x[..., 0]).max(1))
     variable, span = np.nonzero(np.abs(rough).max(-1) > THRESHOLD * noise[:, None])
+    if not len(span):
+        return span, span
     weights = np.broadcast_to(weights, (*rough.shape[1:], weights.shape[-1]))[span]
     x, rough, noise = x[variable, span], rough[variable, span], noise[variable, None]
+
+    noise = np.maximum(noise, _local_noise(rough, x.shape[1]))
 
     # Regress the roughness of the windows that hold a sample on that sample's weight in them.
     match, norm, energy, windows = np.zeros((4, *x.shape))

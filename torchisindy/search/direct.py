@@ -2,24 +2,28 @@
 
 from collections.abc import Callable
 
+from torchisindy.search.lasso import lasso
+from torchisindy.search.plain import PlainSearch
 from torchisindy.search.regression import Regression
-from torchisindy.search.rules import Rules
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
 
-RUNNERS_UP = 2
 
-
-def search_directly(regression: Regression, rules: Rules, on_stage: Callable[[Search], None]) -> Search:
-    search = Search.start(rules)
+def search_directly(
+    search: Search, regression: Regression, on_stage: Callable[[Search], None]
+) -> None:
     while search.open:
         evidence = regression.evidence(search.equations, search.open)
         dictionaries = search.expand(evidence)
-        selection = Selection(evidence.moments(dictionaries), rules)
-        chosen = selection.best(dict(enumerate(search.equations)))
-        search.runners_up |= selection.runners_up(chosen, RUNNERS_UP)
-        search.prune(dictionaries, selection.refit(chosen), evidence)
+        if not dictionaries:
+            break
+        moments, current = evidence.moments(dictionaries), dict(enumerate(search.equations))
+        if isinstance(search, PlainSearch):
+            survivors = lasso(moments, search.rules, search.beta, current)
+        else:
+            selection = Selection(moments, search.rules)
+            survivors = search.settle(selection, selection.best(current))
+        search.prune(dictionaries, survivors, evidence)
         on_stage(search)
         if not search.open and regression.refine(search.equations):
             search.reopen()
-    return search

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from math import prod
 
 import numpy as np
 import torch
@@ -13,11 +12,16 @@ from torchisindy.data.frames import apply
 from torchisindy.data.rows import Batch, Rows
 from torchisindy.language.terms import Equation, Term
 from torchisindy.search.moments import Dictionaries, Moments
-from torchisindy.search.products import host, indices, term_values
+from torchisindy.search.products import Polynomials, host, indices, term_values
 
 # No model of the errors is good to better than this share of the residual. Without it, a long
 # enough record would find a term for every imperfection.
 TOLERANCE = 2e-4
+
+
+def in_row_units(rows: Rows, equations: Sequence[Equation], which: Sequence[int]) -> Polynomials:
+    scaled = [{term: c / rows.unit(e, term) for term, c in equations[e].items()} for e in which]
+    return Polynomials(scaled, rows.like)
 
 
 @dataclass
@@ -49,8 +53,8 @@ class RowEvidence(ABC):
         self.place = {e: i for i, e in enumerate(searched)}
         self.outputs = indices([e - rows.first_equation for e in searched], rows.like)
         self.samples = min(rows.survey.stretches.samples, 20_000)
-        self._scale = rows.factor_scale.tolist()
-        self.scaled = [{t: c / self.unit(e, t) for t, c in equations[e].items()} for e in searched]
+        self.precision = torch.finfo(rows.like.dtype).eps
+        self.model = in_row_units(rows, equations, searched)
         self._pieces: list[Piece] | None = None
 
     @abstractmethod
@@ -65,7 +69,9 @@ class RowEvidence(ABC):
         """The inverse covariance times the residual, for the equations at `places`."""
 
     @abstractmethod
-    def gram(self, piece: Piece, lists: list[Sequence[Term]], places: list[int], share: np.ndarray) -> Tensor:
+    def gram(
+        self, piece: Piece, lists: list[Sequence[Term]], places: list[int], share: np.ndarray
+    ) -> Tensor:
         """(parts, problems, 1 + columns, same), where `share` (parts, segments) marks segments."""
 
     @abstractmethod
@@ -76,11 +82,6 @@ class RowEvidence(ABC):
 
     def reduce(self, total: Tensor) -> Tensor:
         return self.rows.reduce(total)
-
-    def unit(self, e: int, term: Term) -> float:
-        """The coefficient, in the user's units, that is 1 in the rows' units."""
-        output = self.rows.output_scale.item(e - self.rows.first_equation)
-        return output / prod(self._scale[f] for f in term)
 
     def pieces(self) -> Iterator[Piece]:
         if self._pieces is None and self.rows.cached:
@@ -96,39 +97,64 @@ class RowEvidence(ABC):
     def moments(self, dictionaries: Dictionaries) -> Moments:
         return self.moments_of(dictionaries, np.ones((1, len(self.rows.segments))))[0]
 
-    def moments_of(self, dictionaries: Dictionaries, parts: np.ndarray) -> list[Moments]:
+    def moments_of(
+        self, dictionaries: Dictionaries, parts: np.ndarray, corrected: bool = True
+    ) -> list[Moments]:
         """The moments of each of the `parts` (parts, segments), which mark their segments."""
         groups = [list(dictionaries)] if self.coupled else [[e] for e in dictionaries]
         lists, places = list(dictionaries.values()), [self.place[e] for e in dictionaries]
-        grams = self.grams(lists, places, parts)
+        grams = self.summed(self.pieces(), lists, places, parts)
+        if corrected:
+            self.correct(grams, lists, places, parts)
         counts = self.total(parts[:, self.rows.numbers] @ self.rows.counts())
 
         units = np.ones(grams.shape[1:3])
         for row, group in zip(units, groups, strict=True):
-            columns = [self.unit(e, term) for e in group for term in dictionaries[e]]
+            columns = [self.rows.unit(e, term) for e in group for term in dictionaries[e]]
             row[1 : 1 + len(columns)] = columns
+        # A lone equation gets its target's units back, since `beta` is stated in them.
+        scale = (
+            np.ones(len(groups))
+            if self.coupled
+            else self.rows.output_scale[np.ravel(groups) - self.rows.first_equation]
+        )
+        units /= scale[:, None]
         grams /= units[:, :, None] * units[:, None, :]
         if not np.isfinite(grams).all():
             raise ValueError("the terms overflow on this data: lower `max_degree`, or rescale it")
-        precision = torch.finfo(self.rows.like.dtype).eps
-        found = []
-        for gram, count in zip(grams, counts, strict=True):
-            rows = np.full(len(groups), count * len(groups[0]))
-            moments = Moments.about(self.equations, groups, dictionaries, gram, rows, precision)
-            moments.floor = self.floor(rows, precision)
-            moments.tolerance = self.tolerance(groups)
-            found.append(moments)
-        return found
+        floor, tolerance = self.floor(groups) * scale**2, self.tolerance(groups)
+        return [
+            Moments.about(
+                self.equations,
+                groups,
+                dictionaries,
+                gram,
+                rows,
+                floor * rows,
+                tolerance,
+                self.precision,
+            )
+            for gram, rows in zip(grams, np.outer(counts, [len(g) for g in groups]), strict=True)
+        ]
 
-    def grams(self, lists: list[Sequence[Term]], places: list[int], parts: np.ndarray) -> np.ndarray:
-        return self.summed(self.pieces(), lists, places, parts)
+    def correct(
+        self, grams: np.ndarray, lists: list[Sequence[Term]], places: list[int], parts: np.ndarray
+    ) -> None:  # noqa: B027
+        """Remove, in place, any bias that noise in the terms puts into `grams`."""
 
-    def summed(self, pieces: Iterable[Piece], lists: list[Sequence[Term]], places: list[int], parts: np.ndarray) -> np.ndarray:
+    def summed(
+        self,
+        pieces: Iterable[Piece],
+        lists: list[Sequence[Term]],
+        places: list[int],
+        parts: np.ndarray,
+    ) -> np.ndarray:
         each = (host(self.gram(p, lists, places, parts[:, p.batch.number] > 0)) for p in pieces)
         return self.total(sum(each, start=np.zeros(1)))
 
-    def floor(self, rows: np.ndarray, precision: float) -> np.ndarray:
-        return rows * 0.8
+    def floor(self, groups: list[list[int]]) -> np.ndarray:
+        """The least mean squared whitened residual that the noise, as estimated, allows."""
+        return np.full(len(groups), max(0.85 - 3 / np.sqrt(self.samples), 0.1))
 
     def total(self, local: np.ndarray) -> np.ndarray:
         """A host array summed over all processes."""

@@ -12,13 +12,14 @@ from torchisindy.data.frames import apply
 from torchisindy.data.rows import Batch, Rows
 from torchisindy.language.terms import Equation, Term
 from torchisindy.search.evidence import Piece, RowEvidence
-from torchisindy.search.products import blocks, distinct, equation_values, host, indices, marked, term_values
+from torchisindy.search.products import blocks, distinct, host, indices, marked, term_values
 
 # A residual up to this multiple of the expected noise counts as noise.
 EXPLAINED = 1.25
 # Noise in the terms biases least squares. In units of the noise's share of the variance, this
 # is how much of the residual a false term can remove by undoing that bias.
 BIAS = 1.0
+INFLATION = 4
 BIASED = (0.02, 10)
 
 
@@ -49,23 +50,28 @@ class Independent(RowEvidence):
         self.excess = sums[0].sum(1) / sums[3].sum(1)
         """Each equation's mean squared residual, over what noise explains if that is known."""
         if rows.weak:
-            self.misfit = torch.from_numpy(_fit_misfit(*sums)).to(rows.like)
+            misfit, count = _fit_misfit(*sums), sums[3]
+            inflated = count + (misfit[..., None] * sums[1:3]).sum(0)
+            self.noise_share = (count**2 / np.maximum(inflated, 1e-300)).sum(1) / count.sum(1)
+            self.misfit = torch.from_numpy(misfit).to(rows.like)
             for piece in self._pieces or ():
                 self._add_misfit(piece)
 
     def weigh(self, batch: Batch) -> Piece:
         rows, right = self.rows, batch.frame.right
-        factors = rows.factors(batch.states(batch.x), batch.u).nan_to_num(0, 0, 0) if rows.vocabulary.functions else rows.factors(batch.states(batch.x), batch.u)
-        outputs = equation_values(factors, self.scaled)
+        factors = rows.factors_near(batch, batch.x)
+        outputs = self.model(factors)
         residual = batch.target[self.outputs] - apply(right, outputs)
         whitener = batch.valid.to(residual).expand_as(residual)
         if rows.weak:
             variance = batch.variance[self.outputs, :, None]
-            if any(self.scaled):
-                shaken = equation_values(rows.factors(batch.states(batch.shaken), batch.u), self.scaled)
-                moved = shaken.sub_(outputs).nan_to_num_(0, 0, 0).square_()
+            if any(self.equations):
+                shaken = self.model(rows.factors_near(batch, batch.shaken))
+                moved = shaken.sub_(outputs).square_()
                 used = (right != 0).any(1).to(moved)
-                variance = variance + apply((used / used.sum(1, keepdim=True))[:, None], moved) * right.square().sum(-1)
+                variance = variance + apply(
+                    (used / used.sum(1, keepdim=True))[:, None], moved
+                ) * right.square().sum(-1)
             whitener = whitener * variance.rsqrt()
         piece = Piece(batch, factors, outputs, residual, whitener)
         self._add_misfit(piece)
@@ -91,7 +97,9 @@ class Independent(RowEvidence):
     def weighted_residual(self, piece: Piece, places: Tensor) -> Tensor:
         return piece.residual[places] * piece.whitener[places].square()
 
-    def gram(self, piece: Piece, lists: list[Sequence[Term]], places: list[int], share: np.ndarray) -> Tensor:
+    def gram(
+        self, piece: Piece, lists: list[Sequence[Term]], places: list[int], share: np.ndarray
+    ) -> Tensor:
         width = 1 + max(map(len, lists))
         gram = piece.residual.new_zeros(len(share), len(lists), width, width)
         for rows, matrix in self._matrices(piece, lists, places):
@@ -102,28 +110,37 @@ class Independent(RowEvidence):
         real = np.arange(width) <= np.array([len(each) for each in lists])[:, None]
         return gram * indices(real[:, :, None] & real[:, None, :], gram)
 
-    def grams(self, lists: list[Sequence[Term]], places: list[int], parts: np.ndarray) -> np.ndarray:
-        grams = super().grams(lists, places, parts)
+    def column_grams(self, terms: Sequence[Term]) -> list[np.ndarray]:
+        """The Gram matrix of `terms`, and the part of it that is due to noise."""
+        parts, place = np.ones((1, len(self.rows.segments))), int(self.excess.argmin())
+        both = [self.pieces(), map(self.shake, self.pieces())]
+        return [self.summed(pieces, [terms], [place], parts)[0, 0, 1:, 1:] for pieces in both]
+
+    def correct(
+        self, grams: np.ndarray, lists: list[Sequence[Term]], places: list[int], parts: np.ndarray
+    ) -> None:
         excess = self.excess[places]
         biased = np.flatnonzero((excess > BIASED[0]) & (excess < BIASED[1]) & self.rows.weak)
         if len(biased):
             lists, places = ([each[i] for i in biased] for each in (lists, places))
-            noise = self.summed(map(self._shake, self.pieces()), lists, places, parts)
+            noise = self.summed(map(self.shake, self.pieces()), lists, places, parts)
             both = np.s_[:, biased, : noise.shape[-1], : noise.shape[-1]]
-            grams[both] = _without_bias(grams[both], noise, torch.finfo(self.rows.like.dtype).eps)
-        return grams
+            grams[both] = _without_bias(grams[both], noise, self.precision)
 
-    def _shake(self, piece: Piece) -> Shaken:
+    def shake(self, piece: Piece) -> Shaken:
         batch = piece.batch
-        shaken = self.rows.factors(batch.states(batch.shaken), batch.u)
-        shaken = torch.where(shaken.isfinite(), shaken, piece.factors)
+        shaken = self.rows.factors_near(batch, batch.shaken)
         residual = apply(batch.frame.left, (batch.shaken - batch.x)[self.outputs])
-        residual -= apply(batch.frame.right, equation_values(shaken, self.scaled) - piece.outputs)
+        residual -= apply(batch.frame.right, self.model(shaken) - piece.outputs)
         return Shaken(batch, piece.factors, piece.outputs, residual, piece.whitener, shaken)
 
-    def _matrices(self, piece: Piece, lists: list[Sequence[Term]], places: list[int]) -> Iterator[tuple[slice, Tensor]]:
+    def _matrices(
+        self, piece: Piece, lists: list[Sequence[Term]], places: list[int]
+    ) -> Iterator[tuple[slice, Tensor]]:
         """Whitened (equations, 1 + columns, segments, rows), a block of equations at a time."""
-        for block in blocks(range(len(lists)), max(map(len, lists)) * piece.factors[0].numel(), scale=2):
+        for block in blocks(
+            range(len(lists)), max(map(len, lists)) * piece.factors[0].numel(), scale=2
+        ):
             rows = slice(block[0], block[-1] + 1)
             terms, table = distinct(lists[rows])
             mine = indices(places[rows], piece.residual)
@@ -133,11 +150,13 @@ class Independent(RowEvidence):
             yield rows, matrix.mul_(piece.whitener[mine, None])
 
     def explained(self, equation: int) -> bool:
-        limit = EXPLAINED if self.rows.weak else 1e-20
+        limit = EXPLAINED if self.rows.weak else max(1e-20, (100 * self.precision) ** 2)
         return bool(self.excess[self.place[equation]] <= limit)
 
-    def floor(self, rows: np.ndarray, precision: float) -> np.ndarray:
-        return rows * (0.8 if self.rows.weak else (30 * precision) ** 2)
+    def floor(self, groups: list[list[int]]) -> np.ndarray:
+        if not self.rows.weak:
+            return np.full(len(groups), (30 * self.precision) ** 2)
+        return super().floor(groups) * self.noise_share[[self.place[e] for [e] in groups]]
 
     def tolerance(self, groups: list[list[int]]) -> np.ndarray:
         rows = self.rows
@@ -146,7 +165,9 @@ class Independent(RowEvidence):
         return super().tolerance(groups) + BIAS * share
 
 
-def _fit_misfit(power: np.ndarray, in_x: np.ndarray, in_f: np.ndarray, count: np.ndarray) -> np.ndarray:
+def _fit_misfit(
+    power: np.ndarray, in_x: np.ndarray, in_f: np.ndarray, count: np.ndarray
+) -> np.ndarray:
     """(2, equations): the most likely a, b >= 0 in `power = count + a * in_x + b * in_f`."""
     shapes = np.stack([in_x, in_f])
     count = np.maximum(count, 1e-300)
@@ -166,7 +187,7 @@ def _without_bias(gram: np.ndarray, noise: np.ndarray, precision: float) -> np.n
     """
     norms = np.sqrt(np.einsum("...ii->...i", gram)[..., 1:, None])
     norms[norms == 0] = 1
-    covariance = gram[..., 1:, 1:] / norms / norms.mT
+    covariance = (gram + INFLATION * noise)[..., 1:, 1:] / norms / norms.mT
     covariance += np.eye(covariance.shape[-1]) * (1e-12 + 100 * precision)
     normal = np.concatenate([gram[..., 1:, :1], (gram - noise)[..., 1:, :]], axis=-1) / norms
     whitened = np.linalg.solve(np.linalg.cholesky(covariance), normal)

@@ -16,9 +16,9 @@ from torchisindy.data.frames import apply
 from torchisindy.data.rows import Batch, Rows
 from torchisindy.language.terms import Equation, Term
 from torchisindy.search.evidence import Piece, RowEvidence
-from torchisindy.search.products import distinct, equation_values, host, indices, marked
+from torchisindy.search.products import distinct, host, indices, marked
 
-COLD_ITERATIONS = 2
+COLD_ITERATIONS = 1
 
 
 class Joint(RowEvidence):
@@ -44,26 +44,20 @@ class Joint(RowEvidence):
             whitener = _inverse_root(mixing @ mixing.mT, batch.valid.repeat(1, count))
             noise = mixing.mT @ (whitener.mT @ (whitener @ _stacked(residual)))
             noise = noise.view(-1, count, batch.x.shape[-1]).transpose(0, 1) * deviation[..., None]
-            estimate = self._smooth(batch, (batch.x - noise).clamp(batch.x - reach, batch.x + reach))
+            estimate = self._smooth(
+                batch, (batch.x - noise).clamp(batch.x - reach, batch.x + reach)
+            )
             estimate = estimate.clamp(batch.x - reach, batch.x + reach)
         batch.estimate = estimate
-        factors = self._factors(batch, estimate)
-        return Piece(batch, factors, equation_values(factors, self.scaled), residual, whitener)
-
-    def _factors(self, batch: Batch, x: Tensor) -> Tensor:
-        """The factors at `x`, or at the measurements where `x` leaves a function's domain."""
-        factors = self.rows.factors(batch.states(x), batch.u)
-        if not self.rows.vocabulary.functions:
-            return factors
-        measured = self.rows.factors(batch.states(batch.x), batch.u).nan_to_num(0, 0, 0)
-        return torch.where(factors.isfinite(), factors, measured)
+        factors = self.rows.factors_near(batch, estimate)
+        return Piece(batch, factors, self.model(factors), residual, whitener)
 
     def _smooth(self, batch: Batch, x: Tensor) -> Tensor:
         """Replace what is too fast for the rows to see, mostly noise, by the model's integral."""
         band, integral = batch.frame.band, batch.frame.integral
         if band is None or integral is None:
             return x
-        path = apply(integral, equation_values(self._factors(batch, x), self.scaled))
+        path = apply(integral, self.model(self.rows.factors_near(batch, x)))
         return x + (path - x) - apply(band.mT, apply(band, path - x))
 
     def _linearise(self, batch: Batch, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -73,9 +67,9 @@ class Joint(RowEvidence):
         nudges = step * torch.eye(len(states), dtype=x.dtype, device=x.device)[..., None, None]
         nudged = states[:, None] + torch.cat([nudges, -nudges], dim=1)
         u = batch.u[:, None].expand(-1, *nudged.shape[1:])
-        above, below = equation_values(self.rows.factors(nudged, u), self.scaled).chunk(2, dim=1)
+        above, below = self.model(self.rows.factors(nudged, u)).chunk(2, dim=1)
         slopes = ((above - below) / (2 * step)).nan_to_num(0, 0, 0)
-        return equation_values(self._factors(batch, x), self.scaled), slopes
+        return self.model(self.rows.factors_near(batch, x)), slopes
 
     def _mixing(self, batch: Batch, slopes: Tensor, deviation: Tensor) -> Tensor:
         """(segments, equations * rows, variables * samples): from unit noise to the residual."""
@@ -103,13 +97,17 @@ class Joint(RowEvidence):
             power = (batch.target - apply(batch.frame.right, outputs)).square()
             gains = slopes.square().unflatten(1, (-1, count)).sum(1)
             gains += torch.eye(count, dtype=gains.dtype, device=gains.device)[..., None, None]
-            table = (torch.cat([gains, power[:, None]], 1) / gains.sum(1, keepdim=True)) * batch.valid
+            table = (
+                torch.cat([gains, power[:, None]], 1) / gains.sum(1, keepdim=True)
+            ) * batch.valid
             normal += host(table.flatten(2) @ table.flatten(2).mT)
         normal = self.total(normal)
         normal = (normal / np.maximum(normal[:, -1:, -1:], 1e-300)).sum(0)
         root = np.linalg.cholesky(normal[:-1, :-1] * (1 + 1e-9 * np.eye(count)))
         variance = nnls(root.T, np.linalg.solve(root, normal[:-1, -1]))[0]
-        return torch.from_numpy(np.maximum(variance, 1e-3 * variance.max() + 1e-30)).to(self.rows.like)
+        return torch.from_numpy(np.maximum(variance, 1e-3 * variance.max() + 1e-30)).to(
+            self.rows.like
+        )
 
     def whiten(self, piece: Piece, residual: Tensor) -> Tensor:
         return _unstacked(piece.whitener @ _stacked(residual), len(residual))
@@ -118,13 +116,17 @@ class Joint(RowEvidence):
         weighted = piece.whitener.mT @ (piece.whitener @ _stacked(piece.residual))
         return _unstacked(weighted, len(piece.residual))[places]
 
-    def gram(self, piece: Piece, lists: list[Sequence[Term]], places: list[int], share: np.ndarray) -> Tensor:
+    def gram(
+        self, piece: Piece, lists: list[Sequence[Term]], places: list[int], share: np.ndarray
+    ) -> Tensor:
         terms, table = distinct(lists)
         columns = piece.columns(terms).permute(1, 2, 0)
         by_equation = piece.whitener.unflatten(2, (len(piece.residual), -1))
         parts = [piece.whitener @ _stacked(piece.residual)]
         for place, row, each in zip(places, table, lists, strict=True):
-            parts.append(by_equation[:, :, place] @ columns[..., indices(row[: len(each)], columns)])
+            parts.append(
+                by_equation[:, :, place] @ columns[..., indices(row[: len(each)], columns)]
+            )
         matrix = torch.cat(parts, dim=2)
         chosen = (marked(matrix, 0, marks).flatten(0, 1) for marks in share)
         return torch.stack([part.T @ part for part in chosen])[:, None]

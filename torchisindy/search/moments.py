@@ -15,6 +15,10 @@ Equations = dict[int, Equation]
 
 # The share of a target's energy that float64 sums resolve.
 RESOLUTION = 1e-11
+# Below the floor, a term must remove about this many times `floor / rows` to be chosen.
+TYPICAL_PRICE = 20
+
+_SUMS = ("gram", "rows", "floor")
 
 
 @dataclass
@@ -42,6 +46,8 @@ class Moments:
         dictionaries: Dictionaries,
         gram: np.ndarray,
         rows: np.ndarray,
+        floor: np.ndarray,
+        tolerance: np.ndarray,
         precision: float,
     ) -> "Moments":
         """From sums whose target is the residual of the `current` equations.
@@ -52,9 +58,25 @@ class Moments:
         columns = [[(e, term) for e in group for term in dictionaries[e]] for group in groups]
         diagonal = np.arange(1, gram.shape[1])
         gram[:, diagonal, diagonal] *= 1 + 30 * precision
-        zeros = np.zeros(len(groups))
-        moments = cls(groups, columns, gram, rows, zeros, zeros.copy(), precision)
-        return moments.shifted(moments.vector(dict(enumerate(current))))
+        moments = cls(groups, columns, gram, rows, floor, tolerance, precision)
+        vector = moments.vector(dict(enumerate(current)))
+        moments = moments.shifted(vector)
+        # Terms that cancel each other leave rounding errors of their own size.
+        cancelling = np.einsum("bii,bi->b", gram[:, 1:, 1:], vector**2)
+        rounding = RESOLUTION * (moments.gram[:, 0, 0] + cancelling / 100)
+        return replace(moments, floor=np.maximum(floor, rows * rounding / TYPICAL_PRICE + 1e-300))
+
+    def __add__(self, other: "Moments") -> "Moments":
+        sums = {name: getattr(self, name) + getattr(other, name) for name in _SUMS}
+        return replace(self, **sums)
+
+    def __sub__(self, other: "Moments") -> "Moments":
+        return self + replace(other, **{name: -getattr(other, name) for name in _SUMS})
+
+    def only(self, mask: np.ndarray) -> "Moments":
+        """The problems with all other columns zeroed."""
+        kept = np.pad(mask, ((0, 0), (1, 0)), constant_values=True)
+        return replace(self, gram=self.gram * (kept[:, :, None] & kept[:, None, :]))
 
     def vector(self, equations: Mapping[int, Mapping[Term, float]]) -> np.ndarray:
         """(problems, columns): the coefficients of `equations`."""
@@ -87,6 +109,13 @@ class Moments:
         """(problems,): the residual sum of squares with these coefficients."""
         weights = np.pad(-vector, ((0, 0), (1, 0)), constant_values=1)
         return np.maximum(np.einsum("bi,bij,bj->b", weights, self.gram, weights), 0)
+
+    def unexplained(self, equations: Mapping[int, Equation]) -> np.ndarray:
+        """(problems,): the residual over the target's variation. The constant must come first."""
+        gram = self.gram
+        variation = gram[:, 0, 0] - gram[:, 0, 1] ** 2 / gram[:, 1, 1]
+        variation = np.maximum(variation, self.floor)
+        return np.minimum(self.residual(self.vector(equations)) / variation, 1)
 
     def standardised(self) -> tuple[np.ndarray, np.ndarray]:
         """The Gram matrices with a unit diagonal, and the norms that were divided out."""

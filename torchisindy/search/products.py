@@ -45,29 +45,49 @@ def distinct(lists: Sequence[Sequence[Term] | Equation]) -> tuple[list[Term], np
     return terms, table
 
 
+class Monomials:
+    """Evaluates `terms`, which are in order of rising degree, as (terms, ...)."""
+
+    def __init__(self, terms: Sequence[Term], like: Tensor) -> None:
+        degrees = np.fromiter(map(len, terms), int, len(terms))
+        self.count = len(terms)
+        firsts = np.searchsorted(degrees, np.arange(max(degrees.max(), 1)) + 1).tolist()
+        self.steps = [
+            (first, indices([term[position] for term in terms[first:]], like))
+            for position, first in enumerate(firsts)
+        ]
+
+    def __call__(self, factors: Tensor) -> Tensor:
+        values = factors.new_empty(self.count, *factors.shape[1:])
+        (first, index), *later = self.steps
+        values[:first] = 1
+        torch.index_select(factors, 0, index, out=values[first:])
+        for first, index in later:
+            values[first:].mul_(factors.index_select(0, index))
+        return values
+
+
 def term_values(factors: Tensor, terms: Sequence[Term]) -> Tensor:
-    """(terms, ...) for `terms` in order of rising degree."""
-    values = factors.new_empty(len(terms), *factors.shape[1:])
-    degrees = np.fromiter(map(len, terms), int, len(terms))
-    values[: np.searchsorted(degrees, 1)] = 1
-    for position in range(degrees.max(initial=0)):
-        first = int(np.searchsorted(degrees, position + 1))
-        index = indices([term[position] for term in terms[first:]], factors)
-        if position == 0:
-            torch.index_select(factors, 0, index, out=values[first:])
-        else:
-            values[first:] *= factors.index_select(0, index)
-    return values
+    return Monomials(terms, factors)(factors)
 
 
-def equation_values(factors: Tensor, equations: Sequence[Equation]) -> Tensor:
-    """(equations, ...)."""
-    parts = []
-    flat = factors.flatten(1)
-    for block in blocks(equations, max(flat.shape[1], 4096) * max(map(len, equations))):
-        terms, table = distinct(block)
-        matrix = np.zeros((len(block), len(terms)))
-        for row, places, equation in zip(matrix, table, block, strict=True):
-            row[places[: len(equation)]] = list(equation.values())
-        parts.append(torch.from_numpy(matrix).to(flat) @ term_values(flat, terms))
-    return torch.cat(parts).view(-1, *factors.shape[1:])
+class Polynomials:
+    """Evaluates `equations` as (equations, ...), a few at a time, since they share few terms."""
+
+    def __init__(self, equations: Sequence[Equation], like: Tensor) -> None:
+        self.count = len(equations)
+        self.blocks = []
+        for block in blocks(equations, 16_384 * max(map(len, equations))):
+            terms, table = distinct(block)
+            matrix = np.zeros((len(block), len(terms)))
+            for row, places, equation in zip(matrix, table, block, strict=True):
+                row[places[: len(equation)]] = list(equation.values())
+            self.blocks.append((torch.from_numpy(matrix).to(like), Monomials(terms, like)))
+
+    def __call__(self, factors: Tensor) -> Tensor:
+        flat = factors.flatten(1)
+        values = flat.new_empty(self.count, flat.shape[1])
+        parts = values.split([len(matrix) for matrix, _ in self.blocks])
+        for part, (matrix, monomials) in zip(parts, self.blocks, strict=True):
+            torch.mm(matrix, monomials(flat), out=part)
+        return values.view(-1, *factors.shape[1:])

@@ -22,6 +22,8 @@ class Rules:
     max_degree: int = 5
     expand: bool = True
     """False starts from the whole dictionary."""
+    grows: bool = True
+    """False allows no terms but the required ones."""
     include: dict[int, list[Term]] = field(default_factory=dict)
     exclude: dict[int, set[Term]] = field(default_factory=dict)
     fixed: dict[int, Equation] = field(default_factory=dict)
@@ -36,7 +38,8 @@ class Rules:
 
     def allows(self, equation: int, term: Term) -> bool:
         return (
-            len(term) <= self.max_degree
+            self.grows
+            and len(term) <= self.max_degree
             and term not in self.exclude.get(equation, ())
             and self.unusable.isdisjoint(term)
             and self.vocabulary.is_reduced(term)
@@ -80,15 +83,32 @@ def make_rules(
         if not isinstance(values, Mapping) or not all(
             isinstance(value, Real) and isfinite(value) for value in values.values()
         ):
-            raise ValueError(f"`fixed` must give finite coefficients by equation and term: {values}")
+            raise ValueError(
+                f"`fixed` must give finite coefficients by equation and term: {values}"
+            )
         known[e] = {vocabulary.parse(term): float(value) for term, value in values.items()}
     for e, terms in banned.items():
         for term in {*wanted.get(e, ()), *known.get(e, ())}.intersection(terms):
-            raise ValueError(f"{vocabulary.spell(term)} is both required in and excluded from {names[e]}")
+            raise ValueError(
+                f"{vocabulary.spell(term)} is both required in and excluded from {names[e]}"
+            )
 
     states = len(signature.states)
     sources = [i % n if i < states else i - states + n for i in range(len(signature.inputs))]
     idle = {i for i, source in enumerate(sources) if source in redundant}
-    unusable = frozenset(f for f in range(len(vocabulary)) if idle and vocabulary.inputs_of(f) <= idle)
+    unusable = frozenset(
+        f for f in range(len(vocabulary)) if idle and vocabulary.inputs_of(f) <= idle
+    )
     excluded = {e: set(terms) for e, terms in banned.items()}
-    return Rules(vocabulary, len(names), max_degree, expand, wanted, excluded, known, unusable, frozenset(velocities))
+    return Rules(
+        vocabulary,
+        len(names),
+        max_degree,
+        expand,
+        True,
+        wanted,
+        excluded,
+        known,
+        unusable,
+        frozenset(velocities),
+    )

@@ -41,7 +41,9 @@ def screen(evidence: Evidence, parents: Dictionaries, count: int) -> dict[int, l
     by_width = sorted(parents, key=lambda e: len(parents[e]))
     for block in blocks(by_width, max(map(len, parents.values())) * 4096, scale=32):
         lists = [parents[e] for e in block]
-        products, parent_energy, factor_energy = map(evidence.reduce, _centred_sums(evidence, block, lists))
+        products, parent_energy, factor_energy = map(
+            evidence.reduce, _centred_sums(evidence, block, lists)
+        )
         scores = products.abs_() / parent_energy.sqrt()[..., None] / factor_energy.sqrt()
         top = scores.nan_to_num_(0, 0).flatten(1).topk(min(count, scores[0].numel()))
         places = np.divmod(host(top.indices).astype(int), scores.shape[-1])
@@ -51,7 +53,9 @@ def screen(evidence: Evidence, parents: Dictionaries, count: int) -> dict[int, l
     return children
 
 
-def _centred_sums(evidence: Evidence, equations: Sequence[int], parents: list[Sequence[Term]]) -> list[Tensor]:
+def _centred_sums(
+    evidence: Evidence, equations: Sequence[int], parents: list[Sequence[Term]]
+) -> list[Tensor]:
     sums: list[Tensor] = []
     width = max(map(len, parents))
     for factors, pull in evidence.pulls(equations):
@@ -69,7 +73,9 @@ def _centred_sums(evidence: Evidence, equations: Sequence[int], parents: list[Se
             values = term_values(factors, terms)
             values[1:] -= values[1:].mean(1, keepdim=True)
             index = indices(table.ravel(), values)
-            real = np.arange(table.shape[1]) < np.array([len(each) for each in parents[rows]])[:, None]
+            real = (
+                np.arange(table.shape[1]) < np.array([len(each) for each in parents[rows]])[:, None]
+            )
             energy = torch.linalg.vector_norm(values, dim=1).square()[index].view(table.shape)
             parent_energy[rows, : table.shape[1]] += energy * indices(real, values)
             weighted = values.index_select(0, index).view(*table.shape, -1).mul_(pull[rows, None])

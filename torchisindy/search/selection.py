@@ -7,7 +7,7 @@ import numpy as np
 
 from torchisindy.language.terms import Equation, Term, count_monomials
 from torchisindy.search import subsets
-from torchisindy.search.moments import RESOLUTION, Equations, Moments
+from torchisindy.search.moments import Equations, Moments
 from torchisindy.search.rules import Rules
 
 Supports = Mapping[int, Sequence[Term] | Equation]
@@ -16,9 +16,13 @@ Supports = Mapping[int, Sequence[Term] | Equation]
 WIDEST_START = 130
 # Terms added on trial, since two or three together can pay where none does alone.
 TRIAL_TERMS = 4
-BASE = 1.0
+# A choice that wins by less than this is not even 50 times likelier than the next best.
+CLOSE_CALL = 8.0
+BASE = 2.0
+CAP = 11.0
 GAMMA = 2.0
 EQ = 1.0
+DEG = 2.0
 
 
 class Selection:
@@ -40,14 +44,36 @@ class Selection:
 
         rivals = [count_monomials(len(rules.factors), d) for d in range(self.degree.max() + 1)]
         rows = moments.rows
-        price = GAMMA * np.log(np.array([*rivals, 1], float))[self.degree] + EQ * np.log(rules.n_equations)
-        price += (BASE * np.log(rows) + rows * np.log1p(moments.tolerance))[:, None]
+        price = (
+            GAMMA * np.log(np.array([*rivals, 1], float))[self.degree]
+            + EQ * np.log(rules.n_equations)
+            + DEG * self.degree
+        )
+        price += (np.minimum(BASE * np.log(rows), CAP) + rows * np.log1p(moments.tolerance))[
+            :, None
+        ]
         usable = (self.degree >= 0) & ~self.pinned & (np.einsum("bii->bi", gram)[:, 1:] > 0)
-        floor = np.maximum(moments.floor / self.norms[:, 0] ** 2, RESOLUTION * rows / 20)
+        usable &= (
+            moments.mask(
+                {
+                    e: [t for t in [()] if not rules.allows(e, t) and t not in rules.required(e)]
+                    for group in moments.equations
+                    for e in group
+                }
+            )
+            == 0
+        )
+        floor = np.maximum(moments.floor / self.norms[:, 0] ** 2, 1e-100)
         independence = 1e-10 + 300 * moments.precision
         forced = moments.mask(rules.include) & usable
         self.problems = subsets.Subsets(
-            gram, independence, np.arange(len(gram)), rows, floor, np.where(usable, price, np.inf), forced
+            gram,
+            independence,
+            np.arange(len(gram)),
+            rows,
+            floor,
+            np.where(usable, price, np.inf),
+            forced,
         )
 
     @cached_property
@@ -63,7 +89,9 @@ class Selection:
         starts = [self.mask(start)]
         if thorough:
             sizes = np.minimum(s.rows / 2, WIDEST_START)
-            wide = [self.usable & (self.degree <= d) | s.forced for d in range(2, self.degree.max() + 1)]
+            wide = [
+                self.usable & (self.degree <= d) | s.forced for d in range(2, self.degree.max() + 1)
+            ]
             for chosen in wide:
                 if (fits := chosen.sum(1) <= sizes).any():
                     starts.append(starts[0].copy())
@@ -72,7 +100,9 @@ class Selection:
         found, score = subsets.descend(s[each], np.concatenate(starts))
         winner = score.reshape(-1, count).argmin(0) * count + np.arange(count)
         chosen, score = found[winner], score[winner]
-        trial, trial_score = subsets.descend(s, subsets.eliminate(s, subsets.extend(s, chosen, TRIAL_TERMS)))
+        trial, trial_score = subsets.descend(
+            s, subsets.eliminate(s, subsets.extend(s, chosen, TRIAL_TERMS))
+        )
         return np.where((trial_score < score - 1e-3)[:, None], trial, chosen)
 
     def refit(self, chosen: np.ndarray) -> Equations:
@@ -85,7 +115,20 @@ class Selection:
         fit = subsets.solve(self.problems, chosen)
         noise = np.maximum(fit.rss, 1e-16) / np.maximum(self.moments.rows - chosen.sum(1), 1)
         errors = np.sqrt(fit.scatter(fit.variance) * noise[:, None])
-        return self.moments.unpack(errors * self.norms[:, :1] / self.norms[:, 1:], chosen | self.pinned)
+        return self.moments.unpack(
+            errors * self.norms[:, :1] / self.norms[:, 1:], chosen | self.pinned
+        )
+
+    def close_calls(self, chosen: np.ndarray) -> dict[int, tuple[Term, Term | None]]:
+        """For each equation in doubt: a chosen term, and what would do nearly as well, if anything."""
+        fit = subsets.solve(self.problems, chosen)
+        change = subsets.moves(self.problems, chosen, fit)[:, 1:]
+        found: dict[int, tuple[Term, Term | None]] = {}
+        for problem, slot in zip(*np.nonzero(change.min(2) < CLOSE_CALL), strict=True):
+            columns, rival = self.moments.columns[problem], change[problem, slot].argmin() - 1
+            e, term = columns[fit.index[problem, slot]]
+            found[e] = term, columns[rival][1] if rival >= 0 and columns[rival][0] == e else None
+        return found
 
     def runners_up(self, chosen: np.ndarray, count: int) -> dict[int, list[Term]]:
         """Each equation's strongest rejected terms."""
@@ -93,7 +136,9 @@ class Selection:
         gain = fit.correlation**2 / np.maximum(fit.spare, self.problems.independence)
         gain[chosen | ~self.usable] = 0
         found: dict[int, list[Term]] = {e: [] for group in self.moments.equations for e in group}
-        for gains, columns, group in zip(gain, self.moments.columns, self.moments.equations, strict=True):
+        for gains, columns, group in zip(
+            gain, self.moments.columns, self.moments.equations, strict=True
+        ):
             for place in np.argsort(-gains)[: count * len(group)]:
                 if gains[place] > 0:
                     found[columns[place][0]].append(columns[place][1])

@@ -61,7 +61,9 @@ class Solution(NamedTuple):
         return spread
 
 
-def _gather(s: Subsets, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def _gather(
+    s: Subsets, chosen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The chosen columns' places, their rows of the Gram matrix, and its inverse root."""
     counts = chosen.sum(1)
     width = max(counts.max(), 1)
@@ -109,7 +111,9 @@ def moves(s: Subsets, chosen: np.ndarray, fit: Solution) -> np.ndarray:
     change = s.misfit(rss)
     change -= change[:, :1, :1].copy()
     stays = np.take_along_axis(s.forced, fit.index, axis=1) | ~fit.real
-    change[:, 1:] -= np.where(stays, -np.inf, np.take_along_axis(s.price, fit.index, axis=1))[..., None]
+    change[:, 1:] -= np.where(stays, -np.inf, np.take_along_axis(s.price, fit.index, axis=1))[
+        ..., None
+    ]
     change[:, :, 1:] += np.where(chosen, np.inf, s.price)[:, None]
     change[spare <= s.independence] = np.inf
     change[:, 0, 1:][chosen.sum(1) >= s.rows - 2] = np.inf

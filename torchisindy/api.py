@@ -1,0 +1,114 @@
+"""The front door: `fit`, `refit` and `train`."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from torchisindy.assessment.conclusion import conclude
+from torchisindy.data.record import make_record
+from torchisindy.errors import FitWarning
+from torchisindy.model import ISINDy
+from torchisindy.nn.precision import widest
+from torchisindy.problem import Problem, pose
+from torchisindy.progress import progress
+from torchisindy.search.direct import search_directly
+from torchisindy.search.rules import TermNames
+
+
+def fit(
+    x: Any,
+    t: Any = None,
+    *,
+    y: Any = None,
+    u: Any = None,
+    names: Sequence[str] | None = None,
+    discrete: bool = False,
+    order: int = 1,
+    lags: int = 1,
+    max_degree: int = 5,
+    beta: float | None = None,
+    expand: bool = True,
+    functions: Sequence[str] = (),
+    include: TermNames = None,
+    exclude: TermNames = None,
+    fixed: Mapping[str, Mapping[str, float]] | None = None,
+    bootstrap: int = 0,
+    seed: int = 0,
+    device: str | torch.device = "cpu",
+) -> ISINDy:
+    """Find the sparse equations behind a record: a map, a flow if `t` is given, or `y = f(x)`.
+
+    Args:
+        x: An array, tensor or DataFrame of shape (samples, variables), or a list of such runs.
+            NaN marks a missing value.
+        t: The step between samples, or their times. For several runs, one of either for each.
+        y: Targets to regress on `x`, such as measured derivatives.
+        u: Control inputs, sampled like `x`. A dict or DataFrame names them.
+        names: The variables' names. By default a DataFrame's columns, else `x0`, `x1`, ...
+        discrete: Fit a map although `t` is given.
+        order: 2 adds the velocities `x0_dot`, ... as states, and finds the accelerations.
+        lags: The number of samples that a map sees: `x0`, `x0_lag1`, ...
+        max_degree: The highest total degree of a term.
+        beta: The Lasso's weight in the paper's plain algorithm. None chooses terms from the data.
+        expand: False fits the whole dictionary at once, as conventional SINDy does.
+        functions: More factors: `"sin"` of every input, or an expression such as `"1/x0"`.
+        include: Terms that must stay: a list for all equations, or a dict of lists by equation.
+        exclude: Terms that may not enter, given likewise.
+        fixed: Known coefficients, shaped like `coefficients()`.
+        bootstrap: The number of block resamples behind `report.inclusion`.
+        seed: The seed of those resamples. Nothing else is random.
+        device: Where the heavy products run, and where the model ends up.
+    """
+    record = make_record(x, t, y, u, names, discrete, order, lags)
+    problem = pose(
+        record,
+        max_degree=max_degree,
+        beta=beta,
+        expand=expand,
+        functions=functions,
+        include=include,
+        exclude=exclude,
+        fixed=fixed,
+        bootstrap=bootstrap,
+    )
+    return _warned(_solve(problem, device, bootstrap, seed))
+
+
+def refit(model: ISINDy, x: Any, t: Any = None, *, y: Any = None, u: Any = None) -> ISINDy:
+    """A new model with the terms of `model`, and coefficients fitted to this record."""
+    signature = model.signature
+    record = make_record(x, t, y, u, None, signature.kind == "map", signature.order, signature.lags)
+    record = record.named_as(signature)
+    searched = signature.equations[len(signature.variables) * (signature.order - 1) :]
+    terms = {name: list(found) for name, found in model.coefficients().items() if name in searched}
+    problem = pose(
+        record, max_degree=model.max_degree, functions=model.vocabulary.functions, include=terms
+    )
+    problem.rules = replace(problem.rules, grows=False)
+    return _warned(_solve(problem, model.head.weight.device))
+
+
+@torch.no_grad()
+def _solve(
+    problem: Problem, device: str | torch.device, bootstrap: int = 0, seed: int = 0
+) -> ISINDy:
+    like = widest(device)
+    rows, rules = problem.rows.on(like), problem.rules
+    search, regression = problem.search(), problem.regression(rows)
+    with progress(rules.n_equations) as on_stage:
+        search_directly(search, regression, on_stage)
+        report = conclude(search, regression, bootstrap, seed)
+    model = ISINDy.assemble(
+        rows.signature, rows.vocabulary, search.equations, rules.max_degree, like.dtype
+    )
+    model.report = report
+    return model.to(like.device)
+
+
+def _warned(model: ISINDy) -> ISINDy:
+    for message in model.report.warnings:
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return model

@@ -1,0 +1,106 @@
+"""Standard errors, and errors on a part of the record that the coefficients did not see."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchisindy.data.rows import Batch, Rows
+from torchisindy.language.terms import CONSTANT, Equation, in_order
+from torchisindy.results.simulation import runge_kutta
+from torchisindy.search.evidence import RowEvidence, in_row_units
+from torchisindy.search.moments import Equations
+from torchisindy.search.products import Polynomials, host, indices
+from torchisindy.search.rules import Rules
+from torchisindy.search.selection import Selection
+
+HELD_OUT = 0.2
+ROLLOUT_STEPS = 10
+ROLLOUT_STARTS = 256
+
+
+@dataclass
+class Accuracy:
+    """By equation. Errors are root-mean-square, over the deviation of what is predicted."""
+
+    standard_errors: Equations
+    one_step: dict[int, float] = field(default_factory=dict)
+    rollout: dict[int, float] = field(default_factory=dict)
+    steps: int = 0
+
+
+def measure(evidence: RowEvidence, equations: Sequence[Equation], rules: Rules) -> Accuracy:
+    rows, found = evidence.rows, dict(enumerate(equations))
+    dictionaries = {
+        e: in_order([CONSTANT, *equations[e], *evidence.equations[e]]) for e in evidence.searched
+    }
+    count = len(rows.segments)
+    seen = np.arange(count) < max(int(count * (1 - HELD_OUT)), 1)
+    whole, part = evidence.moments_of(
+        dictionaries, np.array([np.ones(count), seen]), corrected=False
+    )
+    selection = Selection(whole, rules)
+    chosen = selection.mask(found)
+    accuracy = Accuracy(selection.standard_errors(chosen))
+    held = rows.numbers[~seen[rows.numbers]]
+    if not len(held) or part.rows.min() <= chosen.sum(1).max() + 2:
+        return accuracy
+
+    # Move the coefficients as least squares moves without the held-out part. Shrinkage stays.
+    with_all, without = selection.refit(chosen), Selection(part, rules).refit(chosen)
+    blind = [
+        {
+            term: c + without[e].get(term, 0) - with_all[e].get(term, 0)
+            for term, c in equation.items()
+        }
+        if e in without
+        else equation
+        for e, equation in enumerate(equations)
+    ]
+    held = held[:: len(held) // ROLLOUT_STARTS + 1]
+    errors = _errors(
+        rows, next(iter(rows.subset(held))), in_row_units(rows, blind, evidence.searched)
+    )
+    outputs = slice(-len(errors[0]), None) if rows.signature.targets else slice(len(errors[0]))
+    deviation = (rows.survey.deviation / rows.survey.scale)[outputs]
+    errors = errors / np.where(deviation > 1e-12, deviation, 1)
+    accuracy.one_step = dict(zip(evidence.searched, errors[0].tolist(), strict=True))
+    if len(errors) > 1:
+        accuracy.rollout = dict(zip(evidence.searched, errors[-1].tolist(), strict=True))
+        accuracy.steps = len(errors)
+    return accuracy
+
+
+def _errors(rows: Rows, batch: Batch, model: Polynomials) -> np.ndarray:
+    """(steps ahead, equations), in the rows' units. A rollout that diverges counts as infinite."""
+    points = rows.segments.length[batch.number] - rows.form.overlap
+    if rows.signature.kind == "regression" or points.max() < 2:
+        residual = (batch.target - model(rows.factors_near(batch, batch.x))) * batch.valid
+        return np.sqrt(host(residual.square().sum((1, 2)))[None] / points.sum())
+
+    steps = min(ROLLOUT_STEPS, points.max() - 1)
+    starts = np.argwhere(np.arange(points.max()) < points[:, None] - steps)
+    segment, first = starts[:: len(starts) // ROLLOUT_STARTS + 1].T
+    point = first + np.arange(steps + 1)[:, None]
+    where = np.s_[:, indices(segment, batch.x), indices(point, batch.x)]
+    states, u = batch.states(batch.x)[where].unbind(1), batch.u[where].unbind(1)
+    intervals = torch.from_numpy(
+        np.diff(batch.times[segment, point + rows.form.overlap // 2], axis=0)
+    )
+    n, state, errors = len(batch.x), states[0], []
+    for k, interval in enumerate(intervals.to(state)):
+
+        def rate(fraction: float, state: Tensor, k: int = k) -> Tensor:
+            highest = model(
+                rows.factors(state, u[k].lerp(u[k + 1], fraction) if len(u[k]) else u[k])
+            )
+            return torch.cat([state[n:], highest]) if len(state) > n else highest
+
+        if rows.signature.kind == "map":
+            state = torch.cat([model(rows.factors(state, u[k])), state[:-n]])
+        else:
+            state = runge_kutta(rate, state, interval, 1 if rows.band < 0.3 else 4)
+        errors.append((state[:n] - states[k + 1][:n]).square().mean(1).sqrt())
+    return np.nan_to_num(host(torch.stack(errors)), nan=np.inf, posinf=np.inf)

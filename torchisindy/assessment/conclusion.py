@@ -1,0 +1,109 @@
+"""The last step of any search on a record: tidy the equations, and write the report."""
+
+from collections.abc import Mapping
+
+from torchisindy.assessment.accuracy import measure
+from torchisindy.assessment.bootstrap import inclusion
+from torchisindy.assessment.doubts import doubts
+from torchisindy.data.rows import Rows
+from torchisindy.language.terms import CONSTANT, Equation, in_order
+from torchisindy.results.report import ByTerm, Report, Stage
+from torchisindy.search.forecast import SHRUNK, shrink
+from torchisindy.search.independent import Independent
+from torchisindy.search.joint import Joint
+from torchisindy.search.misfit import misfits, strict
+from torchisindy.search.plain import PlainSearch
+from torchisindy.search.regression import Regression
+from torchisindy.search.selection import Selection
+from torchisindy.search.stages import Search
+
+# Misfit below this share of the target is a solver's or a file's rounding, and no news.
+NEGLIGIBLE = 1e-8
+
+
+def conclude(search: Search, regression: Regression, bootstrap: int = 0, seed: int = 0) -> Report:
+    """Bring `search.equations` to their final form, and report on them."""
+    rows, searched = regression.thinned, regression.searched
+    evidence = Independent(rows, search.equations, searched)
+    structured: list[int] = []
+    if not isinstance(search, PlainSearch):
+        structured = [] if regression.phase.joint else misfits(evidence)
+        # Quadrature errors are misfit too, although they pass for noise.
+        if search.rules.grows and _tidy(
+            search, evidence, list(searched) if rows.coarse else structured
+        ):
+            evidence, regression.latest = Independent(rows, search.equations, searched), None
+
+    best = regression.latest
+    if not isinstance(best, Joint) or not regression.phase.joint:
+        best = (
+            evidence
+            if rows is regression.rows
+            else Independent(regression.rows, search.equations, searched)
+        )
+    accuracy = measure(best, search.equations, search.rules)
+    found = {e: search.equations[e] for e in searched}
+    moments = evidence.moments({e: in_order([CONSTANT, *terms]) for e, terms in found.items()})
+    unexplained = dict(zip(searched, moments.unexplained(found).tolist(), strict=True))
+    names, variables = rows.signature.equations, rows.signature.variables
+
+    def by_name(values: Mapping[int, float]) -> dict[str, float]:
+        return {names[e]: value for e, value in values.items()}
+
+    def by_term(values: Mapping[int, Equation]) -> ByTerm:
+        spell = rows.vocabulary.spell
+        return {names[e]: {spell(t): row[t] for t in in_order(row)} for e, row in values.items()}
+
+    report = outline(search, names)
+    report.summary = describe(regression.all_rows)
+    report.noise = dict(zip(variables, rows.noise.tolist(), strict=True)) if rows.weak else {}
+    report.r_squared = by_name({e: 1 - share for e, share in unexplained.items()})
+    report.one_step_error, report.rollout_error = (
+        by_name(accuracy.one_step),
+        by_name(accuracy.rollout),
+    )
+    report.rollout_steps = accuracy.steps
+    report.standard_errors = by_term(accuracy.standard_errors)
+    report.left_out = rows.survey.left_out
+    if bootstrap:
+        report.inclusion = by_term(inclusion(best, search, structured, bootstrap, seed))
+    report.warnings = list(
+        doubts(evidence, search, [e for e in structured if unexplained[e] > NEGLIGIBLE])
+    )
+    return report
+
+
+def outline(search: Search, names: tuple[str, ...]) -> Report:
+    """What the search alone can report."""
+    reasons = {names[e]: search.reasons[e] for e in sorted(search.reasons)}
+    return Report(stages=[Stage(*stage) for stage in search.stages], stop_reasons=reasons)
+
+
+def describe(rows: Rows) -> str:
+    signature, runs = rows.signature, len(rows.record.runs)
+    count = len(signature.variables)
+    return (
+        f"A {signature.kind} of {count:,} variable{'s' * (count != 1)}, fitted on "
+        f"{rows.survey.stretches.samples:,} samples"
+        + (f" in {runs:,} runs" if runs > 1 else "")
+        + (f", in weak form over segments of {rows.segments.length.max()}" if rows.weak else "")
+    )
+
+
+def _tidy(search: Search, evidence: Independent, structured: list[int]) -> bool:
+    """Where no law is exact, prune terms that only eat misfit, or shrink. Says if any changed."""
+    current, rules = dict(enumerate(search.equations)), search.rules
+    tidied = {}
+    if structured:
+        moments = evidence.moments(search.surroundings(evidence, structured))
+        for _ in range(3):  # The price depends on the residual, which depends on the terms.
+            selection = Selection(strict(moments, tidied or current, structured), rules)
+            tidied = search.settle(selection, selection.best(tidied or current))
+    if evidence.rows.signature.kind == "map":
+        shrunk = shrink(evidence, rules)
+        tidied |= shrunk
+        search.reasons |= dict.fromkeys(shrunk, SHRUNK)
+        search.close_calls |= dict.fromkeys(shrunk)
+    for e, equation in tidied.items():
+        search.equations[e] = equation
+    return bool(tidied)

@@ -1,0 +1,110 @@
+"""The warnings that a fit deserves, each in plain words and with a remedy."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from torchisindy.assessment.relations import relations
+from torchisindy.data.rows import Rows
+from torchisindy.language.terms import CONSTANT
+from torchisindy.search.independent import Independent
+from torchisindy.search.misfit import strict
+from torchisindy.search.plain import AT_MAX_DEGREE, PlainSearch
+from torchisindy.search.products import host
+from torchisindy.search.selection import Selection
+from torchisindy.search.stages import OUT_OF_STAGES, Search
+
+FEW_SAMPLES = 50
+# A variable that moves this many deviations a step has about ten samples to a period.
+COARSE_STEP = 0.6
+NAMED = 5
+
+
+def doubts(evidence: Independent, search: Search, misfits: list[int]) -> Iterator[str]:
+    rows, rules = evidence.rows, search.rules
+    names, spell = rows.signature.equations, rules.vocabulary.spell
+
+    def named(equations: Sequence[int]) -> str:
+        return _listed([names[e] for e in equations])
+
+    if (samples := rows.survey.stretches.samples) < FEW_SAMPLES:
+        yield (
+            f"{samples} samples are few: other terms may fit as well, and the standard errors "
+            "are rough. Record more, or state what you know with `include` and `exclude`."
+        )
+    if coarse := _coarse(rows):
+        yield (
+            f"The sampling is too coarse for {_listed(coarse)}, or there is nothing but noise: "
+            "rates cannot be read from these samples. Sample faster, or use `train` with `horizon`."
+        )
+    for relation in relations(evidence, rules):
+        terms = relation if len(relation) > 1 else [CONSTANT, *relation]
+        yield (
+            f"The data cannot tell the terms {_listed([spell(t) for t in terms], 10)} apart: it "
+            "obeys a relation among them, as at a fixed point, on a circle or with a conserved "
+            "sum. Add runs from other starting points, or `exclude` one of the terms."
+        )
+    if idle := [spell((f,)) for f in sorted(rules.unusable)]:
+        yield (
+            f"The data cannot tell {_listed(idle)} apart from the term 1, or from a variable "
+            "with the same values, so no term uses them. Add runs in which they vary on their own."
+        )
+    calls = [
+        (e, *call)
+        for e, call in search.close_calls.items()
+        if call and call[0] in search.equations[e]
+    ]
+    if calls:
+        close = [
+            f"{spell(term)} in {names[e]} "
+            + ("barely earns its place" if rival is None else f"could as well be {spell(rival)}")
+            for e, term, rival in calls
+        ]
+        yield f"The choice of terms was close: {_listed(close)}. More or cleaner data would settle it."
+    if cut_short := _cut_short(evidence, search, misfits):
+        yield (
+            f"`max_degree={rules.max_degree}` cut the search short for {named(cut_short)}: terms "
+            "of higher degree would fit better. Raise it, or add `functions`."
+        )
+    if misfits:
+        yield (
+            f"The residual of {named(misfits)} is structured, and more than measurement noise: the "
+            "dictionary lacks something, so these equations are approximations. Try `functions`, "
+            "an input `u`, `order=2` or `lags`."
+        )
+    if restless := [e for e, reason in search.reasons.items() if reason == OUT_OF_STAGES]:
+        yield f"The terms of {named(restless)} never settled. Lower `max_degree`, or add data."
+
+
+def _listed(items: Sequence[str], most: int = NAMED) -> str:
+    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def _coarse(rows: Rows) -> list[str]:
+    """The variables of a flow that change too much between samples."""
+    if rows.signature.kind != "flow":
+        return []
+    names = rows.signature.variables
+    if rows.coarse:
+        return ["the fastest variable"]
+    x = next(iter(rows)).x
+    steps = np.sqrt(host(x.diff().square().mean((1, 2))))
+    deviation = (rows.survey.deviation / rows.survey.scale)[: len(names)]
+    return [names[v] for v in np.flatnonzero(steps > COARSE_STEP * deviation + 1e-12)]
+
+
+def _cut_short(evidence: Independent, search: Search, misfits: list[int]) -> list[int]:
+    """The equations that would take a term of higher degree, if they were let."""
+    limit = search.rules.max_degree
+    if isinstance(search, PlainSearch):
+        stopped = [e for e, reason in search.reasons.items() if reason == AT_MAX_DEGREE]
+        return [e for e in stopped if any(len(term) == limit for term in search.equations[e])]
+    if not misfits or not search.rules.grows:
+        return []
+    rules, tried = replace(search.rules, max_degree=limit + 2, expand=True), misfits[: 2 * NAMED]
+    dictionaries = replace(search, rules=rules).surroundings(evidence, tried)
+    current = dict(enumerate(evidence.equations))
+    selection = Selection(strict(evidence.moments(dictionaries), current, tried), rules)
+    found = selection.refit(selection.best(current))
+    return [e for e in tried if any(len(term) > limit for term in found[e])]

@@ -1,0 +1,65 @@
+"""What to do when the residual is not noise, because no law in the dictionary fits exactly."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from torchisindy.search.independent import Independent
+from torchisindy.search.moments import Equations, Moments
+from torchisindy.search.products import host
+
+# A flow's mean squared residual, in multiples of its noise, beyond which it is misfit.
+EXCESS = 2.0
+# For other rows: a correlation between the residuals of neighbouring states that means misfit.
+NEIGHBOUR_CORRELATION = 0.2
+NEIGHBOURS_SURVEYED = 2000
+# Any term can eat some misfit. To stay, it must remove the geometric mean of the residual and of
+# this share of the target: the closer the fit already is, the more decisive the term must be.
+MINOR_SHARE = 3e-5
+DECISIVE = 20.0
+
+
+def misfits(evidence: Independent) -> list[int]:
+    """The searched equations whose residual has a structure that noise would not have."""
+    if evidence.rows.weak:
+        chance = 10 / np.sqrt(evidence.samples)
+        return [
+            e for e in evidence.searched if evidence.excess[evidence.place[e]] > EXCESS + chance
+        ]
+    inexact = [e for e in evidence.searched if not evidence.explained(e)]
+    if not inexact:
+        return []
+    piece = next(evidence.pieces())
+    real = host(piece.batch.valid).ravel() > 0
+    chosen = np.flatnonzero(real)[:: real.sum() // NEIGHBOURS_SURVEYED + 1]
+    factors, residuals = (
+        host(part.flatten(1))[:, chosen] for part in (piece.factors, piece.residual)
+    )
+    inputs = range(len(evidence.rows.vocabulary.inputs))
+    flags = np.zeros(len(evidence.equations))
+    for e in inexact:
+        used = sorted({f for term in evidence.equations[e] for f in term})
+        states = factors[inputs if len(inputs) <= 4 else used[:6]]
+        flags[e] = len(states) and _neighbours_agree(states, residuals[evidence.place[e]])
+    return np.flatnonzero(evidence.total(flags)).tolist()
+
+
+def _neighbours_agree(states: np.ndarray, residual: np.ndarray) -> bool:
+    from scipy.spatial import KDTree
+
+    deviation = states.std(1, keepdims=True)
+    points = (states / np.where(deviation > 0, deviation, 1)).T
+    first, second = KDTree(points).query(points, 2)[1].T
+    nearest = np.where(first == np.arange(len(points)), second, first)
+    correlation = residual @ residual[nearest] / max(residual @ residual, 1e-300)
+    return bool(correlation > max(NEIGHBOUR_CORRELATION, 6 / np.sqrt(len(points))))
+
+
+def strict(moments: Moments, current: Equations, misfit: Collection[int]) -> Moments:
+    """The same problems, at a higher price for those with misfit. The constant must come first."""
+    needed = np.sqrt(
+        MINOR_SHARE / np.maximum(moments.unexplained(current), MINOR_SHARE / DECISIVE**2)
+    )
+    needed *= [group[0] in misfit for group in moments.equations]
+    return replace(moments, tolerance=np.maximum(moments.tolerance, needed))

@@ -1,0 +1,124 @@
+"""The paper's Algorithm 1: a Lasso at each stage, on all children of the last stage's survivors.
+
+The children are never built. A stage works on a set that grows by those which violate the
+Lasso's optimality conditions, and its solution is exact once none does.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+
+import numpy as np
+import torch
+
+from torchisindy.language.terms import CONSTANT, Term, in_order, monomials, multiply
+from torchisindy.search.independent import Independent
+from torchisindy.search.moments import Dictionaries, Equations
+from torchisindy.search.products import blocks, distinct, host, indices, term_values
+from torchisindy.search.screening import Evidence
+from torchisindy.search.stages import REPEATED, Search
+
+# Violators admitted to one equation's working set at a time.
+ADMITTED = 24
+
+AT_MAX_DEGREE = "the stages reached `max_degree`"
+WHOLE_DICTIONARY = "the whole dictionary was fitted at once"
+
+
+@dataclass
+class PlainSearch(Search):
+    beta: float = 0.0
+    parents: dict[int, list[Term]] = field(default_factory=dict)
+    working: dict[int, list[Term]] = field(default_factory=dict)
+
+    def expand(self, evidence: Evidence) -> dict[int, list[Term]]:
+        """The next working sets. An equation with no violators moves on a stage, or closes."""
+        assert isinstance(evidence, Independent)
+        rules = self.rules
+        if not self.parents:  # The first solve only fits the constant, which centres the residual.
+            degree = min(1, rules.max_degree - 1) if rules.expand else rules.max_degree - 1
+            self.parents = dict.fromkeys(self.open, list(monomials(rules.factors, degree)))
+            self.working = {e: in_order([CONSTANT, *rules.required(e)]) for e in self.open}
+            return dict(self.working)
+        waiting = self.open
+        while waiting:
+            found = self._violators(evidence, waiting)
+            for e in waiting:
+                self.working[e] = in_order(self.working[e] + found[e])
+            waiting = [e for e in waiting if not found[e] and self._next_stage(e)]
+        return {e: self.working[e] for e in self.open}
+
+    def prune(self, dictionaries: Dictionaries, survivors: Equations, evidence: Evidence) -> None:
+        for e, equation in survivors.items():
+            self.equations[e] = equation
+
+    def _next_stage(self, e: int) -> bool:
+        rules, parents = self.rules, self.parents[e]
+        survivors = in_order([CONSTANT, *self.equations[e]])
+        self.seen[e].append(survivors)
+        stage = len(self.seen[e])
+        self.stages += [(0, 0)] * (stage - len(self.stages))
+        size, kept = self.stages[stage - 1]
+        self.stages[stage - 1] = (
+            size + _count_children(parents, len(rules.factors)),
+            kept + len(survivors),
+        )
+        if rules.expand and survivors != parents and stage < rules.max_degree - 1:
+            self.parents[e] = [term for term in survivors if len(term) < rules.max_degree]
+            self.working[e] = in_order([*survivors, *rules.required(e)])
+            return True
+        ended = REPEATED if survivors == parents else AT_MAX_DEGREE
+        self.reasons[e] = ended if rules.expand else WHOLE_DICTIONARY
+        self.open = [other for other in self.open if other != e]
+        return False
+
+    def _violators(self, evidence: Independent, equations: list[int]) -> dict[int, list[Term]]:
+        found = {}
+        width = max(len(self.parents[e]) for e in equations)
+        for block in blocks(equations, width * len(self.rules.vocabulary), scale=4):
+            scores = _correlations(evidence, block, [self.parents[e] for e in block])
+            for e, score in zip(block, scores, strict=True):
+                parents, working = self.parents[e], set(self.working[e])
+                score = score[: len(parents)]
+                over = np.flatnonzero(score > self.beta * (1 + 1e-9))
+                places = (
+                    divmod(int(i), score.shape[1]) for i in over[np.argsort(-score.flat[over])]
+                )
+                children = (multiply(parents[p], f) for p, f in places)
+                fresh = (c for c in children if c not in working and self.rules.allows(e, c))
+                found[e] = list(dict.fromkeys(islice(fresh, 2 * ADMITTED)))[:ADMITTED]
+        return found
+
+
+def _correlations(
+    evidence: Independent, equations: Sequence[int], parents: list[list[Term]]
+) -> np.ndarray:
+    """(equations, parents, factors): |mean(residual * child)| / deviation(child), in user's units."""
+    rows, (terms, table) = evidence.rows, distinct(parents)
+    places, index = (
+        indices(each, rows.like) for each in ([evidence.place[e] for e in equations], table)
+    )
+    products = rows.like.new_zeros(*table.shape, len(rows.vocabulary))
+    powers = rows.like.new_zeros(2, len(terms), len(rows.vocabulary))
+    for piece in evidence.pieces():
+        real = piece.batch.valid.flatten()
+        factors, residual = piece.factors.flatten(1), piece.residual[places].flatten(1) * real
+        for part in blocks(range(factors.shape[1]), table.size, scale=4):
+            chunk = slice(part[0], part[-1] + 1)
+            right = factors[:, chunk]
+            values = term_values(right, terms).mul_(real[chunk])
+            products += values[index].mul_(residual[:, None, chunk]) @ right.T
+            powers += torch.stack([values @ right.T, values.square() @ right.square().T])
+    count = evidence.total(rows.counts().sum(keepdims=True).astype(float))
+    mean, square = host(evidence.reduce(powers)) / count
+    variance = square - mean**2
+    variance[variance <= 200 * torch.finfo(rows.like.dtype).eps * square] = np.inf
+    scale = rows.output_scale[np.array(equations) - rows.first_equation, None, None]
+    return np.abs(host(evidence.reduce(products))) * scale / count / np.sqrt(variance)[table]
+
+
+def _count_children(parents: list[Term], factors: int) -> int:
+    """The size of the dictionary that `parents` expand to, which holds the parents too."""
+    if len(parents) * factors > 200_000:  # Too many to list. Most children have several parents.
+        return sum(factors - max(parent, default=0) for parent in parents) + 1
+    return len({multiply(p, f) for p in parents for f in range(factors)}.union(parents))
