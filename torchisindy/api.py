@@ -16,6 +16,7 @@ from torchisindy.problem import Problem, pose
 from torchisindy.progress import progress
 from torchisindy.search.direct import search_directly
 from torchisindy.search.rules import TermNames
+from torchisindy.threads import one_numpy_thread
 
 
 def fit(
@@ -98,7 +99,7 @@ def _solve(
     like = widest(device)
     rows, rules = problem.rows.on(like), problem.rules
     search, regression = problem.search(), problem.regression(rows)
-    with progress(rules.n_equations) as on_stage:
+    with one_numpy_thread(), progress(rules.n_equations) as on_stage:
         search_directly(search, regression, on_stage)
         report = conclude(search, regression, bootstrap, seed)
     model = ISINDy.assemble(

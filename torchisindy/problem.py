@@ -17,7 +17,7 @@ from torchisindy.language.algebra import MAX_DEGREE
 from torchisindy.language.terms import count_monomials
 from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.search.plain import PlainSearch
-from torchisindy.search.regression import Phase, Regression
+from torchisindy.search.regression import Regression
 from torchisindy.search.rules import Rules, TermNames, make_rules
 from torchisindy.search.stages import Search
 
@@ -36,8 +36,7 @@ class Problem:
         return search
 
     def regression(self, rows: Rows) -> Regression:
-        plain = self.beta is not None
-        return Regression(rows, Phase(may_try_joint=not plain, whole=plain))
+        return Regression(rows, plain=self.beta is not None)
 
 
 def pose(
@@ -60,7 +59,7 @@ def pose(
     if not expand:
         _check_memory(record, len(vocabulary), max_degree, beta is not None)
     _check_domains(record, vocabulary)
-    survey = clean(record)
+    survey = clean(record, plain=beta is not None)
     wishes: dict[str, Any] = {"include": include, "exclude": exclude, "fixed": fixed}
     rules = make_rules(
         record.signature,

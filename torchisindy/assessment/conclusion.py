@@ -43,7 +43,9 @@ def conclude(search: Search, regression: Regression, bootstrap: int = 0, seed: i
         )
     accuracy = measure(best, search.equations, search.rules)
     found = {e: search.equations[e] for e in searched}
-    moments = evidence.moments({e: in_order([CONSTANT, *terms]) for e, terms in found.items()})
+    moments = evidence.moments(
+        {e: in_order([CONSTANT, *terms]) for e, terms in found.items()}, corrected=False
+    )
     unexplained = dict(zip(searched, moments.unexplained(found).tolist(), strict=True))
     names, variables = rows.signature.equations, rows.signature.variables
 

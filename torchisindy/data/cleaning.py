@@ -7,7 +7,7 @@ import numpy as np
 from torchisindy.data.noise import noise_level
 from torchisindy.data.record import Record, Run, chunks, typical_step
 from torchisindy.data.spans import Spans
-from torchisindy.data.spikes import find_spikes
+from torchisindy.data.spikes import drop_spikes
 
 # A flow is integrated across a few missing samples, but not across this many usual steps.
 FLOW_GAP = 4.01
@@ -30,26 +30,31 @@ class Survey:
     left_out: list[str]
 
 
-def clean(record: Record) -> Survey:
-    """Fill in each run's `dropped`, and survey what remains."""
+def clean(record: Record, plain: bool = False) -> Survey:
+    """Fill in each run's `dropped`, and survey what remains.
+
+    The `plain` algorithm of the paper sees a map as it is, spikes and all.
+    """
     signature = record.signature
     names = signature.variables + signature.controls + signature.targets
     for number, run in enumerate(record.runs):
         run.dropped = _missing(run, names, f" of run {number}" if len(record.runs) > 1 else "")
     counts = {"samples with missing values": sum(len(run.dropped) for run in record.runs)}
     stretches = _stretches(record)
-    if signature.kind == "flow":
-        noise = noise_level(record, _long_enough(record, stretches))
+    counts["gaps in the sampling"] = len(stretches) - sum(len(run) > 0 for run in record.runs)
+    if signature.kind == "flow" or (signature.kind == "map" and not plain):
+        noise = np.zeros(len(signature.variables))
+        if signature.kind == "flow":
+            noise = noise_level(record, _long_enough(record, stretches))
         counts["isolated spikes"] = 0
-        for _ in range(3):  # A spike can hide its neighbour until it is gone.
-            found = find_spikes(record, _long_enough(record, stretches), noise)
+        for _ in range(4):  # A spike can hide its neighbour until it is gone.
+            found = drop_spikes(record, _long_enough(record, stretches), noise)
             if not found:
                 break
             counts["isolated spikes"] += found
             stretches = _stretches(record)
 
     usable = _long_enough(record, stretches)
-    counts["gaps in the sampling"] = len(stretches) - sum(len(run) > 0 for run in record.runs)
     counts["samples in stretches too short to use"] = stretches.samples - usable.samples
     left_out = [f"{count} {what}" for what, count in counts.items() if count > 0]
     scale, deviation, copies = _columns(record, usable)

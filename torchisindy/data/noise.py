@@ -12,7 +12,7 @@ from torchisindy.data.stencils import differentiator, roughness, roughness_weigh
 SURVEYED_SAMPLES = 30_000
 NORMAL_MEDIAN = 0.6745
 # The band that matters holds this share of the derivative's power.
-BAND_POWER = 0.99
+BAND_POWER = 0.999
 VELOCITY_DEGREE = 8
 
 
@@ -61,6 +61,8 @@ def bandwidth(record: Record, stretches: Spans, noise: np.ndarray) -> float:
     edges = np.unique(np.geomspace(1, power.shape[1], 48).round().astype(int))
     level = np.add.reduceat(power, edges[:-1], axis=1) / np.diff(edges)
     floor = noise[chosen, None] ** 2
+    if np.abs(times - even).max() > 1e-3 * (even[0, 1] - even[0, 0]):
+        floor = np.maximum(floor, 3 * level[:, -6:].mean(1, keepdims=True))  # Interpolation errs.
     signal = np.where(
         level > floor * (2 + 6 / np.sqrt(np.diff(edges) * len(excerpts))), level - floor, 0
     )

@@ -21,9 +21,8 @@ from torchisindy.language.vocabulary import Vocabulary
 # Rows to a segment. Cost grows with it, while longer segments say more about slow terms.
 SEGMENT_ROWS = 24
 LONGEST_SEGMENT = 1024
-BAND_MARGIN = 1.0
-SHORTEST = 1.5
-COARSE = 0.45
+# Quadrature errs on a signal that reaches this share of the Nyquist frequency.
+COARSE = 0.55
 # Records up to this many values stay on the device between passes.
 CACHED_VALUES = 2**25
 CACHED_SAMPLES = 100_000
@@ -121,6 +120,12 @@ class Rows:
         return bool(self.weak and long_enough and self.band > COARSE)
 
     @property
+    def term_dtype(self) -> torch.dtype:
+        """Terms are twice as quick in float32, which loses nothing if every variable is noisy."""
+        noisy = (self.noise > 1e-4 * self.survey.scale[: len(self.noise)]).all()
+        return torch.float32 if noisy else self.like.dtype
+
+    @property
     def cached(self) -> bool:
         samples = self.segments[self.numbers].samples
         return samples <= CACHED_SAMPLES and samples * len(self.vocabulary) <= CACHED_VALUES
@@ -201,11 +206,11 @@ class Rows:
 
         self.noise = noise_level(self.record, stretches)
         self.band = bandwidth(self.record, stretches, self.noise)
-        length = SEGMENT_ROWS / (BAND_MARGIN * self.band)
+        length = SEGMENT_ROWS / self.band
         length = min(length, LONGEST_SEGMENT, stretches.samples / min_segments)
         # Let the longest stretch divide evenly, and leave out only crumbs.
         longest = int(stretches.length.max())
-        length = longest // max(round(longest / max(length, SHORTEST * SEGMENT_ROWS)), 1)
+        length = longest // max(round(longest / max(length, 1.5 * SEGMENT_ROWS)), 1)
         segments = stretches.cut(length)
         crumb = segments.length < max(SHORTEST_FLOW, min(length, longest // 40))
         form = Weak(1, SEGMENT_ROWS)

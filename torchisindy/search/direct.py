@@ -25,5 +25,4 @@ def search_directly(
             survivors = search.settle(selection, selection.best(current))
         search.prune(dictionaries, survivors, evidence)
         on_stage(search)
-        if not search.open and regression.refine(search.equations):
-            search.reopen()
+        regression.review(search)

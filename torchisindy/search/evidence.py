@@ -12,7 +12,7 @@ from torchisindy.data.frames import apply
 from torchisindy.data.rows import Batch, Rows
 from torchisindy.language.terms import Equation, Term
 from torchisindy.search.moments import Dictionaries, Moments
-from torchisindy.search.products import Polynomials, host, indices, term_values
+from torchisindy.search.products import Monomials, Polynomials, host, indices
 
 # No model of the errors is good to better than this share of the residual. Without it, a long
 # enough record would find a term for every imperfection.
@@ -30,7 +30,7 @@ class Piece:
 
     batch: Batch
     factors: Tensor
-    """(factors, segments, points)."""
+    """(factors, segments, points). In float32 where noise dwarfs its rounding."""
     outputs: Tensor
     """(equations, segments, points): the current equations at `factors`."""
     residual: Tensor
@@ -38,9 +38,13 @@ class Piece:
     whitener: Tensor
     """One over each row's deviation, or (segments, equations * rows, same) if rows are coupled."""
 
+    def values(self, terms: Monomials) -> Tensor:
+        return terms(self.factors)
+
     def columns(self, terms: Sequence[Term]) -> Tensor:
         """(terms, segments, rows)."""
-        return apply(self.batch.frame.right, term_values(self.factors, terms))
+        values = self.values(Monomials(terms, self.factors))
+        return apply(self.batch.frame.right.to(values), values).to(self.residual)
 
 
 class RowEvidence(ABC):
@@ -94,8 +98,8 @@ class RowEvidence(ABC):
             pull = apply(piece.batch.frame.right.mT, self.weighted_residual(piece, places))
             yield piece.factors.flatten(1), pull.flatten(1)
 
-    def moments(self, dictionaries: Dictionaries) -> Moments:
-        return self.moments_of(dictionaries, np.ones((1, len(self.rows.segments))))[0]
+    def moments(self, dictionaries: Dictionaries, corrected: bool = True) -> Moments:
+        return self.moments_of(dictionaries, np.ones((1, len(self.rows.segments))), corrected)[0]
 
     def moments_of(
         self, dictionaries: Dictionaries, parts: np.ndarray, corrected: bool = True

@@ -12,7 +12,7 @@ from torchisindy.data.frames import apply
 from torchisindy.data.rows import Batch, Rows
 from torchisindy.language.terms import Equation, Term
 from torchisindy.search.evidence import Piece, RowEvidence
-from torchisindy.search.products import blocks, distinct, host, indices, marked, term_values
+from torchisindy.search.products import Monomials, blocks, distinct, host, indices, marked
 
 # A residual up to this multiple of the expected noise counts as noise.
 EXPLAINED = 1.25
@@ -29,9 +29,8 @@ class Shaken(Piece):
 
     shaken: Tensor
 
-    def columns(self, terms: Sequence[Term]) -> Tensor:
-        change = term_values(self.shaken, terms).sub_(term_values(self.factors, terms))
-        return apply(self.batch.frame.right, change)
+    def values(self, terms: Monomials) -> Tensor:
+        return terms(self.shaken).sub_(terms(self.factors))
 
 
 class Independent(RowEvidence):
@@ -73,7 +72,7 @@ class Independent(RowEvidence):
                     (used / used.sum(1, keepdim=True))[:, None], moved
                 ) * right.square().sum(-1)
             whitener = whitener * variance.rsqrt()
-        piece = Piece(batch, factors, outputs, residual, whitener)
+        piece = Piece(batch, factors.to(rows.term_dtype), outputs, residual, whitener)
         self._add_misfit(piece)
         return piece
 
@@ -132,7 +131,9 @@ class Independent(RowEvidence):
         shaken = self.rows.factors_near(batch, batch.shaken)
         residual = apply(batch.frame.left, (batch.shaken - batch.x)[self.outputs])
         residual -= apply(batch.frame.right, self.model(shaken) - piece.outputs)
-        return Shaken(batch, piece.factors, piece.outputs, residual, piece.whitener, shaken)
+        return Shaken(
+            batch, piece.factors, piece.outputs, residual, piece.whitener, shaken.to(piece.factors)
+        )
 
     def _matrices(
         self, piece: Piece, lists: list[Sequence[Term]], places: list[int]

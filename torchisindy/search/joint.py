@@ -18,7 +18,9 @@ from torchisindy.language.terms import Equation, Term
 from torchisindy.search.evidence import Piece, RowEvidence
 from torchisindy.search.products import distinct, host, indices, marked
 
-COLD_ITERATIONS = 1
+# Rounds of estimating a map's states, afresh and from an earlier estimate. A flow needs one,
+# since smoothing already takes out most of its noise.
+MAP_ROUNDS = (4, 2)
 
 
 class Joint(RowEvidence):
@@ -33,10 +35,10 @@ class Joint(RowEvidence):
         variance = batch.variance if self.variance is None else self.variance[:, None]
         deviation = variance.sqrt().expand(batch.variance.shape)
         estimate, reach = batch.estimate, 5 * deviation[..., None]
-        iterations = COLD_ITERATIONS if estimate is None else 1
+        rounds = 1 if self.rows.weak else MAP_ROUNDS[estimate is not None]
         if estimate is None:
             estimate = self._smooth(batch, batch.x).clamp(batch.x - reach, batch.x + reach)
-        for _ in range(iterations):
+        for _ in range(rounds):
             outputs, slopes = self._linearise(batch, estimate)
             change = (slopes * batch.states(batch.x - estimate)).sum(1)
             residual = batch.target - apply(frame.right, outputs + change)
@@ -50,7 +52,9 @@ class Joint(RowEvidence):
             estimate = estimate.clamp(batch.x - reach, batch.x + reach)
         batch.estimate = estimate
         factors = self.rows.factors_near(batch, estimate)
-        return Piece(batch, factors, self.model(factors), residual, whitener)
+        return Piece(
+            batch, factors.to(self.rows.term_dtype), self.model(factors), residual, whitener
+        )
 
     def _smooth(self, batch: Batch, x: Tensor) -> Tensor:
         """Replace what is too fast for the rows to see, mostly noise, by the model's integral."""

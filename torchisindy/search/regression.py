@@ -1,7 +1,7 @@
 """Which evidence a record gives as its search goes on: first the cheap, then the best."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,12 +10,18 @@ from torchisindy.language.terms import Equation
 from torchisindy.search.evidence import RowEvidence
 from torchisindy.search.independent import Independent
 from torchisindy.search.joint import Joint
+from torchisindy.search.selection import Selection
+from torchisindy.search.stages import Search
 
 # The cost of joint weights grows with the cube of the number of variables.
 JOINT_VARIABLES, JOINT_STATES = 8, 16
-# Joint weights assume that all error is measurement noise. They are tried if the residual is in
-# this range of multiples of it: below, the data is clean. They are kept if the fit agrees.
-WORTH_TRYING, WORTH_KEEPING = (0.3, 2.5), 1.3
+# Joint weights assume that all error is measurement noise. In multiples of that noise, these are
+# the residuals below which they are tried after one stage, tried at the end, and kept.
+AT_ONCE, WORTH_TRYING, WORTH_KEEPING = 1.3, 2.5, 1.3
+# Below this, what passed for noise was the signal's own roughness.
+CLEAN = 0.3
+# The share of the residual that a term must remove to be in a map's first joint model.
+SIMPLIFYING = 0.15
 
 
 @dataclass
@@ -24,13 +30,19 @@ class Phase:
     may_try_joint: bool = True
     whole: bool = False
     """Whether a long record is used whole, rather than thinned."""
+    rival: float = 0.0
+    """A map's mean log-variance by least squares, which joint weights must beat."""
 
 
 class Regression:
     """The source of evidence for a search on regression rows."""
 
-    def __init__(self, rows: Rows, phase: Phase) -> None:
-        self.all_rows, self.thinned, self.phase = rows, rows.thinned(), phase
+    def __init__(self, rows: Rows, plain: bool) -> None:
+        signature = rows.signature
+        few = len(signature.variables) <= JOINT_VARIABLES and len(signature.states) <= JOINT_STATES
+        suited = few and signature.kind != "regression" and not plain
+        self.phase = Phase(may_try_joint=suited, whole=plain)
+        self.all_rows, self.thinned = rows, rows.thinned()
         self.searched = range(rows.first_equation, len(rows.signature.equations))
         self.latest: RowEvidence | None = None
 
@@ -43,35 +55,46 @@ class Regression:
         self.latest = (Joint if self.phase.joint else Independent)(self.rows, equations, searched)
         return self.latest
 
-    def refine(self, equations: Sequence[Equation]) -> bool:
-        """Move on to better evidence, if there is any, now that the search has ended."""
-        phase = self.phase
-        if phase.may_try_joint:
-            phase.joint, phase.may_try_joint = self._suits_joint(equations), False
-            if phase.joint:
-                return True
-        elif isinstance(self.latest, Joint) and self.rows.weak and not phase.whole:
-            chance = 8 / np.sqrt(self.latest.samples)
-            phase.joint = bool(self.latest.likelihood()[0] < WORTH_KEEPING + chance)
-            if not phase.joint:
-                return True
-        if phase.whole or self.all_rows.cached:
+    def review(self, search: Search) -> None:
+        """After a stage: reopen the search if there is better evidence to go on."""
+        phase, weak = self.phase, self.rows.weak
+        before = replace(phase)
+        if search.open:
+            # Where the first stage leaves only noise, more cheap stages would be wasted.
+            if phase.may_try_joint and weak and len(search.stages) == 1:
+                phase.joint = self._only_noise(search, AT_ONCE)
+                phase.may_try_joint = not phase.joint
+        elif phase.may_try_joint:
+            phase.joint = self._only_noise(search, WORTH_TRYING) if weak else self._simplify(search)
+            phase.may_try_joint = False
+        elif phase.joint and not phase.whole:
+            phase.joint = self._joint_holds()
+        if not search.open and phase.joint == before.joint:
+            phase.whole = not self.all_rows.cached or phase.whole
+        if (phase.joint, phase.whole) != (before.joint, before.whole):
+            search.reopen()
+
+    def _only_noise(self, search: Search, limit: float) -> bool:
+        excess = Independent(self.rows, search.equations, self.searched).excess
+        return bool(CLEAN < excess.max() < limit)
+
+    def _simplify(self, search: Search) -> bool:
+        """Rid an inexact map of the small terms that measurement noise lends to least squares."""
+        evidence = Independent(self.rows, search.equations, self.searched)
+        if evidence.excess.max() < 1e-16:
             return False
-        phase.whole = True
+        self.phase.rival = float(np.log(np.maximum(evidence.excess, 1e-300)).mean())
+        moments = evidence.moments(search.surroundings(evidence, self.searched))
+        moments.tolerance += SIMPLIFYING
+        selection = Selection(moments, search.rules)
+        search.equations = list(selection.refit(selection.best({})).values())
         return True
 
-    def _suits_joint(self, equations: Sequence[Equation]) -> bool:
-        rows, signature = self.rows, self.rows.signature
-        small = (
-            len(signature.variables) <= JOINT_VARIABLES and len(signature.states) <= JOINT_STATES
-        )
-        if not small or signature.kind == "regression":
-            return False
-        excess = Independent(rows, equations, self.searched).excess
-        if rows.weak:
-            return bool(WORTH_TRYING[0] < excess.max() < WORTH_TRYING[1])
-        # A map's noise may be in its measurements or in its dynamics: ask which is likelier.
-        if excess.max() < 1e-16:
-            return False
-        independent = np.log(np.maximum(excess, 1e-300)).mean()
-        return Joint(rows, equations, self.searched).likelihood()[1] < independent - 0.02
+    def _joint_holds(self) -> bool:
+        """Whether the error really was measurement noise, rather than in the dynamics."""
+        assert isinstance(self.latest, Joint)
+        excess, log_variance = self.latest.likelihood()
+        chance = 1 / np.sqrt(self.latest.samples)
+        if self.rows.weak:
+            return bool(excess < WORTH_KEEPING + 8 * chance)
+        return bool(log_variance < self.phase.rival - 2 * chance)

@@ -18,18 +18,16 @@ WIDEST_START = 130
 TRIAL_TERMS = 4
 # A choice that wins by less than this is not even 50 times likelier than the next best.
 CLOSE_CALL = 8.0
-BASE = 2.0
-CAP = 11.0
-GAMMA = 2.0
-EQ = 1.0
-DEG = 2.0
+# A term's price has a part for the rows, which a chance fit beats once in a thousand times at
+# this cap, and a part for each degree, since simple laws are the more common.
+ROW_PRICE_CAP, DEGREE_PRICE = 11.0, 2.0
 
 
 class Selection:
     """The choices that can be made among the columns of `moments`.
 
-    A term's price is log(rows), as in BIC, plus twice the logarithm of the number of terms of
-    its degree or less: the more terms there are like it, the likelier one fits by chance.
+    As in the extended BIC, a term's price grows with twice the logarithm of the number of terms
+    of its degree or less: the more terms there are like it, the likelier one fits by chance.
     """
 
     def __init__(self, moments: Moments, rules: Rules) -> None:
@@ -45,11 +43,11 @@ class Selection:
         rivals = [count_monomials(len(rules.factors), d) for d in range(self.degree.max() + 1)]
         rows = moments.rows
         price = (
-            GAMMA * np.log(np.array([*rivals, 1], float))[self.degree]
-            + EQ * np.log(rules.n_equations)
-            + DEG * self.degree
+            2 * np.log(np.array([*rivals, 1], float))[self.degree]
+            + np.log(rules.n_equations)
+            + DEGREE_PRICE * self.degree
         )
-        price += (np.minimum(BASE * np.log(rows), CAP) + rows * np.log1p(moments.tolerance))[
+        price += (np.minimum(2 * np.log(rows), ROW_PRICE_CAP) + rows * np.log1p(moments.tolerance))[
             :, None
         ]
         usable = (self.degree >= 0) & ~self.pinned & (np.einsum("bii->bi", gram)[:, 1:] > 0)

@@ -24,7 +24,7 @@ from torchisindy.search.selection import Selection
 # Dictionaries up to this size, for one equation and for all, cost less to hold than to screen.
 WHOLE, WHOLE_IN_ALL = 130, 800
 # Parents screened and children admitted for one equation: as a rule, and when looking ahead.
-PARENTS, CHILDREN = (8, 48, 400), (12, 36, 60)
+PARENTS, CHILDREN = (8, 48, 400), (8, 36, 60)
 # A look-ahead may spend this many multiplications a stage, shared by the equations that need it.
 LOOK_AHEAD_BUDGET = 6e10
 RUNNERS_UP = 2
