@@ -7,6 +7,7 @@ adjustment, with a free initial state in each segment.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -21,6 +22,8 @@ from torchisindy.search.products import distinct, host, indices, marked
 # Rounds of estimating a map's states, afresh and from an earlier estimate. A flow needs one,
 # since smoothing already takes out most of its noise.
 MAP_ROUNDS = (4, 2)
+# The squared curvature of a typical chaotic map, in units of its deviation, with a margin.
+CURVATURE = 30.0
 
 
 class Joint(RowEvidence):
@@ -43,7 +46,12 @@ class Joint(RowEvidence):
             change = (slopes * batch.states(batch.x - estimate)).sum(1)
             residual = batch.target - apply(frame.right, outputs + change)
             mixing = self._mixing(batch, slopes, deviation)
-            whitener = _inverse_root(mixing @ mixing.mT, batch.valid.repeat(1, count))
+            covariance = mixing @ mixing.mT
+            if self.variance is not None:
+                covariance.diagonal(dim1=1, dim2=2).add_(
+                    self._curvature.repeat_interleave(residual.shape[-1])
+                )
+            whitener = _inverse_root(covariance, batch.valid.repeat(1, count))
             noise = mixing.mT @ (whitener.mT @ (whitener @ _stacked(residual)))
             noise = noise.view(-1, count, batch.x.shape[-1]).transpose(0, 1) * deviation[..., None]
             estimate = self._smooth(
@@ -54,6 +62,18 @@ class Joint(RowEvidence):
         factors = self.rows.factors_near(batch, estimate)
         return Piece(
             batch, factors.to(self.rows.term_dtype), self.model(factors), residual, whitener
+        )
+
+    @cached_property
+    def _curvature(self) -> Tensor:
+        """The variance of what linearising a map leaves out, which matters at its folds."""
+        assert self.variance is not None
+        survey, count = self.rows.survey, len(self.variance)
+        spread = self.variance.new_tensor((survey.deviation / survey.scale)[:count])
+        return (
+            CURVATURE
+            * self.variance
+            * (self.variance / spread**2).nan_to_num(0, 0).clamp(max=0.01).max()
         )
 
     def _smooth(self, batch: Batch, x: Tensor) -> Tensor:
