@@ -1,0 +1,106 @@
+"""`torchisindy fit` and `torchisindy train`."""
+
+import os
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import torch
+from typer import Argument, Option
+
+import torchisindy as ti
+from torchisindy.cli.console import remark
+from torchisindy.cli.modelling import Modelling, describe
+from torchisindy.cli.output import Output, Save
+from torchisindy.cli.reading import Reading
+from torchisindy.cli.runs import Roles, read_runs
+
+# As set by Lightning, torchrun, Slurm and Open MPI. All are absent or 0 on global rank 0 alone.
+RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID", "OMPI_COMM_WORLD_RANK")
+
+Files = Annotated[list[Path], Argument(metavar="FILE", help="Tables, one for each run.")]
+RootDir = Annotated[
+    Path, Option(metavar="FOLDER", help="Where lightning_logs, with the checkpoints, goes.")
+]
+
+
+@dataclass
+class Training:
+    horizon: Annotated[int | None, Option(metavar="N", help="Fit rollouts of this many steps.")] = (
+        None
+    )
+    resume: Annotated[bool, Option("--resume", help="Go on from the newest checkpoint.")] = False
+    resume_from: Annotated[
+        Path | None, Option(metavar="CHECKPOINT", help="Go on from this checkpoint.")
+    ] = None
+    accelerator: Annotated[str | None, Option(metavar="NAME", help="cpu, gpu, mps or auto.")] = None
+    devices: Annotated[int | None, Option(metavar="N", min=1, help="Devices per machine.")] = None
+    strategy: Annotated[str | None, Option(metavar="NAME", help="Such as ddp.")] = None
+    num_nodes: Annotated[int | None, Option(metavar="N", min=1, help="How many machines.")] = None
+    default_root_dir: RootDir = Path()
+
+    def keywords(self) -> dict[str, Any]:
+        """For `ti.train`, whose defaults hold where a flag is not given."""
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        if checkpoint := given.pop("resume_from", None):
+            given["resume"] = str(checkpoint)
+        return given
+
+
+def fit(
+    files: Files,
+    output: Output,
+    roles: Roles,
+    modelling: Modelling,
+    reading: Reading,
+    save: Save = None,
+    device: Annotated[str, Option(metavar="NAME", help="Where the heavy products run.")] = "cpu",
+) -> None:
+    """Find the equations in files, with the direct solver.
+
+    A time column or --dt means a flow, dx/dt = f(x). Otherwise, and with --discrete or --lags,
+    the model is a map, x[k+1] = F(x[k]). Lists are separated by commas, or repeat their flag.
+    """
+    output.check(files, save)
+    _check_device(device)
+    runs = read_runs(files, roles, reading)
+    signature = modelling.signature(runs)
+    remark(f"Read {runs.summary}. Fitting {describe(signature)}.")
+    model = ti.fit(**runs.data, **modelling.keywords(signature), device=device)
+    output.present(model, save, runs.data)
+
+
+def train(
+    files: Files,
+    output: Output,
+    roles: Roles,
+    modelling: Modelling,
+    training: Training,
+    reading: Reading,
+    save: Save = None,
+) -> None:
+    """Find the equations in files, by training under Lightning.
+
+    The files and the model are as for fit. Ctrl-C saves a checkpoint, and --resume goes on from it.
+    """
+    speaks = all(os.environ.get(variable, "0") == "0" for variable in RANK_VARIABLES)
+    if speaks:
+        output.check([*files, *filter(None, [training.resume_from])], save)
+    else:
+        warnings.simplefilter("ignore", ti.FitWarning)
+    runs = read_runs(files, roles, reading)
+    signature = modelling.signature(runs)
+    if speaks:
+        remark(f"Read {runs.summary}. Training {describe(signature)}.")
+    model = ti.train(**runs.data, **modelling.keywords(signature), **training.keywords())
+    if speaks:
+        output.present(model, save, runs.data)
+
+
+def _check_device(device: str) -> None:
+    try:
+        torch.zeros(1, device=device).item()
+    except (RuntimeError, AssertionError, ImportError) as error:  # It depends on the backend.
+        reason = str(error).partition("\n")[0].partition(". ")[0]
+        raise ValueError(f"--device {device} cannot be used: {reason}") from None

@@ -1,0 +1,75 @@
+"""The flags that say what model to look for, and the keywords that they stand for."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from typer import Option
+
+from torchisindy.cli import lists
+from torchisindy.cli.runs import Runs
+from torchisindy.data.record import make_record
+from torchisindy.language.signature import Signature
+from torchisindy.results.arguments import listing
+
+
+@dataclass
+class Modelling:
+    discrete: Annotated[bool, Option("--discrete", help="Fit a map although there is time.")] = (
+        False
+    )
+    order: Annotated[
+        int, Option(metavar="N", help="2 adds velocities as states, and finds accelerations.")
+    ] = 1
+    lags: Annotated[int, Option(metavar="N", help="Fit a map that sees this many samples.")] = 1
+    max_degree: Annotated[int, Option(metavar="N", help="The highest degree of a term.")] = 5
+    beta: Annotated[
+        float | None,
+        Option(metavar="WEIGHT", help="Run the paper's plain algorithm with this Lasso weight."),
+    ] = None
+    expand: Annotated[bool, Option(help="Grow the dictionary, or fit all of it at once.")] = True
+    functions: Annotated[
+        list[str] | None,
+        Option(metavar="LIST", help="More factors: sin of every variable, or 'sin(x-y)', '1/x'."),
+    ] = None
+    include: Annotated[
+        list[str] | None, Option(metavar="[EQ:]TERM", help="Terms that must stay.")
+    ] = None
+    exclude: Annotated[
+        list[str] | None, Option(metavar="[EQ:]TERM", help="Terms that may not enter.")
+    ] = None
+    fixed: Annotated[
+        list[str] | None, Option(metavar="[EQ:]TERM=VALUE", help="Known coefficients.")
+    ] = None
+    bootstrap: Annotated[
+        int, Option(metavar="N", help="Resamples behind the report's inclusion shares.")
+    ] = 0
+    seed: Annotated[int, Option(metavar="N", min=0, help="The seed of whatever is random.")] = 0
+
+    def signature(self, runs: Runs) -> Signature:
+        return make_record(**runs.data, **self._form()).signature
+
+    def keywords(self, signature: Signature) -> dict[str, Any]:
+        """For `ti.fit` or `ti.train`."""
+        searched = signature.equations[len(signature.variables) * (signature.order - 1) :]
+        fixed = lists.by_equation(self.fixed, searched)
+        return {
+            **vars(self),
+            **self._form(),
+            "functions": lists.items(self.functions),
+            "include": lists.by_equation(self.include, searched),
+            "exclude": lists.by_equation(self.exclude, searched),
+            "fixed": {name: lists.assignments("--fixed", terms) for name, terms in fixed.items()},
+        }
+
+    def _form(self) -> dict[str, Any]:
+        return {"discrete": self.discrete or self.lags > 1, "order": self.order, "lags": self.lags}
+
+
+def describe(signature: Signature) -> str:
+    """Such as `a flow of x, v driven by force`."""
+    variables = listing(signature.variables)
+    if signature.kind == "regression":
+        return f"a regression of {listing(signature.targets)} on {listing(signature.inputs)}"
+    driven = f" driven by {listing(signature.controls)}" if signature.controls else ""
+    hint = " (--dt makes it a flow)" if signature.step is None and signature.lags == 1 else ""
+    return f"a {signature.kind} of {variables}{driven}{hint}"

@@ -1,0 +1,48 @@
+"""The flags of `ti.read`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from torchisindy.data.files import Table, read
+
+
+@dataclass
+class Reading:
+    time: Annotated[str | None, Option(metavar="COLUMN", help="The time column.")] = None
+    no_time: Annotated[bool, Option("--no-time", help="No column is time.")] = False
+    time_unit: Annotated[
+        str,
+        Option(metavar="UNIT", help="What timestamps count in: ns, us, ms, s, min, h, d, w, y."),
+    ] = "s"
+    encoding: Annotated[str | None, Option(metavar="NAME", help="Such as cp1250.")] = None
+    separator: Annotated[
+        str | None, Option(metavar="MARK", help="One character, 'tab' or 'space'.")
+    ] = None
+    decimal: Annotated[str | None, Option(metavar="MARK", help="'.' or ','.")] = None
+    date_order: Annotated[str | None, Option(metavar="ORDER", help="dmy, mdy or ymd.")] = None
+    header: Annotated[
+        bool | None, Option("--header/--no-header", help="Whether a row names the columns.")
+    ] = None
+    key: Annotated[
+        str | None,
+        Option(
+            metavar="NAME", help="The sheet of a workbook, or the array of an .npz or .mat file."
+        ),
+    ] = None
+
+    def read(self, path: Path, columns: Sequence[str] | None = None) -> Table:
+        if self.no_time and self.time is not None:
+            raise ValueError("--time and --no-time contradict each other")
+        keywords = {**vars(self), "time": False if self.no_time else self.time}
+        del keywords["no_time"]
+        return read(path, columns=columns, **keywords)
+
+
+def find(name: str, among: Sequence[str]) -> str | None:
+    """`name` as `among` spells it: in any letter case, if none matches exactly."""
+    alike = (other for other in among if other.casefold() == name.casefold())
+    return name if name in among else next(alike, None)

@@ -1,0 +1,17 @@
+"""`torchisindy show`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from torchisindy.cli.output import Output
+from torchisindy.model import load
+
+ModelFile = Annotated[Path, Argument(metavar="MODEL", help="A file written by --save.")]
+
+
+def show(file: ModelFile, output: Output) -> None:
+    """Print a saved model."""
+    output.check([file])
+    output.present(load(file))
