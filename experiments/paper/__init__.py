@@ -1,0 +1,1 @@
+"""The experiments of J. Choi, "Iterative Sparse Identification of Nonlinear Dynamics"."""
