@@ -5,25 +5,33 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import inf
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import torch
 
+from torchisindy.data.chunks import chunks
 from torchisindy.data.cleaning import clean
-from torchisindy.data.record import Record, check_count, chunks
-from torchisindy.data.rows import Rows
+from torchisindy.data.record import Record, check_count
+from torchisindy.data.rows import CACHED_SAMPLES, Rows
 from torchisindy.language.algebra import MAX_DEGREE
 from torchisindy.language.terms import count_monomials
 from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.search.plain import PlainSearch
 from torchisindy.search.regression import Regression
-from torchisindy.search.rules import Rules, TermNames, make_rules
+from torchisindy.search.rules import Rules, TermNames, as_texts, make_rules
 from torchisindy.search.stages import Search
+
+# Far more than any use needs, while a mistyped number fails at once.
+MAX_RESAMPLES = 1_000_000
+# A whole dictionary may take a quarter of the memory, and no more bytes than this: a larger one
+# would take hours even where it fits.
+DICTIONARY_BYTES = 4 * 2**30
 
 
 @dataclass
 class Problem:
+    """The rows to fit, the terms to fit them with, and the paper's `beta` if there is one."""
+
     rows: Rows
     rules: Rules
     beta: float | None
@@ -51,51 +59,61 @@ def pose(
     fixed: Mapping[str, Mapping[str, float]] | None = None,
     bootstrap: int = 0,
 ) -> Problem:
+    """Check the options against the record, clean it, and cut it into rows."""
     check_count("max_degree", max_degree, 1, MAX_DEGREE)
-    check_count("bootstrap", bootstrap, 0, 1_000_000)
-    if beta is not None and not (isinstance(beta, Real) and 0 <= float(beta) < inf):
-        raise ValueError(f"`beta` must be None, or a finite number of at least 0, not {beta!r}")
-    vocabulary = Vocabulary(record.signature.inputs, functions or ())
+    check_count("bootstrap", bootstrap, 0, MAX_RESAMPLES)
+    beta, plain = _checked_beta(beta), beta is not None
+    vocabulary = Vocabulary(record.signature.inputs, as_texts("functions", functions))
     if not expand:
-        _check_memory(record, len(vocabulary), max_degree, beta is not None)
+        _check_memory(record, count_monomials(len(vocabulary), max_degree), plain)
     _check_domains(record, vocabulary)
-    survey = clean(record, plain=beta is not None)
-    wishes: dict[str, Any] = {"include": include, "exclude": exclude, "fixed": fixed}
+    survey = clean(record, plain)
     rules = make_rules(
         record.signature,
         vocabulary,
         survey.redundant,
         max_degree=int(max_degree),
         expand=expand,
-        **wishes,
+        include=include,
+        exclude=exclude,
+        fixed=fixed,
     )
-    rows = Rows(record, survey, vocabulary, plain=beta is not None)
-    return Problem(rows, rules, None if beta is None else float(beta))
+    return Problem(Rows(record, survey, vocabulary, plain=plain), rules, beta)
 
 
-def _check_memory(record: Record, factors: int, max_degree: int, plain: bool) -> None:
-    terms = count_monomials(factors, max_degree)
-    samples = min(sum(map(len, record.runs)), 100_000)
-    needed = (
-        8 * terms * (samples if plain else samples + 6 * terms * len(record.signature.equations))
-    )
-    known = hasattr(os, "sysconf")
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else 16 * 2**30
-    if needed > min(memory / 4, 4 * 2**30):
+def _checked_beta(beta: object) -> float | None:
+    if beta is None:
+        return None
+    if isinstance(beta, bool) or not isinstance(beta, Real) or not 0 <= float(beta) < inf:
+        raise ValueError(f"`beta` must be None, or a finite number of at least 0, not {beta!r}")
+    return float(beta)
+
+
+def _check_memory(record: Record, terms: int, plain: bool) -> None:
+    values = terms * min(sum(map(len, record.runs)), CACHED_SAMPLES)
+    if not plain:  # Selection holds about six Gram matrices for each equation.
+        values += 6 * terms**2 * len(record.signature.equations)
+    allowed = DICTIONARY_BYTES
+    if hasattr(os, "sysconf"):
+        allowed = min(allowed, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 4)
+    if 8 * values > allowed:
         raise ValueError(
             f"`expand=False` asks for a dictionary of {terms:,} terms, too big for memory at "
-            f"{needed // 2**30:,} GB: lower `max_degree`, or leave `expand` on"
+            f"{8 * values // 2**30 + 1:,} GB: lower `max_degree`, or leave `expand` on"
         )
 
 
 def _check_domains(record: Record, vocabulary: Vocabulary) -> None:
+    """Lags before the first sample, and velocities, are not known here and pass as NaN."""
+    if not vocabulary.functions:
+        return
     signature = record.signature
-    for number, run in enumerate(record.runs if vocabulary.functions else ()):
+    for number, run in enumerate(record.runs):
         for part in chunks(len(run.x), len(vocabulary), overlap=signature.lags):
-            x = run.x[part].astype(float)
+            x, u = run.x[part].astype(float), run.u[part].astype(float)
             unknown = np.full_like(x, np.nan)
             lagged = [np.vstack([unknown[:k], x])[: len(x)] for k in range(signature.lags)]
-            inputs = np.hstack([*lagged, *[unknown] * (signature.order - 1), run.u[part]])
+            inputs = np.hstack([*lagged, *[unknown] * (signature.order - 1), u])
             try:
                 vocabulary.check_domain(torch.from_numpy(inputs), part.start)
             except ValueError as error:

@@ -8,6 +8,7 @@ from tqdm import tqdm
 
 from torchisindy.search.stages import Search
 
+# A fit that ends sooner than this needs no reassurance.
 QUIET_SECONDS = 2.0
 
 
@@ -21,7 +22,7 @@ def progress(equations: int) -> Iterator[Callable[[Search], None]]:
         delay=QUIET_SECONDS,
         miniters=0,
         leave=False,
-        disable=None,
+        disable=None,  # Unless standard error is a terminal.
     )
     done = Event()
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchisindy.data.rows import Batch, Rows
+from torchisindy.data.batches import Batch
+from torchisindy.data.rows import Rows
 from torchisindy.language.terms import CONSTANT, Equation, in_order
 from torchisindy.results.simulation import runge_kutta
 from torchisindy.search.evidence import RowEvidence, in_row_units
@@ -16,9 +18,14 @@ from torchisindy.search.products import Polynomials, host, indices
 from torchisindy.search.rules import Rules
 from torchisindy.search.selection import Selection
 
+# The share of the segments, at the record's end, that is held out. A fifth is the custom.
 HELD_OUT = 0.2
+# Far enough for errors to compound, and near enough to stay within a segment.
 ROLLOUT_STEPS = 10
+# Enough starting points to give an error to about 5%.
 ROLLOUT_STARTS = 256
+# Runge-Kutta needs several steps between the samples of a signal whose band is wider than this.
+FAST_BAND, FAST_SUBSTEPS = 0.3, 4
 
 
 @dataclass
@@ -50,22 +57,15 @@ def measure(evidence: RowEvidence, equations: Sequence[Equation], rules: Rules) 
 
     # Move the coefficients as least squares moves without the held-out part. Shrinkage stays.
     with_all, without = selection.refit(chosen), Selection(part, rules).refit(chosen)
-    blind = [
-        {
-            term: c + without[e].get(term, 0) - with_all[e].get(term, 0)
-            for term, c in equation.items()
-        }
-        if e in without
-        else equation
-        for e, equation in enumerate(equations)
-    ]
-    held = held[:: len(held) // ROLLOUT_STARTS + 1]
-    errors = _errors(
-        rows, next(iter(rows.subset(held))), in_row_units(rows, blind, evidence.searched)
-    )
-    outputs = slice(-len(errors[0]), None) if rows.signature.targets else slice(len(errors[0]))
-    deviation = (rows.survey.deviation / rows.survey.scale)[outputs]
-    errors = errors / np.where(deviation > 1e-12, deviation, 1)
+    blind = list(equations)
+    for e, moved in without.items():
+        blind[e] = {t: c + moved.get(t, 0) - with_all[e].get(t, 0) for t, c in found[e].items()}
+    batch = next(iter(rows.subset(held[:: len(held) // ROLLOUT_STARTS + 1])))
+    errors = _errors(rows, batch, in_row_units(rows, blind, evidence.searched))
+    deviation = rows.survey.deviation / rows.survey.scale
+    outputs = errors.shape[1]
+    deviation = deviation[-outputs:] if rows.signature.targets else deviation[:outputs]
+    errors /= np.where(deviation > 1e-12, deviation, 1)
     accuracy.one_step = dict(zip(evidence.searched, errors[0].tolist(), strict=True))
     if len(errors) > 1:
         accuracy.rollout = dict(zip(evidence.searched, errors[-1].tolist(), strict=True))
@@ -86,21 +86,20 @@ def _errors(rows: Rows, batch: Batch, model: Polynomials) -> np.ndarray:
     point = first + np.arange(steps + 1)[:, None]
     where = np.s_[:, indices(segment, batch.x), indices(point, batch.x)]
     states, u = batch.states(batch.x)[where].unbind(1), batch.u[where].unbind(1)
-    intervals = torch.from_numpy(
-        np.diff(batch.times[segment, point + rows.form.overlap // 2], axis=0)
-    )
-    n, state, errors = len(batch.x), states[0], []
-    for k, interval in enumerate(intervals.to(state)):
+    times = batch.times[segment, point + rows.form.overlap // 2]
+    intervals = torch.from_numpy(np.diff(times, axis=0)).to(batch.x)
+    n, substeps = len(batch.x), 1 if rows.band < FAST_BAND else FAST_SUBSTEPS
 
-        def rate(fraction: float, state: Tensor, k: int = k) -> Tensor:
-            highest = model(
-                rows.factors(state, u[k].lerp(u[k + 1], fraction) if len(u[k]) else u[k])
-            )
-            return torch.cat([state[n:], highest]) if len(state) > n else highest
+    def rate(k: int, fraction: float, state: Tensor) -> Tensor:
+        control = u[k].lerp(u[k + 1], fraction) if len(u[k]) else u[k]
+        highest = model(rows.factors(state, control))
+        return torch.cat([state[n:], highest]) if len(state) > n else highest
 
+    state, errors = states[0], []
+    for k, interval in enumerate(intervals):
         if rows.signature.kind == "map":
             state = torch.cat([model(rows.factors(state, u[k])), state[:-n]])
         else:
-            state = runge_kutta(rate, state, interval, 1 if rows.band < 0.3 else 4)
+            state = runge_kutta(partial(rate, k), state, interval, substeps)
         errors.append((state[:n] - states[k + 1][:n]).square().mean(1).sqrt())
     return np.nan_to_num(host(torch.stack(errors)), nan=np.inf, posinf=np.inf)

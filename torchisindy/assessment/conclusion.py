@@ -6,12 +6,15 @@ from torchisindy.assessment.accuracy import measure
 from torchisindy.assessment.bootstrap import inclusion
 from torchisindy.assessment.doubts import doubts
 from torchisindy.data.rows import Rows
+from torchisindy.data.tables import counted
 from torchisindy.language.terms import CONSTANT, Equation, in_order
 from torchisindy.results.report import ByTerm, Report, Stage
+from torchisindy.search.evidence import RowEvidence
 from torchisindy.search.forecast import SHRUNK, shrink
 from torchisindy.search.independent import Independent
 from torchisindy.search.joint import Joint
 from torchisindy.search.misfit import misfits, strict
+from torchisindy.search.moments import Equations
 from torchisindy.search.plain import PlainSearch
 from torchisindy.search.regression import Regression
 from torchisindy.search.selection import Selection
@@ -29,23 +32,15 @@ def conclude(search: Search, regression: Regression, bootstrap: int = 0, seed: i
     if not isinstance(search, PlainSearch):
         structured = [] if regression.phase.joint else misfits(evidence)
         # Quadrature errors are misfit too, although they pass for noise.
-        if search.rules.grows and _tidy(
-            search, evidence, list(searched) if rows.coarse else structured
-        ):
+        suspect = list(searched) if rows.coarse else structured
+        if search.rules.grows and _tidy(search, evidence, suspect):
             evidence, regression.latest = Independent(rows, search.equations, searched), None
 
-    best = regression.latest
-    if not isinstance(best, Joint) or not regression.phase.joint:
-        best = (
-            evidence
-            if rows is regression.rows
-            else Independent(regression.rows, search.equations, searched)
-        )
+    best = _best_evidence(regression, evidence)
     accuracy = measure(best, search.equations, search.rules)
     found = {e: search.equations[e] for e in searched}
-    moments = evidence.moments(
-        {e: in_order([CONSTANT, *terms]) for e, terms in found.items()}, corrected=False
-    )
+    dictionaries = {e: in_order([CONSTANT, *terms]) for e, terms in found.items()}
+    moments = evidence.moments(dictionaries, corrected=False)
     unexplained = dict(zip(searched, moments.unexplained(found).tolist(), strict=True))
     names, variables = rows.signature.equations, rows.signature.variables
 
@@ -60,18 +55,15 @@ def conclude(search: Search, regression: Regression, bootstrap: int = 0, seed: i
     report.summary = describe(regression.all_rows)
     report.noise = dict(zip(variables, rows.noise.tolist(), strict=True)) if rows.weak else {}
     report.r_squared = by_name({e: 1 - share for e, share in unexplained.items()})
-    report.one_step_error, report.rollout_error = (
-        by_name(accuracy.one_step),
-        by_name(accuracy.rollout),
-    )
+    report.one_step_error = by_name(accuracy.one_step)
+    report.rollout_error = by_name(accuracy.rollout)
     report.rollout_steps = accuracy.steps
     report.standard_errors = by_term(accuracy.standard_errors)
     report.left_out = rows.survey.left_out
     if bootstrap:
         report.inclusion = by_term(inclusion(best, search, structured, bootstrap, seed))
-    report.warnings = list(
-        doubts(evidence, search, [e for e in structured if unexplained[e] > NEGLIGIBLE])
-    )
+    lacking = [e for e in structured if unexplained[e] > NEGLIGIBLE]
+    report.warnings = list(doubts(evidence, search, lacking))
     return report
 
 
@@ -81,21 +73,32 @@ def outline(search: Search, names: tuple[str, ...]) -> Report:
     return Report(stages=[Stage(*stage) for stage in search.stages], stop_reasons=reasons)
 
 
-def describe(rows: Rows) -> str:
+def describe(rows: Rows, method: str = "") -> str:
+    """What was fitted, on how much data."""
     signature, runs = rows.signature, len(rows.record.runs)
-    count = len(signature.variables)
+    if rows.weak and not method:
+        method = f"in weak form over segments of {rows.segments.length.max()}"
     return (
-        f"A {signature.kind} of {count:,} variable{'s' * (count != 1)}, fitted on "
+        f"A {signature.kind} of {counted(len(signature.variables), 'variable')}, fitted on "
         f"{rows.survey.stretches.samples:,} samples"
         + (f" in {runs:,} runs" if runs > 1 else "")
-        + (f", in weak form over segments of {rows.segments.length.max()}" if rows.weak else "")
+        + (f", {method}" if method else "")
     )
+
+
+def _best_evidence(regression: Regression, thinned: Independent) -> RowEvidence:
+    """Joint weights where the search ended with them, and otherwise as many rows as it used."""
+    if regression.phase.joint and isinstance(regression.latest, Joint):
+        return regression.latest
+    if thinned.rows is regression.rows:
+        return thinned
+    return Independent(regression.rows, thinned.equations, thinned.searched)
 
 
 def _tidy(search: Search, evidence: Independent, structured: list[int]) -> bool:
     """Where no law is exact, prune terms that only eat misfit, or shrink. Says if any changed."""
     current, rules = dict(enumerate(search.equations)), search.rules
-    tidied = {}
+    tidied: Equations = {}
     if structured:
         moments = evidence.moments(search.surroundings(evidence, structured))
         for _ in range(3):  # The price depends on the residual, which depends on the terms.

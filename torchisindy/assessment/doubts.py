@@ -7,17 +7,20 @@ import numpy as np
 
 from torchisindy.assessment.relations import relations
 from torchisindy.data.rows import Rows
-from torchisindy.language.terms import CONSTANT
+from torchisindy.language.terms import CONSTANT, Term, divisors, in_order
 from torchisindy.search.independent import Independent
 from torchisindy.search.misfit import strict
 from torchisindy.search.plain import AT_MAX_DEGREE, PlainSearch
 from torchisindy.search.products import host
+from torchisindy.search.rules import Rules
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import OUT_OF_STAGES, Search
 
+# Under ten samples for each term of a typical equation.
 FEW_SAMPLES = 50
 # A variable that moves this many deviations a step has about ten samples to a period.
 COARSE_STEP = 0.6
+# Names in one list of a warning. More would not be read.
 NAMED = 5
 
 
@@ -26,7 +29,7 @@ def doubts(evidence: Independent, search: Search, misfits: list[int]) -> Iterato
     names, spell = rows.signature.equations, rules.vocabulary.spell
 
     def named(equations: Sequence[int]) -> str:
-        return _listed([names[e] for e in equations])
+        return _listed([names[e] for e in sorted(equations)])
 
     if (samples := rows.survey.stretches.samples) < FEW_SAMPLES:
         yield (
@@ -38,39 +41,29 @@ def doubts(evidence: Independent, search: Search, misfits: list[int]) -> Iterato
             f"The sampling is too coarse for {_listed(coarse)}, or there is nothing but noise: "
             "rates cannot be read from these samples. Sample faster, or use `train` with `horizon`."
         )
-    for relation in relations(evidence, rules):
-        terms = relation if len(relation) > 1 else [CONSTANT, *relation]
-        yield (
-            f"The data cannot tell the terms {_listed([spell(t) for t in terms], 10)} apart: it "
-            "obeys a relation among them, as at a fixed point, on a circle or with a conserved "
-            "sum. Add runs from other starting points, or `exclude` one of the terms."
-        )
+    yield from _related(evidence, rules)
     if idle := [spell((f,)) for f in sorted(rules.unusable)]:
+        them, they_vary = ("them", "each varies") if len(idle) > 1 else ("it", "it varies")
         yield (
-            f"The data cannot tell {_listed(idle)} apart from the term 1, or from a variable "
-            "with the same values, so no term uses them. Add runs in which they vary on their own."
+            f"The data cannot tell {_listed(idle)} apart from the term 1, or from a variable with "
+            f"the same values, so the search leaves {them} out. Add runs in which {they_vary} "
+            "on its own."
         )
-    calls = [
-        (e, *call)
-        for e, call in search.close_calls.items()
-        if call and call[0] in search.equations[e]
-    ]
-    if calls:
-        close = [
-            f"{spell(term)} in {names[e]} "
-            + ("barely earns its place" if rival is None else f"could as well be {spell(rival)}")
-            for e, term, rival in calls
-        ]
-        yield f"The choice of terms was close: {_listed(close)}. More or cleaner data would settle it."
+    if close := list(_close_calls(search, names)):
+        yield (
+            f"The choice of terms was close: {_listed(close)}. "
+            "More or cleaner data would settle it."
+        )
     if cut_short := _cut_short(evidence, search, misfits):
+        would = "might" if isinstance(search, PlainSearch) else "would"
         yield (
             f"`max_degree={rules.max_degree}` cut the search short for {named(cut_short)}: terms "
-            "of higher degree would fit better. Raise it, or add `functions`."
+            f"of higher degree {would} fit better. Raise it, or add `functions`."
         )
     if misfits:
         yield (
             f"The residual of {named(misfits)} is structured, and more than measurement noise: the "
-            "dictionary lacks something, so these equations are approximations. Try `functions`, "
+            "dictionary lacks something, so the model is an approximation. Try `functions`, "
             "an input `u`, `order=2` or `lags`."
         )
     if restless := [e for e, reason in search.reasons.items() if reason == OUT_OF_STAGES]:
@@ -79,6 +72,40 @@ def doubts(evidence: Independent, search: Search, misfits: list[int]) -> Iterato
 
 def _listed(items: Sequence[str], most: int = NAMED) -> str:
     return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def _related(evidence: Independent, rules: Rules) -> Iterator[str]:
+    """A warning for each kind of relation, rather than for each relation."""
+
+    def spelled(terms: Sequence[Term]) -> str:
+        return _listed([rules.vocabulary.spell(term) for term in terms], 2 * NAMED)
+
+    flat, found = relations(evidence, rules)
+    if flat:
+        terms = in_order(part for term in flat for part in (term, *divisors(term)))
+        factors = in_order(term[:1] for term in flat)
+        yield (
+            f"The data cannot tell the terms {spelled(terms)} apart: there is too little variety "
+            f"in {spelled(factors)}, as at a fixed point, with two levels only, or on a large "
+            "offset. Add runs from other starting points, or subtract the offset."
+        )
+    if found:
+        first, *others = (spelled(r if len(r) > 1 else [CONSTANT, *r]) for r in found)
+        yield (
+            f"The data cannot tell the terms {first} apart{''.join(f', nor {o}' for o in others)}: "
+            "it obeys a relation among them, as on a circle or with a conserved sum. Add runs "
+            "from other starting points, or `exclude` one of the terms."
+        )
+
+
+def _close_calls(search: Search, names: Sequence[str]) -> Iterator[str]:
+    spell = search.rules.vocabulary.spell
+    for e, call in search.close_calls.items():
+        if call is None or call[0] not in search.equations[e]:
+            continue
+        term, rival = call
+        doubt = "barely earns its place" if rival is None else f"could as well be {spell(rival)}"
+        yield f"{spell(term)} in {names[e]} {doubt}"
 
 
 def _coarse(rows: Rows) -> list[str]:

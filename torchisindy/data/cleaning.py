@@ -1,20 +1,33 @@
 """Find what cannot be used in a record: missing values, spikes, gaps and redundant columns."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
+from torchisindy.data.chunks import chunks
 from torchisindy.data.noise import noise_level
-from torchisindy.data.record import Record, Run, chunks, typical_step
+from torchisindy.data.record import Record, Run
 from torchisindy.data.spans import Spans
 from torchisindy.data.spikes import drop_spikes
+from torchisindy.data.stencils import ROUGHNESS_ORDER
+from torchisindy.data.tables import Names, counted
+from torchisindy.data.times import typical_step
+from torchisindy.language.signature import Kind
 
 # A flow is integrated across a few missing samples, but not across this many usual steps.
 FLOW_GAP = 4.01
+# A map cannot skip a single sample.
 MAP_GAP = 1.5
 # Fewer samples than this cannot tell a flow's signal from its noise.
-SHORTEST_FLOW = 7
+SHORTEST_FLOW = ROUGHNESS_ORDER + 1
+# Enough to fit a few terms, and have a residual left to judge them by.
 FEWEST_ROWS = 5
+# A spike can hide its neighbour until it is gone.
+SPIKE_PASSES = 4
+# Beyond this, or its reciprocal, sums of a column's squares leave the range of float64.
+LARGEST = 1e100
 
 
 @dataclass
@@ -36,67 +49,85 @@ def clean(record: Record, plain: bool = False) -> Survey:
     The `plain` algorithm of the paper sees a map as it is, spikes and all.
     """
     signature = record.signature
-    names = signature.variables + signature.controls + signature.targets
+    names = _column_names(record)
     for number, run in enumerate(record.runs):
         run.dropped = _missing(run, names, f" of run {number}" if len(record.runs) > 1 else "")
-    counts = {"samples with missing values": sum(len(run.dropped) for run in record.runs)}
-    stretches = _stretches(record)
-    counts["gaps in the sampling"] = len(stretches) - sum(len(run) > 0 for run in record.runs)
+    missing, stretches = _dropped(record), _stretches(record)
+    gaps = len(stretches) - sum(len(run) > 0 for run in record.runs)
     if signature.kind == "flow" or (signature.kind == "map" and not plain):
-        noise = np.zeros(len(signature.variables))
-        if signature.kind == "flow":
-            noise = noise_level(record, _long_enough(record, stretches))
-        counts["isolated spikes"] = 0
-        for _ in range(4):  # A spike can hide its neighbour until it is gone.
-            found = drop_spikes(record, _long_enough(record, stretches), noise)
-            if not found:
-                break
-            counts["isolated spikes"] += found
-            stretches = _stretches(record)
-
+        stretches = _without_spikes(record, stretches)
     usable = _long_enough(record, stretches)
-    counts["samples in stretches too short to use"] = stretches.samples - usable.samples
-    left_out = [f"{count} {what}" for what, count in counts.items() if count > 0]
+    losses = [
+        (missing, "sample", " with missing values"),
+        (gaps, "gap", " in the sampling"),
+        (_dropped(record) - missing, "isolated spike", ""),
+        (stretches.samples - usable.samples, "sample", " in stretches too short to use"),
+    ]
+    left_out = [counted(count, noun) + rest for count, noun, rest in losses if count]
+
     scale, deviation, copies = _columns(record, usable)
-    redundant = {i: copies[i] for i in range(len(names) - len(signature.targets)) if copies[i] != i}
-    for column, original in redundant.items():
-        reason = "is constant" if original < 0 else f"duplicates {names[original]}"
-        left_out.append(f"{names[column]} as a factor, since it {reason}")
-    return Survey(usable, scale, deviation, set(redundant), left_out)
+    redundant = {i for i in range(len(names) - len(signature.targets)) if copies[i] != i}
+    for i in sorted(redundant):
+        reason = "is constant" if copies[i] < 0 else f"duplicates {names[copies[i]]}"
+        left_out.append(f"{names[i]} as a factor, since it {reason}")
+    return Survey(usable, scale, deviation, redundant, left_out)
 
 
-def _missing(run: Run, names: tuple[str, ...], where: str) -> np.ndarray:
-    found = []
+def _column_names(record: Record) -> Names:
+    return record.signature.variables + record.signature.controls + record.signature.targets
+
+
+def _dropped(record: Record) -> int:
+    return sum(len(run.dropped) for run in record.runs)
+
+
+def _missing(run: Run, names: Names, where: str) -> np.ndarray:
+    """The samples that have a NaN. Values that no sum could hold are an error."""
+    found = [np.empty(0, int)]
     for part in chunks(len(run.x), len(names)):
         tables = [run.x[part], run.u[part], run.y[part]]
-        if all(np.isfinite(table).all() for table in tables):
+        if all(float(np.abs(table).max(initial=0)) < LARGEST for table in tables):
             continue
-        values = np.hstack(tables)
-        if np.isinf(values).any():
-            sample, column = np.argwhere(np.isinf(values))[0]
+        values = np.hstack(tables, dtype=float)
+        if (huge := np.abs(values) >= LARGEST).any():
+            sample, column = np.argwhere(huge)[0]
+            value, place = values[sample, column], f"at sample {part.start + sample}{where}"
             raise ValueError(
-                f"{names[column]} is infinite at sample {part.start + sample}{where}: "
-                "mark a missing value with NaN"
+                f"{names[column]} is infinite {place}: mark a missing value with NaN"
+                if np.isinf(value)
+                else f"{names[column]} is {value:.3g} {place}, too large to square: rescale it"
             )
         found.append(part.start + np.flatnonzero(np.isnan(values).any(1)))
-    return np.concatenate([np.empty(0, int), *found])
+    return np.concatenate(found)
+
+
+def _without_spikes(record: Record, stretches: Spans) -> Spans:
+    noise = np.zeros(len(record.signature.variables))
+    if record.signature.kind == "flow":
+        noise = noise_level(record, _long_enough(record, stretches))
+    for _ in range(SPIKE_PASSES):
+        if not drop_spikes(record, _long_enough(record, stretches), noise):
+            break
+        stretches = _stretches(record)
+    return stretches
 
 
 def _stretches(record: Record) -> Spans:
-    kind = record.signature.kind
-    rows = []
+    spans = []
     for number, run in enumerate(record.runs):
-        edges = [0]
-        if kind != "regression" and (len(run.dropped) or not isinstance(run.t, float)):
-            usual = typical_step(run.t, 0.75 if kind == "flow" else 0.5)
-            gap = usual * (FLOW_GAP if kind == "flow" else MAP_GAP)
-            for part in chunks(len(run), 4, overlap=1):
-                steps = np.diff(run.times(run.samples(np.arange(part.start, part.stop))))
-                edges += list(part.start + 1 + np.flatnonzero(steps > gap))
-        rows += [
-            (number, a, b - a) for a, b in zip(edges, [*edges[1:], len(run)], strict=True) if b > a
-        ]
-    return Spans(*np.array(rows, int).reshape(-1, 3).T)
+        edges = [0, *_gaps(run, record.signature.kind), len(run)]
+        spans += [(number, start, end - start) for start, end in pairwise(edges) if end > start]
+    return Spans(*np.array(spans, int).reshape(-1, 3).T)
+
+
+def _gaps(run: Run, kind: Kind) -> Iterator[int]:
+    """The kept samples that follow a gap."""
+    if kind == "regression" or (isinstance(run.t, float) and not len(run.dropped)):
+        return
+    gap = FLOW_GAP * typical_step(run.t, 0.75) if kind == "flow" else MAP_GAP * typical_step(run.t)
+    for part in chunks(len(run), 4, overlap=1):
+        steps = np.diff(run.times(run.samples(np.arange(part.start, part.stop))))
+        yield from part.start + 1 + np.flatnonzero(steps > gap)
 
 
 def _long_enough(record: Record, stretches: Spans) -> Spans:
@@ -105,15 +136,31 @@ def _long_enough(record: Record, stretches: Spans) -> Spans:
     shortest = SHORTEST_FLOW if signature.kind == "flow" else lead + 1
     usable = stretches[stretches.length >= shortest]
     if usable.samples - lead * len(usable) < FEWEST_ROWS:
-        needed = max(shortest, FEWEST_ROWS + lead)
-        dropped = sum(len(run.dropped) for run in record.runs)
         raise ValueError(
-            f"too few samples: a {signature.kind} needs {needed} in a row, but the longest stretch "
-            f"of `x`, of shape (samples, variables) = {record.runs[0].x.shape}, has "
-            f"{stretches.length.max(initial=0)}"
-            + (f" once the {dropped} samples with missing values are left out" if dropped else "")
+            f"too few samples: a {signature.kind} needs {max(shortest, FEWEST_ROWS + lead)} in a "
+            f"row, but the longest stretch of `x` has {stretches.length.max(initial=0)}"
+            + _likely_cause(record)
         )
     return usable
+
+
+def _likely_cause(record: Record) -> str:
+    """Why a record might be short of samples, as the end of a sentence."""
+    names = _column_names(record)
+    missing = np.zeros(len(names), int)
+    for run in record.runs:
+        for part in chunks(len(run.x), len(names)):
+            missing += np.isnan(np.hstack([run.x[part], run.u[part], run.y[part]])).sum(0)
+    if missing.any():
+        total = sum(len(run.x) for run in record.runs)
+        return (
+            f" once samples with missing values are left out; {names[missing.argmax()]} is missing "
+            f"in {missing.max():,} of {total:,}: fill it in, or leave that column out"
+        )
+    samples, variables = shape = record.runs[0].x.shape
+    if variables > samples:
+        return f"; its shape {shape} is read as (samples, variables): is it transposed?"
+    return ""
 
 
 def _columns(record: Record, stretches: Spans) -> tuple[np.ndarray, np.ndarray, list[int]]:
@@ -122,18 +169,19 @@ def _columns(record: Record, stretches: Spans) -> tuple[np.ndarray, np.ndarray, 
     A constant column equals column -1. Columns are compared by a random weighted sum.
     """
     rng = np.random.default_rng(0)
-    origin = sums = None
+    # Sums about a sample, rather than about zero, keep their digits under a large offset.
+    origin = replace(stretches[:1], length=np.ones(1, int)).load(record).columns[:, 0, 0]
+    sums = np.zeros((3, len(origin)))
     for spans in stretches.cut(4096).batches(record):
-        values = spans.load(record, pad=False).columns[:, 0]
-        if origin is None:
-            origin, sums = values[:, 0].copy(), np.zeros((3, len(values)))
-        values = values - origin[:, None]
+        values = spans.load(record, pad=False).columns[:, 0] - origin[:, None]
         weighted = np.einsum("cs,s->c", values, rng.random(values.shape[1]))
         sums += [values.sum(1), np.einsum("cs,cs->c", values, values), weighted]
-    assert origin is not None and sums is not None
     mean, square, fingerprint = sums / stretches.samples
     deviation = np.sqrt(np.maximum(square - mean**2, 0))
     scale = np.hypot(origin + mean, deviation)
+    for name, size in zip(_column_names(record), scale, strict=True):
+        if 0 < size < 1 / LARGEST:
+            raise ValueError(f"{name} is about {size:.1g}, too small to square: rescale it")
     first: dict[str, int] = {}
     copies = [
         first.setdefault(f"{origin[i]:.11e} {fingerprint[i]:.11e}", i) if varies else -1

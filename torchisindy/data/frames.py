@@ -44,12 +44,13 @@ class Frame:
         """One frame with each of `frames` at its `places`, padded with zeros."""
         merged = {}
         for name in frames[0]._parts():
-            parts = [getattr(frame, name) for frame in frames]
+            parts = [getattr(frame, name).numpy() for frame in frames]
             shape = np.max([part.shape[1:] for part in parts], axis=0)
-            merged[name] = parts[0].new_zeros(sum(map(len, places)), *shape)
+            merged[name] = np.zeros((sum(map(len, places)), *shape))
             for part, place in zip(parts, places, strict=True):
-                merged[name].numpy()[place, *map(slice, part.shape[1:])] = part.numpy()
-        return Frame(**merged)
+                corner = merged[name][(slice(None), *map(slice, part.shape[1:]))]
+                corner[place] = part
+        return Frame(**{name: torch.from_numpy(part) for name, part in merged.items()})
 
 
 def apply(matrix: Tensor, values: Tensor) -> Tensor:
@@ -95,6 +96,7 @@ class Derivatives:
 
     order: int
     reach = 3
+    """Seven samples give a sixth-order rule, and fit in the shortest stretch of a flow."""
 
     @property
     def overlap(self) -> int:

@@ -2,30 +2,31 @@
 
 from collections.abc import Callable, Iterator
 from copy import copy
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchisindy.data.cleaning import SHORTEST_FLOW, Survey
-from torchisindy.data.frames import Derivatives, Form, Frame, Shifts, Weak, apply
-from torchisindy.data.noise import bandwidth, noise_level, smoothing_reach
+from torchisindy.data.batches import Batch, Loader
+from torchisindy.data.cleaning import Survey
+from torchisindy.data.frames import Weak
 from torchisindy.data.record import Record
-from torchisindy.data.spans import Spans
-from torchisindy.data.stencils import roughness, roughness_weights
+from torchisindy.data.segments import SEGMENT_ROWS, cut
 from torchisindy.language.terms import Term
 from torchisindy.language.vocabulary import Vocabulary
 
-# Rows to a segment. Cost grows with it, while longer segments say more about slow terms.
-SEGMENT_ROWS = 24
-LONGEST_SEGMENT = 1024
 # Quadrature errs on a signal that reaches this share of the Nyquist frequency.
 COARSE = 0.55
-# Records up to this many values stay on the device between passes.
-CACHED_VALUES = 2**25
-CACHED_SAMPLES = 100_000
+# A shorter stretch cannot resolve a spectrum well enough to say so.
+SHORTEST_SPECTRUM = 128
+# Noise above this share of a variable's scale dwarfs the rounding of float32.
+DWARFS_ROUNDING = 1e-4
+# Records up to this size stay on the device between passes, in some hundreds of megabytes.
+CACHED_VALUES, CACHED_SAMPLES = 2**25, 100_000
+# Values that an evenly sampled segment works with for each sample, beside the sample's own.
+WORKING_VALUES = 48
+# Enough segments to give the functions' scales, which need only be roughly right.
+SCALING_SEGMENTS = 64
 
 Reduce = Callable[[Tensor], Tensor]
 """Sums a tensor over all processes."""
@@ -35,46 +36,8 @@ def alone(total: Tensor) -> Tensor:
     return total
 
 
-@dataclass
-class Batch:
-    """Segments of the record, each column divided by its scale."""
-
-    x: Tensor
-    """(variables, segments, samples)."""
-    u: Tensor
-    """(controls, segments, points)."""
-    target: Tensor
-    """(equations, segments, rows)."""
-    variance: Tensor
-    """(variables, segments): of the measurement noise. Zero unless the rows are weak."""
-    frame: Frame
-    times: np.ndarray
-    """(segments, samples), in typical steps."""
-    number: np.ndarray
-    """(segments,): where each stands among all of the record's segments."""
-    estimate: Tensor | None = None
-    """The latest estimate of `x` without its noise."""
-
-    @cached_property
-    def valid(self) -> Tensor:
-        """(segments, rows): false for the padding of short segments."""
-        return (self.frame.left != 0).any(-1).expand(self.target.shape[1:])
-
-    @cached_property
-    def shaken(self) -> Tensor:
-        """`x` with as much noise again."""
-        signs = np.random.default_rng(self.number[0]).integers(0, 2, self.x.shape, np.int8) * 2 - 1
-        return self.x + self.variance.sqrt()[..., None] * torch.from_numpy(signs).to(self.x)
-
-    def states(self, x: Tensor) -> Tensor:
-        """The model's states (states, segments, points) that samples `x` give."""
-        if self.frame.views is None:
-            return x
-        return torch.cat([apply(view, x) for view in self.frame.views.unbind(1)])
-
-
 class Rows:
-    """Cuts a record into segments and hands them out as batches, any number of times."""
+    """Hands out a record's segments as batches, any number of times, and knows their units."""
 
     max_rows = SEGMENT_ROWS
 
@@ -90,14 +53,15 @@ class Rows:
         self.record, self.survey, self.vocabulary = record, survey, vocabulary
         self.signature = signature = record.signature
         self.step = signature.step if signature.kind == "flow" and signature.step else 1.0
-        self.noise = np.zeros(len(signature.variables))
-        self.band = 1.0
-        self.form, self.segments = self._cut(plain, min_segments)
+        self.form, self.segments, self.noise, self.band = cut(
+            record, survey.stretches, plain, min_segments
+        )
         self.numbers = np.arange(len(self.segments))
+        """The segments that these rows cover."""
         self.like = torch.empty(0, dtype=torch.float64, device="cpu")
         self.reduce: Reduce = alone
+        self._loader = Loader(record, self.form, survey.scale, self.step, self.noise)
         self._cache: list[Batch] | None = None
-        self._frames: dict[tuple[int, float], Frame] = {}
 
         n, controls = len(signature.variables), len(signature.controls)
         scale = survey.scale
@@ -116,13 +80,13 @@ class Rows:
     @property
     def coarse(self) -> bool:
         """Whether the signal reaches frequencies at which quadrature errs."""
-        long_enough = np.median(self.survey.stretches.length) >= 128  # To resolve a spectrum.
+        long_enough = np.median(self.survey.stretches.length) >= SHORTEST_SPECTRUM
         return bool(self.weak and long_enough and self.band > COARSE)
 
     @property
     def term_dtype(self) -> torch.dtype:
         """Terms are twice as quick in float32, which loses nothing if every variable is noisy."""
-        noisy = (self.noise > 1e-4 * self.survey.scale[: len(self.noise)]).all()
+        noisy = (self.noise > DWARFS_ROUNDING * self.survey.scale[: len(self.noise)]).all()
         return torch.float32 if noisy else self.like.dtype
 
     @property
@@ -133,7 +97,7 @@ class Rows:
     def on(self, like: Tensor) -> "Rows":
         """The same rows with the dtype and device of `like`."""
         rows = self.subset(self.numbers)
-        rows.like, rows._frames = like.new_empty(0), {}
+        rows.like = like.new_empty(0)
         return rows
 
     def subset(self, numbers: np.ndarray) -> "Rows":
@@ -166,10 +130,8 @@ class Rows:
 
     def counts(self) -> np.ndarray:
         """The number of rows in each segment."""
-        lengths = self.segments.length[self.numbers]
-        return np.minimum(
-            lengths - (self.signature.order if self.weak else self.form.overlap), SEGMENT_ROWS
-        )
+        lost = self.signature.order if self.weak else self.form.overlap
+        return np.minimum(self.segments.length[self.numbers] - lost, SEGMENT_ROWS)
 
     def __iter__(self) -> Iterator[Batch]:
         if self._cache is None and self.cached:
@@ -192,38 +154,11 @@ class Rows:
         fallback = 0.0 if x is batch.x else self.factors_near(batch, batch.x)  # 0 is for padding.
         return torch.where(factors.isfinite(), factors, fallback)
 
-    def _cut(self, plain: bool, min_segments: int) -> tuple[Form, Spans]:
-        signature, stretches = self.signature, self.survey.stretches
-        form: Form
-        if signature.kind != "flow" or plain:
-            form = (
-                Derivatives(signature.order)
-                if signature.kind == "flow"
-                else Shifts(signature.lags * (signature.kind == "map"))
-            )
-            points = min(SEGMENT_ROWS, max(stretches.samples // (5 * min_segments), 2))
-            return form, stretches.cut(points + form.overlap, form.overlap)
-
-        self.noise = noise_level(self.record, stretches)
-        self.band = bandwidth(self.record, stretches, self.noise)
-        length = SEGMENT_ROWS / self.band
-        length = min(length, LONGEST_SEGMENT, stretches.samples / min_segments)
-        # Let the longest stretch divide evenly, and leave out only crumbs.
-        longest = int(stretches.length.max())
-        length = longest // max(round(longest / max(length, 1.5 * SEGMENT_ROWS)), 1)
-        segments = stretches.cut(length)
-        crumb = segments.length < max(SHORTEST_FLOW, min(length, longest // 40))
-        form = Weak(1, SEGMENT_ROWS)
-        if signature.order == 2:
-            form = Weak(
-                2, SEGMENT_ROWS, smoothing_reach(self.record, stretches, self.noise, length)
-            )
-        return form, segments[~crumb]
-
     def _function_scale(self) -> np.ndarray:
         if not self.vocabulary.functions:
             return np.empty(0)
-        batch = next(self.subset(self.numbers[:: len(self.numbers) // 64 + 1])._load())
+        spread = self.numbers[:: len(self.numbers) // SCALING_SEGMENTS + 1]
+        batch = next(self.subset(spread)._load())
         inputs = torch.cat([batch.states(batch.x), batch.u])
         inputs *= inputs.new_tensor(self.input_scale)[:, None, None]
         if self.signature.order == 2:  # Velocities were not there when the record was checked.
@@ -236,56 +171,10 @@ class Rows:
         return np.where(scale > 0, scale, 1.0)
 
     def _load(self) -> Iterator[Batch]:
-        longest = int(self.segments.length.max())
         uneven = any(len(run.dropped) or not isinstance(run.t, float) for run in self.record.runs)
+        # An uneven segment needs square matrices of its own.
+        extra = int(self.segments.length.max()) if uneven else WORKING_VALUES
         first = 0
-        for spans in self.segments[self.numbers].batches(self.record, longest if uneven else 48):
-            yield self._batch(spans, self.numbers[first : first + len(spans)])
+        for spans in self.segments[self.numbers].batches(self.record, extra):
+            yield self._loader.batch(spans, self.numbers[first : first + len(spans)], self.like)
             first += len(spans)
-
-    def _batch(self, spans: Spans, numbers: np.ndarray) -> Batch:
-        columns, times = spans.load(self.record)
-        columns /= self.survey.scale[:, None, None]
-        times = (times - times[:, :1]) / self.step
-        n, controls = len(self.signature.variables), len(self.signature.controls)
-        frame = self._frame(spans, times)
-        variance = self._variance(columns[:n], times, spans)
-        x, u, y = (
-            torch.from_numpy(columns)
-            .to(self.like)
-            .split([n, controls, len(self.signature.targets)])
-        )
-        if frame.views is not None:
-            u = apply(frame.views[:, 0], u)
-        target = apply(frame.left, y if len(y) else x)
-        return Batch(x, u, target, torch.from_numpy(variance).to(self.like), frame, times, numbers)
-
-    def _frame(self, spans: Spans, times: np.ndarray) -> Frame:
-        frames, places = [], []
-        for which in spans.by_length():
-            t = times[which, : spans.length[which[0]]]
-            if isinstance(self.form, Shifts) or np.ptp(np.diff(t)) < 1e-7:
-                step = 1.0 if isinstance(self.form, Shifts) else float(t[0, -1]) / (t.shape[1] - 1)
-                key = (t.shape[1], round(step, 9))
-                if key not in self._frames:
-                    self._frames[key] = self.form.frame(np.arange(key[0])[None] * key[1])
-                frames.append(self._frames[key])
-            else:
-                frames.append(self.form.frame(t))
-            places.append(which)
-        return (frames[0] if len(frames) == 1 else Frame.merge(frames, places)).to(self.like)
-
-    def _variance(self, x: np.ndarray, times: np.ndarray, spans: Spans) -> np.ndarray:
-        """The record's noise, or a segment's own where that is clearly higher."""
-        variance = np.zeros(x.shape[:2])
-        if not self.weak:
-            return variance
-        resolution = max(1e-10, 10 * torch.finfo(self.like.dtype).eps)
-        usual = np.maximum(self.noise / self.survey.scale[: len(x)], resolution)[:, None] ** 2
-        for which in spans.by_length():
-            length = spans.length[which[0]]
-            rough = roughness(x[:, which, :length], roughness_weights(times[which, :length]))
-            local = np.einsum("vsw,vsw->vs", rough, rough) / rough.shape[-1]
-            chance = (1 + 5 / np.sqrt(rough.shape[-1])) ** 2
-            variance[:, which] = np.where(local > chance * usual, local, usual)
-        return variance

@@ -6,7 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchisindy.data.record import CHUNK_VALUES, Record
+from torchisindy.data.chunks import chunk_length
+from torchisindy.data.record import Record
+
+# Wider records take larger chunks, since products over a few samples at a time are slow.
+WIDEST_CHUNK = 256
 
 
 class Loaded(NamedTuple):
@@ -35,9 +39,9 @@ class Spans:
         return int(self.length.sum())
 
     def cut(self, length: int, overlap: int = 0) -> "Spans":
-        """Pieces of `length` samples, and a shorter one where a span does not divide."""
+        """Pieces of `length` samples, the last perhaps shorter, but longer than `overlap`."""
         stride = length - overlap
-        counts = np.maximum(-((overlap - self.length) // stride), 0)
+        counts = np.maximum((self.length - overlap + stride - 1) // stride, 0)
         owner = np.repeat(np.arange(len(self)), counts)
         offset = (np.arange(len(owner)) - (counts.cumsum() - counts)[owner]) * stride
         lengths = np.minimum(self.length[owner] - offset, length)
@@ -54,7 +58,7 @@ class Spans:
         """Groups that fit in a chunk when each sample needs `extra` values beside its own."""
         run = record.runs[0]
         width = run.x.shape[1] + run.u.shape[1] + run.y.shape[1] + extra
-        size = max(CHUNK_VALUES // (min(width, 256) * int(self.length.max(initial=1))), 1)
+        size = chunk_length(min(width, WIDEST_CHUNK) * int(self.length.max(initial=1)))
         for first in range(0, len(self), size):
             yield self[first : first + size]
 

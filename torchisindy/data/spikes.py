@@ -1,11 +1,15 @@
 """Isolated spikes: single samples that the rest of the record contradicts."""
 
+from collections import defaultdict
+from collections.abc import Iterator
+
 import numpy as np
 
 from torchisindy.data.noise import NORMAL_MEDIAN
 from torchisindy.data.record import Record
 from torchisindy.data.spans import Spans
 from torchisindy.data.stencils import ROUGHNESS_ORDER, roughness, roughness_weights
+from torchisindy.language.signature import Signature
 
 # In noise deviations. A spike's size is estimated to within 1.8 of them, so this is 5.5 sigma.
 THRESHOLD = 10.0
@@ -17,44 +21,76 @@ GROSS, ACCOUNTED_IF_GROSS = 0.3, 0.4
 BLOCK = 64
 # Beyond this many dimensions, a map's nearest states are too far apart to predict each other.
 NEIGHBOURLY, NEIGHBOURS = 4, 8
+# Samples to an excerpt: enough to judge by, and few enough to follow a drifting record.
+EXCERPT = 8192
+# If more than this share of a map's samples is unforeseen, they are its noise and not spikes.
+RARE = 0.05
 
 Places = tuple[np.ndarray, np.ndarray]
 """The span and the sample of each spike."""
 
+_NOWHERE: Places = np.empty(0, int), np.empty(0, int)
+
 
 def drop_spikes(record: Record, stretches: Spans, noise: np.ndarray) -> int:
     """Add spikes to each run's `dropped`, and count them."""
-    found: dict[int, list[int]] = {}
-    signature, overlap = record.signature, 4 * ROUGHNESS_ORDER
-    for group in [stretches.cut(8192, overlap), stretches[stretches.length <= overlap]]:
-        for spans in (b for which in group.by_length() for b in group[which].batches(record, 4)):
-            columns, times = spans.load(record)
-            x = columns[: len(noise)]
-            span, sample = _wild(x)
-            if not len(span) and signature.kind == "flow":
-                span, sample = _rough(x, times, noise)
-            elif not len(span):
-                span, sample = _unforeseen(columns, len(noise), signature.lags)
-            for run, position in zip(spans.run[span], spans.start[span] + sample, strict=True):
-                found.setdefault(run, []).append(position)
-    before = sum(len(run.dropped) for run in record.runs)
+    found = defaultdict(list)
+    for spans in _excerpts(record, stretches):
+        span, sample = _spikes(record.signature, *spans.load(record), noise)
+        for number, position in zip(spans.run[span], spans.start[span] + sample, strict=True):
+            found[number].append(position)
+    count = 0
     for number, positions in found.items():
-        run = record.runs[number]
-        run.dropped = np.union1d(run.dropped, run.samples(np.array(positions)))
-    return sum(len(run.dropped) for run in record.runs) - before
+        run, kept = record.runs[number], np.unique(positions)
+        run.dropped = np.union1d(run.dropped, run.samples(kept))
+        count += len(kept)
+    return count
+
+
+def _excerpts(record: Record, stretches: Spans) -> Iterator[Spans]:
+    """Batches of equally long excerpts. They overlap, since a spike at an edge is hard to see."""
+    overlap = 4 * ROUGHNESS_ORDER
+    for group in (stretches.cut(EXCERPT, overlap), stretches[stretches.length <= overlap]):
+        for which in group.by_length():
+            yield from group[which].batches(record, 4)
+
+
+def _spikes(signature: Signature, columns: np.ndarray, t: np.ndarray, noise: np.ndarray) -> Places:
+    x, u = np.split(columns, [len(signature.variables)])
+    places = _unprovoked(_wild(x), u)
+    if len(places[0]):
+        return places  # They would distort the finer tests, which wait for the next pass.
+    if signature.kind == "flow":
+        return _unprovoked(_rough(x, t, noise), u)
+    return _unprovoked(_unforeseen(columns, len(x), signature.lags), u)
+
+
+def _unprovoked(places: Places, u: np.ndarray) -> Places:
+    """The `places` with no jump of a control near them, which would explain them."""
+    span, sample = places
+    if not len(span) or not len(u):
+        return places
+    change = np.abs(np.diff(u))
+    jumps = change > THRESHOLD * np.median(change, axis=-1, keepdims=True)
+    near = sample[:, None] + np.arange(-ROUGHNESS_ORDER, ROUGHNESS_ORDER)
+    calm = ~jumps[:, span[:, None], near.clip(0, jumps.shape[-1] - 1)].any((0, 2))
+    return span[calm], sample[calm]
 
 
 def _wild(x: np.ndarray) -> Places:
     """Up to three samples in a row that lie far outside the usual range of `x`."""
-    if x.shape[-1] < BLOCK:
-        return np.empty(0, int), np.empty(0, int)
-    some = np.sort(x[..., :: x.shape[-1] // 512 + 1])
-    low, high = some[..., [some.shape[-1] // 20]], some[..., [-1 - some.shape[-1] // 20]]
+    length = x.shape[-1]
+    if length < BLOCK:
+        return _NOWHERE
+    # Steps of the golden ratio cover the excerpt evenly, and fall in with no period of the signal.
+    picks = (np.arange(512) * (np.sqrt(5) - 1) / 2 % 1 * length).astype(int)
+    some = np.sort(x[..., picks])
+    low, high = some[..., [len(picks) // 20]], some[..., [-1 - len(picks) // 20]]
     margin = np.where(high > low, 3 * (high - low), np.inf)
     outside = (x < low - margin) | (x > high + margin)
-    variable, span, sample = (
-        np.nonzero(outside[..., 3:-3]) if outside.any() else np.empty((3, 0), int)
-    )
+    if not outside.any():
+        return _NOWHERE
+    variable, span, sample = np.nonzero(outside[..., 3:-3])
     around = x[variable[:, None], span[:, None], sample[:, None] + np.arange(7)]
     usual = np.abs(around - (low + high)[variable, span] / 2) <= (high - low)[variable, span]
     isolated = usual.sum(1) >= 4
@@ -68,13 +104,10 @@ def _unforeseen(columns: np.ndarray, variables: int, lags: int) -> Places:
     _, spans, length = columns.shape
     shape = (spans, length - lags)
     if len(columns) * lags > NEIGHBOURLY or np.prod(shape) < 4 * BLOCK:
-        return np.empty(0, int), np.empty(0, int)
+        return _NOWHERE
     columns = columns / np.maximum(columns.std((1, 2), keepdims=True), 1e-300)
-    states = (
-        np.vstack([columns[..., k : k + shape[1]] for k in range(lags)])
-        .reshape(-1, np.prod(shape))
-        .T
-    )
+    lagged = np.vstack([columns[..., k : k + shape[1]] for k in range(lags)])
+    states = lagged.reshape(len(lagged), -1).T
     following = columns[:variables, :, lags:].reshape(variables, -1)
     # A little jitter keeps the tree quick when states repeat exactly.
     states = states + 1e-9 * np.random.default_rng(0).random(states.shape)
@@ -85,20 +118,19 @@ def _unforeseen(columns: np.ndarray, variables: int, lags: int) -> Places:
     spread = np.maximum(spread, np.median(spread, axis=1, keepdims=True) + distance[:, -1] / 2)
     odd = (np.abs(following - expected) > THRESHOLD * spread + 1e-6).any(0).reshape(shape)
     odd[:, 1:] &= ~odd[:, :-1].copy()  # What follows a spike is unforeseen too, through no fault.
+    if odd.mean() > RARE:
+        return _NOWHERE
     span, sample = np.nonzero(odd)
     return span, sample + lags
 
 
 def _local_noise(rough: np.ndarray, samples: int) -> np.ndarray:
     """(rows, samples): the noise in each sample's block, for records whose noise varies."""
-    size = min(BLOCK, rough.shape[1])
-    count = rough.shape[1] // size
-    medians = np.median(np.abs(rough[:, : count * size]).reshape(len(rough), count, size), axis=2)
-    return (
-        medians[:, np.minimum(np.arange(samples) // size, count - 1)]
-        / NORMAL_MEDIAN
-        * (size == BLOCK)
-    )
+    count = rough.shape[1] // BLOCK
+    if not count:
+        return np.zeros((len(rough), samples))
+    medians = np.median(np.abs(rough[:, : count * BLOCK]).reshape(len(rough), count, BLOCK), axis=2)
+    return medians[:, np.minimum(np.arange(samples) // BLOCK, count - 1)] / NORMAL_MEDIAN
 
 
 def _rough(x: np.ndarray, t: np.ndarray, noise: np.ndarray) -> Places:
@@ -108,10 +140,9 @@ def _rough(x: np.ndarray, t: np.ndarray, noise: np.ndarray) -> Places:
     noise = np.maximum(noise, 1e-9 * np.abs(x[..., 0]).max(1))
     variable, span = np.nonzero(np.abs(rough).max(-1) > THRESHOLD / 2 * noise[:, None])
     if not len(span):
-        return span, span
+        return _NOWHERE
     weights = np.broadcast_to(weights, (*rough.shape[1:], weights.shape[-1]))[span]
     x, rough, noise = x[variable, span], rough[variable, span], noise[variable, None]
-
     noise = np.maximum(noise, _local_noise(rough, x.shape[1]))
 
     # Regress the roughness of the windows that hold a sample on that sample's weight in them.

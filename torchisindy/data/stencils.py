@@ -3,13 +3,15 @@
 Times are (segments, samples). A rule is a matrix for each segment that acts on its samples.
 """
 
+from math import factorial
+
 import numpy as np
 
 # Samples under a quadrature rule. More would be exact to a higher degree, but would amplify
 # noise at the ends of a segment, where the rule is one-sided.
 QUADRATURE_WIDTH = 8
 # Uneven samples can make a high-degree rule amplify noise without bound. Past this gain, the
-# degree is lowered.
+# degree is lowered, as it is by one in the first and last step of even samples.
 MAX_GAIN = 4.0
 # Differences of this order leave the noise, and next to nothing of a well-sampled signal.
 ROUGHNESS_ORDER = 6
@@ -35,13 +37,13 @@ def integrator(t: np.ndarray) -> np.ndarray:
 
 
 def differentiator(t: np.ndarray, order: int, reach: int, degree: int) -> np.ndarray:
-    """(segments, samples, samples): a derivative of the polynomial fitted `reach` samples each way."""
+    """(segments, samples, samples): a derivative of the polynomial fitted `reach` each way."""
     length = t.shape[1]
     width = min(2 * reach + 1, length)
     index = _neighbours(np.arange(length) - reach, width, length)
     nodes, unit = _local(t, index, t)
     exact = np.zeros((*t.shape, min(degree + 1, width)))
-    exact[..., order] = max(order, 1)
+    exact[..., order] = factorial(order)
     return _spread(_rule(nodes, exact) / unit**order, index, length)
 
 

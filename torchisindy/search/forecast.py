@@ -1,5 +1,7 @@
 """Shrink a map that no sparse law fits, if held-out samples say that it then forecasts better."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from torchisindy.language.terms import CONSTANT, in_order
@@ -10,9 +12,11 @@ from torchisindy.search.rules import Rules
 from torchisindy.search.screening import screen
 from torchisindy.search.selection import Selection
 
+# Consecutive blocks of the record, each held out in turn. Five is the custom.
 FOLDS = 5
 # Lasso weights to try, as shares of the deviation of a variable's increments.
 WEIGHTS = np.geomspace(0.1, 0.002, 8)
+# Screened inputs for one equation: several lags of a few dozen variables, in a small Gram matrix.
 LINEAR_TERMS = 160
 # An equation that leaves less than this share of its increments unexplained is a law.
 LAW = 0.05
@@ -24,42 +28,31 @@ SHRUNK = "no sparse law forecast as well as a Lasso on the increments"
 
 
 def shrink(evidence: Independent, rules: Rules) -> Equations:
-    """The equations that are better replaced by a linear Lasso, which shrinks them to x[k+1] = x[k]."""
-    rows, current = evidence.rows, dict(enumerate(evidence.equations))
-    steady = {e: {(e,): 1.0} for e in evidence.searched}
-    free = [e for e in steady if rules.allows(e, (e,)) and (e,) not in rules.fixed.get(e, ())]
-    if not free or len(rows.segments) < FOLDS:
+    """The equations better replaced by a linear Lasso, which shrinks them to `x[k+1] = x[k]`."""
+    segments, current = len(evidence.rows.segments), dict(enumerate(evidence.equations))
+    equations, scale = _lawless(evidence, rules)
+    if not equations or segments < FOLDS:
         return {}
-    own = evidence.moments({e: in_order([(e,), *current[e]]) for e in free})
-    increments = own.residual(own.vector(steady))
-    lawless = own.residual(own.vector(current)) > LAW * increments
-    if not lawless.any():
-        return {}
-    equations = np.array(free)[lawless].tolist()
-    scale = np.sqrt(increments / own.rows)[lawless]
-
     strongest = screen(evidence, {e: [CONSTANT] for e in equations}, LINEAR_TERMS)
     dictionaries = {
         e: in_order([CONSTANT, (e,), *current[e], *(t for t in strongest[e] if rules.allows(e, t))])
         for e in equations
     }
-    fold = np.arange(len(rows.segments)) * FOLDS // len(rows.segments) == np.arange(FOLDS)[:, None]
-    tests = evidence.moments_of(dictionaries, fold)
+    fold = np.arange(segments) * FOLDS // segments
+    tests = evidence.moments_of(dictionaries, fold == np.arange(FOLDS)[:, None])
     whole = sum(tests[1:], start=tests[0])
-    persistence = whole.vector(steady)
-    linear = whole.mask(
-        {
-            e: [t for t in dictionaries[e] if len(t) <= 1 or t in rules.required(e)]
-            for e in equations
-        }
-    )
+    persistence = whole.vector(_persistence(equations))
+    linear = whole.mask({e: [t for t in dictionaries[e] if len(t) <= 1] for e in equations})
+    linear |= whole.mask({e: rules.required(e) for e in equations})
 
     def path(moments: Moments, weights: np.ndarray) -> list[np.ndarray]:
-        moments, start, found = moments.shifted(-persistence).only(linear), {}, []
+        increments = moments.shifted(-persistence).only(linear)
+        solution: Equations = {}
+        vectors = []
         for weight in weights:
-            start = lasso(moments, rules, weight * scale, start)
-            found.append(moments.vector(start) + persistence)
-        return found
+            solution = lasso(increments, rules, weight * scale, solution)
+            vectors.append(increments.vector(solution) + persistence)
+        return vectors
 
     errors = np.zeros((2 + len(WEIGHTS), FOLDS, len(equations)))
     for k, test in enumerate(tests):
@@ -68,19 +61,47 @@ def shrink(evidence: Independent, rules: Rules) -> Equations:
         selected = training.vector(selection.refit(selection.best({}, thorough=False)))
         rivals = [whole.vector(current), selected, *path(training, WEIGHTS)]
         errors[:, k] = [test.residual(vector) for vector in rivals]
-    searched, errors = errors[0].mean(0) / errors[1].mean(0), errors[1:] / errors[1].mean(0)
+    errors /= errors[1].mean(0)
+    searched, selected, lassos = errors[0], errors[1], errors[2:]
 
-    # One weight for all equations, since each one's own held-out error is too noisy to choose by.
-    candidates = searched > NONLINEAR * errors[1:].mean(1).min(0)
-    if not candidates.any():
-        return {}
-    # As is usual, take the strongest whose error is within a standard error of the least.
-    curves = errors[1:, :, candidates].mean(2)
-    least = curves[curves.mean(1).argmin()]
-    best = int((curves.mean(1) <= least.mean() + least.std(ddof=1) / np.sqrt(FOLDS)).argmax())
-    gain = (errors[0] - errors[1 + curves.mean(1).argmin()])[:, candidates]
-    if gain.mean() < 2 * gain.std(ddof=1) / np.sqrt(gain.size):
+    replaced = searched.mean(0) > NONLINEAR * lassos.mean(1).min(0)
+    best = _best_weight(selected[:, replaced], lassos[..., replaced]) if replaced.any() else None
+    if best is None:
         return {}
     vector = path(whole, WEIGHTS[: best + 1])[-1]
     shrunk = whole.unpack(vector, vector != 0)
-    return {e: shrunk[e] for e, better in zip(equations, candidates, strict=True) if better}
+    return {e: shrunk[e] for e, better in zip(equations, replaced, strict=True) if better}
+
+
+def _persistence(equations: Iterable[int]) -> Equations:
+    return {e: {(e,): 1.0} for e in equations}
+
+
+def _lawless(evidence: Independent, rules: Rules) -> tuple[list[int], np.ndarray]:
+    """The equations that may be shrunk and are no law, and the size of their increments."""
+    free = [
+        e for e in evidence.searched if rules.allows(e, (e,)) and (e,) not in rules.fixed.get(e, ())
+    ]
+    if not free:
+        return [], np.empty(0)
+    current = dict(enumerate(evidence.equations))
+    own = evidence.moments({e: in_order([(e,), *current[e]]) for e in free})
+    increments = own.residual(own.vector(_persistence(free)))
+    lawless = own.residual(own.vector(current)) > LAW * increments
+    return np.array(free)[lawless].tolist(), np.sqrt(increments / own.rows)[lawless]
+
+
+def _best_weight(selected: np.ndarray, lassos: np.ndarray) -> int | None:
+    """A place in `WEIGHTS`, unless no Lasso clearly beats the `selected` terms.
+
+    Held-out errors are (folds, equations), and the Lassos' have a leading axis of weights. One
+    weight serves all equations, since each one's own error is too noisy to choose by.
+    """
+    curves = lassos.mean(2)
+    means = curves.mean(1)
+    least = means.argmin()
+    gain = selected - lassos[least]
+    if gain.mean() < 2 * gain.std(ddof=1) / np.sqrt(gain.size):
+        return None
+    # As is usual, take the strongest whose error is within a standard error of the least.
+    return int((means <= means[least] + curves[least].std(ddof=1) / np.sqrt(FOLDS)).argmax())

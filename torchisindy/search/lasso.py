@@ -8,6 +8,13 @@ from torchisindy.language.terms import CONSTANT, Equation
 from torchisindy.search.moments import Equations, Moments
 from torchisindy.search.rules import Rules
 
+# With dependent columns, this ridge sends a step along their relation until one of them leaves.
+RIDGE = 1e-13
+# A violation of optimality below this share of the largest correlation is rounding.
+SLACK = 1e-11
+# A column is constant if its variance is below this many roundings of its mean square.
+CONSTANT_WITHIN = 200
+
 
 def solve_lasso(
     gram: np.ndarray, cross: np.ndarray, penalty: np.ndarray, start: np.ndarray
@@ -19,11 +26,10 @@ def solve_lasso(
     """
     b, sign, free = start.copy(), np.sign(start), penalty == 0
     active = (b != 0) | free
-    slack = 1e-11 * np.abs(cross).max(initial=0)
-    for _ in range(20 * len(b) + 20):
+    slack = SLACK * np.abs(cross).max(initial=0)
+    for _ in range(20 * len(b) + 20):  # A guard: most columns enter or leave at most once.
         index = np.flatnonzero(active)
-        # With dependent columns, the ridge sends the step along their relation until one leaves.
-        inner = gram[index[:, None], index] + 1e-13 * np.eye(len(index))
+        inner = gram[index[:, None], index] + RIDGE * np.eye(len(index))
         goal = np.linalg.solve(inner, cross[index] - penalty[index] * sign[index])
         flips = (goal * sign[index] <= 0) & ~free[index]
         if flips.any():
@@ -59,10 +65,9 @@ def lasso(
         means = gram[1] / gram[1, 1]
         centred = gram - np.outer(means, gram[1])
         variance = centred.diagonal()[1:]
-        usable = np.flatnonzero(
-            (variance > 200 * moments.precision * gram.diagonal()[1:]) & ~pinned[p]
-        )
-        intercept = rules.allows(e, CONSTANT) and not pinned[p, 0]
+        varies = variance > CONSTANT_WITHIN * moments.precision * gram.diagonal()[1:]
+        usable = np.flatnonzero(varies & ~pinned[p])
+        intercept = (rules.allows(e, CONSTANT) or unpenalised[p, 0]) and not pinned[p, 0]
         gram, deviation = centred if intercept else gram, np.sqrt(variance[usable])
         solution = solve_lasso(
             gram[usable[:, None] + 1, usable + 1] / np.outer(deviation, deviation),

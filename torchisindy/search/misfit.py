@@ -13,34 +13,35 @@ from torchisindy.search.products import host
 EXCESS = 2.0
 # For other rows: a correlation between the residuals of neighbouring states that means misfit.
 NEIGHBOUR_CORRELATION = 0.2
+# Enough states to tell that correlation from chance.
 NEIGHBOURS_SURVEYED = 2000
+# Neighbours are only close in a few dimensions. With more inputs, those in use stand for them all.
+FEW_INPUTS, MOST_FACTORS = 4, 6
 # Any term can eat some misfit. To stay, it must remove the geometric mean of the residual and of
 # this share of the target: the closer the fit already is, the more decisive the term must be.
 MINOR_SHARE = 3e-5
+# The most that is ever asked: what the term removes, in multiples of the residual that is left.
 DECISIVE = 20.0
 
 
 def misfits(evidence: Independent) -> list[int]:
     """The searched equations whose residual has a structure that noise would not have."""
     if evidence.rows.weak:
-        chance = 10 / np.sqrt(evidence.samples)
-        return [
-            e for e in evidence.searched if evidence.excess[evidence.place[e]] > EXCESS + chance
-        ]
+        limit = EXCESS + 10 / np.sqrt(evidence.samples)
+        return [e for e in evidence.searched if evidence.excess[evidence.place[e]] > limit]
     inexact = [e for e in evidence.searched if not evidence.explained(e)]
     if not inexact:
         return []
     piece = next(evidence.pieces())
     real = host(piece.batch.valid).ravel() > 0
     chosen = np.flatnonzero(real)[:: real.sum() // NEIGHBOURS_SURVEYED + 1]
-    factors, residuals = (
-        host(part.flatten(1))[:, chosen] for part in (piece.factors, piece.residual)
-    )
+    factors = host(piece.factors.flatten(1))[:, chosen]
+    residuals = host(piece.residual.flatten(1))[:, chosen]
     inputs = range(len(evidence.rows.vocabulary.inputs))
     flags = np.zeros(len(evidence.equations))
     for e in inexact:
         used = sorted({f for term in evidence.equations[e] for f in term})
-        states = factors[inputs if len(inputs) <= 4 else used[:6]]
+        states = factors[inputs if len(inputs) <= FEW_INPUTS else used[:MOST_FACTORS]]
         flags[e] = len(states) and _neighbours_agree(states, residuals[evidence.place[e]])
     return np.flatnonzero(evidence.total(flags)).tolist()
 
@@ -51,6 +52,7 @@ def _neighbours_agree(states: np.ndarray, residual: np.ndarray) -> bool:
     deviation = states.std(1, keepdims=True)
     points = (states / np.where(deviation > 0, deviation, 1)).T
     first, second = KDTree(points).query(points, 2)[1].T
+    # A repeated state may come before the state itself.
     nearest = np.where(first == np.arange(len(points)), second, first)
     correlation = residual @ residual[nearest] / max(residual @ residual, 1e-300)
     return bool(correlation > max(NEIGHBOUR_CORRELATION, 6 / np.sqrt(len(points))))
@@ -58,8 +60,7 @@ def _neighbours_agree(states: np.ndarray, residual: np.ndarray) -> bool:
 
 def strict(moments: Moments, current: Equations, misfit: Collection[int]) -> Moments:
     """The same problems, at a higher price for those with misfit. The constant must come first."""
-    needed = np.sqrt(
-        MINOR_SHARE / np.maximum(moments.unexplained(current), MINOR_SHARE / DECISIVE**2)
-    )
+    unexplained = np.maximum(moments.unexplained(current), MINOR_SHARE / DECISIVE**2)
+    needed = np.sqrt(MINOR_SHARE / unexplained)
     needed *= [group[0] in misfit for group in moments.equations]
     return replace(moments, tolerance=np.maximum(moments.tolerance, needed))

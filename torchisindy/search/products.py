@@ -4,40 +4,47 @@ Factors are (factors, ...) tensors, so that gathering one reads contiguous memor
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchisindy.language.terms import Equation, Term
+from torchisindy.language.terms import CONSTANT, Equation, Term, in_order
 
 # Values in one intermediate result: on a CPU, small enough to stay in its cache.
 BLOCK_VALUES = 2**20
+# The number of samples that `Polynomials` plans its blocks for, before it has seen any.
+TYPICAL_SAMPLES = 2**14
 
 Item = TypeVar("Item")
 
 
 def blocks(items: Sequence[Item], values_each: int, scale: int = 1) -> Iterator[Sequence[Item]]:
+    """Runs of `items` that take about `scale` blocks of values."""
     size = max(scale * BLOCK_VALUES // max(values_each, 1), 1)
     return (items[first : first + size] for first in range(0, len(items), size))
 
 
 def indices(values: Sequence[int] | np.ndarray, like: Tensor) -> Tensor:
+    """Whole numbers on the device of `like`."""
     return torch.from_numpy(np.asarray(values, dtype=np.int64)).to(like.device)
 
 
 def marked(tensor: Tensor, dim: int, marks: np.ndarray) -> Tensor:
+    """The entries along `dim` at which `marks` is true."""
     return tensor if marks.all() else tensor.index_select(dim, indices(marks.nonzero()[0], tensor))
 
 
 def host(tensor: Tensor) -> np.ndarray:
+    """In float64, once off a device that may have none."""
     return tensor.detach().cpu().double().numpy()
 
 
 def distinct(lists: Sequence[Sequence[Term] | Equation]) -> tuple[list[Term], np.ndarray]:
     """The distinct terms by rising degree, and each list's places in them, padded with 0."""
-    terms = sorted({term for each in lists for term in each} | {()}, key=lambda t: (len(t), t))
+    terms = in_order(chain([CONSTANT], *lists))
     place = {term: i for i, term in enumerate(terms)}
     table = np.zeros((len(lists), max(map(len, lists), default=0)), int)
     for row, each in zip(table, lists, strict=True):
@@ -51,6 +58,7 @@ class Monomials:
     def __init__(self, terms: Sequence[Term], like: Tensor) -> None:
         degrees = np.fromiter(map(len, terms), int, len(terms))
         self.count = len(terms)
+        # Step k multiplies the terms that have a k-th factor, which are a tail of the list.
         firsts = np.searchsorted(degrees, np.arange(max(degrees.max(), 1)) + 1).tolist()
         self.steps = [
             (first, indices([term[position] for term in terms[first:]], like))
@@ -77,7 +85,7 @@ class Polynomials:
     def __init__(self, equations: Sequence[Equation], like: Tensor) -> None:
         self.count = len(equations)
         self.blocks = []
-        for block in blocks(equations, 16_384 * max(map(len, equations))):
+        for block in blocks(equations, TYPICAL_SAMPLES * max(map(len, equations))):
             terms, table = distinct(block)
             matrix = np.zeros((len(block), len(terms)))
             for row, places, equation in zip(matrix, table, block, strict=True):

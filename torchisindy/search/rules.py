@@ -1,6 +1,6 @@
 """What the user allows and demands of each equation."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import isfinite
@@ -37,6 +37,7 @@ class Rules:
         return [f for f in range(len(self.vocabulary)) if f not in self.unusable]
 
     def allows(self, equation: int, term: Term) -> bool:
+        """Whether a search may choose `term`. Required terms need no permission."""
         return (
             self.grows
             and len(term) <= self.max_degree
@@ -63,52 +64,81 @@ def make_rules(
     """Parse the user's wishes. `redundant` numbers the variables and controls to do without."""
     names, n = signature.equations, len(signature.variables)
     velocities = range(n if signature.order == 2 else 0)
-
-    def by_equation(argument: str, given: Any) -> dict[int, Any]:
-        if not isinstance(given, Mapping):
-            listed = [given] if isinstance(given, str) else list(given or ())
-            return dict.fromkeys(range(len(velocities), len(names)), listed) if listed else {}
-        number = {name: e for e, name in enumerate(names) if e not in velocities}
-        for name in given.keys() - number.keys():
-            known = ", ".join(list(number)[:10])
-            raise ValueError(f"`{argument}` names the equation {name!r}, which is none of {known}")
-        return {number[name]: [v] if isinstance(v, str) else v for name, v in given.items()}
-
-    wanted, banned = (
-        {e: list(dict.fromkeys(map(vocabulary.parse, t))) for e, t in by_equation(*pair).items()}
-        for pair in [("include", include), ("exclude", exclude)]
-    )
-    known = {e: {(n + e,): 1.0} for e in velocities}
-    for e, values in by_equation("fixed", fixed).items():
-        if not isinstance(values, Mapping) or not all(
-            isinstance(value, Real) and isfinite(value) for value in values.values()
-        ):
-            raise ValueError(
-                f"`fixed` must give finite coefficients by equation and term: {values}"
-            )
-        known[e] = {vocabulary.parse(term): float(value) for term, value in values.items()}
-    for e, terms in banned.items():
-        for term in {*wanted.get(e, ()), *known.get(e, ())}.intersection(terms):
-            raise ValueError(
-                f"{vocabulary.spell(term)} is both required in and excluded from {names[e]}"
-            )
-
-    states = len(signature.states)
-    sources = [i % n if i < states else i - states + n for i in range(len(signature.inputs))]
-    idle = {i for i, source in enumerate(sources) if source in redundant}
-    unusable = frozenset(
-        f for f in range(len(vocabulary)) if idle and vocabulary.inputs_of(f) <= idle
-    )
-    excluded = {e: set(terms) for e, terms in banned.items()}
-    return Rules(
+    searched = {name: e for e, name in enumerate(names) if e not in velocities}
+    included = _terms("include", include, searched, vocabulary)
+    excluded = {e: set(t) for e, t in _terms("exclude", exclude, searched, vocabulary).items()}
+    known: dict[int, Equation] = {e: {(n + e,): 1.0} for e in velocities}
+    known |= _coefficients({} if fixed is None else fixed, searched, vocabulary)
+    rules = Rules(
         vocabulary,
         len(names),
-        max_degree,
-        expand,
-        True,
-        wanted,
-        excluded,
-        known,
-        unusable,
-        frozenset(velocities),
+        max_degree=max_degree,
+        expand=expand,
+        include=included,
+        exclude=excluded,
+        fixed=known,
+        unusable=_unusable(signature, vocabulary, redundant),
+        settled=frozenset(velocities),
     )
+    for e, banned in excluded.items():
+        if both := banned.intersection(rules.required(e)):
+            term = vocabulary.spell(min(both))
+            raise ValueError(f"{term} is both required in and excluded from {names[e]}")
+    return rules
+
+
+def as_texts(argument: str, given: Any) -> Sequence[str]:
+    """An argument that lists strings, is one string, or is None."""
+    if given is None:
+        return []
+    texts = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    for text in texts:
+        if not isinstance(text, str):
+            raise ValueError(f"`{argument}` must list strings, but has {text!r}")
+    return list(map(str, texts))
+
+
+def _number(argument: str, name: str, searched: Mapping[str, int]) -> int:
+    if name not in searched:
+        known = ", ".join(list(searched)[:10]) + ", ..." * (len(searched) > 10)
+        raise ValueError(f"`{argument}` names the equation {name!r}, which is none of {known}")
+    return searched[name]
+
+
+def _terms(
+    argument: str, given: TermNames, searched: Mapping[str, int], vocabulary: Vocabulary
+) -> dict[int, list[Term]]:
+    def parse(texts: Any) -> list[Term]:
+        return list(dict.fromkeys(map(vocabulary.parse, as_texts(argument, texts))))
+
+    if isinstance(given, Mapping):
+        return {_number(argument, name, searched): parse(texts) for name, texts in given.items()}
+    terms = parse(given)
+    return dict.fromkeys(searched.values(), terms) if terms else {}
+
+
+def _coefficients(
+    fixed: Any, searched: Mapping[str, int], vocabulary: Vocabulary
+) -> dict[int, Equation]:
+    if not isinstance(fixed, Mapping) or not all(isinstance(v, Mapping) for v in fixed.values()):
+        raise ValueError(f"`fixed` must be shaped like {{equation: {{term: value}}}}, not {fixed}")
+    known: dict[int, Equation] = {}
+    for name, values in fixed.items():
+        equation = known[_number("fixed", name, searched)] = {}
+        for text, value in zip(as_texts("fixed", values), values.values(), strict=True):
+            if not isinstance(value, Real) or not isfinite(value):
+                raise ValueError(f"`fixed` needs a finite number for {text} in {name}: {value!r}")
+            if (term := vocabulary.parse(text)) in equation:
+                raise ValueError(f"`fixed` gives {vocabulary.spell(term)} in {name} twice")
+            equation[term] = float(value)
+    return known
+
+
+def _unusable(signature: Signature, vocabulary: Vocabulary, redundant: set[int]) -> frozenset[int]:
+    """The factors made of nothing but `redundant` columns, their lags and their velocities."""
+    if not redundant:
+        return frozenset()
+    n, states = len(signature.variables), len(signature.states)
+    columns = [i % n if i < states else i - states + n for i in range(len(signature.inputs))]
+    idle = {i for i, column in enumerate(columns) if column in redundant}
+    return frozenset(f for f in range(len(vocabulary)) if vocabulary.inputs_of(f) <= idle)

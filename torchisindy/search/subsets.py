@@ -9,41 +9,49 @@ with the target first.
 """
 
 from dataclasses import dataclass, fields
-from typing import NamedTuple
 
 import numpy as np
 
+# A guard only: a descent takes about as many moves as it ends with terms.
 MAX_MOVES = 400
+# A change in the criterion smaller than this may be rounding.
+LEAST_GAIN = 1e-3
 
 
 @dataclass
 class Subsets:
     gram: np.ndarray
-    """(problems, 1 + columns, 1 + columns). The remaining fields may cover fewer, or repeat some."""
+    """(grams, 1 + columns, 1 + columns)."""
     independence: float
     """A column must have this share of its energy outside the others' span."""
     problem: np.ndarray
+    """(problems,): the Gram matrix of each, which several may share."""
     rows: np.ndarray
     floor: np.ndarray
     price: np.ndarray
     """(problems, columns), infinite for a column that may not enter."""
     forced: np.ndarray
+    """(problems, columns): true for a column that must stay, and is not charged for."""
 
     def __getitem__(self, which: np.ndarray) -> "Subsets":
         each = (getattr(self, field.name)[which] for field in fields(self)[2:])
         return Subsets(self.gram, self.independence, *each)
 
     def misfit(self, rss: np.ndarray) -> np.ndarray:
+        """The first part of the criterion, for sums of squares `rss` (problems, ...)."""
         shape = (-1, *[1] * (rss.ndim - 1))
         ratio = np.maximum(rss, 0) / self.floor.reshape(shape)
         return self.rows.reshape(shape) * (np.log(np.maximum(ratio, 1)) + np.minimum(ratio, 1))
 
 
-class Solution(NamedTuple):
+@dataclass
+class Solution:
     """Least squares on the chosen columns, which are gathered to the front and padded."""
 
     index: np.ndarray
+    """(problems, chosen): their places among the columns."""
     real: np.ndarray
+    """(problems, chosen): false for the padding."""
     coefficients: np.ndarray
     variance: np.ndarray
     """The diagonal of the inverse Gram matrix."""
@@ -56,6 +64,7 @@ class Solution(NamedTuple):
     """(problems, columns): the energy outside the chosen columns' span."""
 
     def scatter(self, values: np.ndarray) -> np.ndarray:
+        """From (problems, chosen) to (problems, columns)."""
         spread = np.zeros(self.spare.shape)
         np.put_along_axis(spread, self.index, values * self.real, axis=1)
         return spread
@@ -111,9 +120,8 @@ def moves(s: Subsets, chosen: np.ndarray, fit: Solution) -> np.ndarray:
     change = s.misfit(rss)
     change -= change[:, :1, :1].copy()
     stays = np.take_along_axis(s.forced, fit.index, axis=1) | ~fit.real
-    change[:, 1:] -= np.where(stays, -np.inf, np.take_along_axis(s.price, fit.index, axis=1))[
-        ..., None
-    ]
+    refund = np.where(stays, -np.inf, np.take_along_axis(s.price, fit.index, axis=1))
+    change[:, 1:] -= refund[..., None]
     change[:, :, 1:] += np.where(chosen, np.inf, s.price)[:, None]
     change[spare <= s.independence] = np.inf
     change[:, 0, 1:][chosen.sum(1) >= s.rows - 2] = np.inf
@@ -130,7 +138,7 @@ def descend(s: Subsets, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         reached = part.misfit(fit.rss) + np.where(current & ~part.forced, part.price, 0).sum(1)
         change = moves(part, current, fit).reshape(len(moving), -1)
         # Rounding can promise a gain that does not come, and would then go round in circles.
-        helps = (change.min(1) < -1e-3) & (reached < score[moving])
+        helps = (change.min(1) < -LEAST_GAIN) & (reached < score[moving])
         score[moving] = reached
         out, into = np.divmod(change.argmin(1), chosen.shape[1] + 1)
         drops, adds = helps & (out > 0), helps & (into > 0)
@@ -150,7 +158,8 @@ def eliminate(s: Subsets, chosen: np.ndarray) -> np.ndarray:
     rss = np.maximum(1 - (whitened**2).sum((1, 2)), 0)
     forced, price = (np.take_along_axis(part, index, axis=1) for part in (s.forced, s.price))
     price = np.where(real & ~forced, price, -np.inf)
-    each, variance = np.arange(len(chosen)), np.einsum("bii->bi", inverse)
+    each = np.arange(len(chosen))
+    variance = np.einsum("bii->bi", inverse)  # A view, which follows the updates below.
     for _ in range(index.shape[1]):
         cost = coefficients**2 / np.maximum(variance, 1)
         noise = np.maximum(rss / np.maximum(s.rows - real.sum(1), 1), s.floor / s.rows)
