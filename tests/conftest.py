@@ -1,0 +1,50 @@
+"""Records that many tests share. They are read-only, since they last for the whole run."""
+
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from experiments.systems import LORENZ, noisy
+from tests.records import iterate
+
+
+def _frozen(x):
+    x.flags.writeable = False
+    return x
+
+
+@pytest.fixture(scope="session")
+def lorenz():
+    """5,000 clean samples at step 0.01."""
+    return _frozen(LORENZ.record())
+
+
+@pytest.fixture(scope="session")
+def noisy_lorenz(lorenz):
+    """The same with 0.5% noise."""
+    return _frozen(noisy(lorenz, 0.005, seed=1))
+
+
+@pytest.fixture(scope="session")
+def logistic():
+    return _frozen(iterate(lambda x: [3.9 * x * (1 - x)], [0.3]))
+
+
+@pytest.fixture(scope="session")
+def henon():
+    return _frozen(iterate(lambda x, y: [1 - 1.4 * x**2 + y, 0.3 * x], [0.1, 0.1]))
+
+
+@pytest.fixture(scope="session")
+def measured():
+    """Read a CSV of other people's measurements, which the project does not carry."""
+
+    def measured(name):
+        folder = os.environ.get("TORCHISINDY_DATA")
+        if not folder or not (Path(folder) / name).is_file():
+            pytest.skip(f"needs {name} in the folder that TORCHISINDY_DATA names")
+        return pd.read_csv(Path(folder) / name)
+
+    return measured

@@ -1,0 +1,50 @@
+"""Real measurements, read from the folder that TORCHISINDY_DATA names."""
+
+import numpy as np
+import pytest
+
+from tests.records import fit
+
+
+@pytest.mark.parametrize(
+    ("sensors", "beta", "error", "count"),
+    [
+        (3, 0.01, 0.003245, 8),
+        (6, 0.1, 0.06599, 7),
+        (6, 0.01, 0.006206, 23),
+        (6, 0.001, 0.005291, 32),
+        (12, 0.01, 0.014845, 62),
+        (36, 0.01, 0.04386, 280),
+    ],
+)
+def test_traffic_agrees_with_algorithm_1_around_scikit_learn(measured, sensors, beta, error, count):
+    x = measured("traffic_test.csv").to_numpy()[:, :sensors]
+    model = fit(x, beta=beta)
+    assert ((model.predict(x[:-1]) - x[1:]) ** 2).sum(1).mean() == pytest.approx(error, rel=0.002)
+    found = sum(len(equation.keys() - {"1"}) for equation in model.coefficients().values())
+    assert found == pytest.approx(count, rel=0.02)
+
+
+def test_traffic_forecast_with_lags_beats_repeating_the_last_value(measured):
+    model = fit(measured("traffic_train.csv"), lags=4)
+    x = measured("traffic_test.csv").to_numpy()
+    error, naive = (np.linalg.norm(guess - x[4:]) for guess in (model.predict(x[:-1]), x[3:-1]))
+    assert error <= 0.93 * naive
+
+
+@pytest.mark.parametrize("part", [np.s_[:], np.s_[:5500], np.s_[5500:]], ids=str)
+def test_pendulum_gives_its_sine_from_the_angle_alone(measured, part):
+    table = measured("pendulum_single.csv").iloc[part]
+    model = fit(table[["theta"]], table["t"], order=2, functions=["sin", "cos"])
+    acceleration = model.coefficients()["theta_dot"]
+    assert len(acceleration) <= 3
+    assert acceleration["sin(theta)"] == pytest.approx(64.22, rel=0.01)
+
+
+def test_encounters_lower_the_hares_and_raise_the_lynx(measured):
+    table = measured("lynx_hare.csv")
+    model = fit(table[["hare", "lynx"]], table["year"])
+    found = model.coefficients()
+    assert sum(map(len, found.values())) <= 6
+    assert found["hare"]["hare*lynx"] < 0 < found["lynx"]["hare*lynx"]
+    assert "21 samples are few" in model.report.warnings[0]

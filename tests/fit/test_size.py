@@ -1,0 +1,94 @@
+"""Many variables and long records, at sizes scaled down."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from experiments.systems import LORENZ, lorenz96, noisy
+from tests.records import HENON, assert_recovers, fit
+from torchisindy.data import chunks, rows
+from torchisindy.data.batches import Loader
+from torchisindy.search import products
+
+
+@pytest.fixture
+def shrink_limits(monkeypatch):
+    """Makes a short record count as long. Gives a list of the samples in each batch loaded."""
+
+    def shrink_limits():
+        sizes, load = [], Loader.batch
+
+        def watched(self, spans, *others):
+            sizes.append(spans.samples)
+            return load(self, spans, *others)
+
+        monkeypatch.setattr(chunks, "CHUNK_VALUES", 2**15)
+        monkeypatch.setattr(rows, "CACHED_SAMPLES", 800)
+        monkeypatch.setattr(Loader, "batch", watched)
+        return sizes
+
+    return shrink_limits
+
+
+def test_lorenz96_with_shuffled_columns_is_exact_without_the_full_dictionary():
+    x, truth = lorenz96(20, samples=3000)
+    model = fit(noisy(x, 0.01), 0.01)
+    assert_recovers(model, truth, rel=0.05)
+    assert max(stage.dictionary for stage in model.report.stages) < 20 * 200
+
+
+def test_equations_in_small_blocks_give_the_same_model(monkeypatch):
+    x, truth = lorenz96(10, samples=1500)
+    x = noisy(x, 0.01)
+    whole = fit(x, 0.01).coefficients()
+    assert whole.keys() == truth.keys() and all(whole.values())
+    monkeypatch.setattr(products, "BLOCK_VALUES", 2**10)
+    assert_recovers(fit(x, 0.01), whole, rel=1e-5)
+
+
+@pytest.mark.parametrize("holes", [False, True])
+def test_long_flow_is_read_in_chunks_and_ends_fitted_on_all_of_it(
+    noisy_lorenz, shrink_limits, holes
+):
+    x = noisy_lorenz.copy()
+    if holes:
+        x[640::700] = np.nan
+    whole = fit(x, 0.01)
+    sizes = shrink_limits()
+    chunked = fit(x, 0.01)
+    assert 0 < max(sizes) < 1000
+    assert_recovers(chunked, LORENZ.equations)
+    assert_recovers(chunked, whole.coefficients(), rel=5e-4)
+    assert chunked.report.left_out == whole.report.left_out
+    errors = whole.report.standard_errors["x1"]
+    assert chunked.report.standard_errors["x1"] == pytest.approx(errors, rel=0.05)
+
+
+@pytest.mark.parametrize("beta", [None, 0.01])
+def test_long_map_in_chunks_gives_the_same_model(henon, shrink_limits, beta):
+    x = noisy(henon, 0.01)
+    whole = fit(x, beta=beta).coefficients()
+    assert whole["x0"].keys() >= HENON["x0"].keys()
+    sizes = shrink_limits()
+    assert_recovers(fit(x, beta=beta), whole, rel=1e-3)
+    assert 0 < max(sizes) < 1000
+
+
+def test_memory_mapped_record_is_neither_copied_nor_changed(shrink_limits, tmp_path):
+    x = np.random.default_rng(0).normal(size=(60_000, 10))
+    y = x[:, 0] * x[:, 1]
+    x[1000, 0] = np.nan
+    np.save(tmp_path / "x.npy", x)
+    mapped = np.load(tmp_path / "x.npy", mmap_mode="r+")
+    fit(x[:100], y=y[:100])  # Imports made on first use would count as memory.
+    shrink_limits()
+    tracemalloc.start()
+    try:
+        model = fit(mapped, y=y, max_degree=2)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert_recovers(model, {"y0": {"x0*x1": 1}})
+    assert peak < x.nbytes / 2
+    np.testing.assert_array_equal(mapped, x)
