@@ -3,8 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchisindy.api import fit, refit
+from torchisindy.api import fit, refit, train
 from torchisindy.errors import FitWarning
+from torchisindy.losses import weak_form_loss
 from torchisindy.model import ISINDy, load
 from torchisindy.nn.head import SparseLinear
 from torchisindy.nn.library import MonomialLibrary
@@ -12,10 +13,14 @@ from torchisindy.nn.optimizer import ProximalAdam
 
 if TYPE_CHECKING:
     from torchisindy.data.files import read
+    from torchisindy.training.callback import ExpandPrune
+    from torchisindy.training.module import ISINDyModule
 
 __all__ = [
+    "ExpandPrune",
     "FitWarning",
     "ISINDy",
+    "ISINDyModule",
     "MonomialLibrary",
     "ProximalAdam",
     "SparseLinear",
@@ -23,10 +28,16 @@ __all__ = [
     "load",
     "read",
     "refit",
+    "train",
+    "weak_form_loss",
 ]
 
 # These bring in pandas or Lightning, which take seconds to import.
-_LAZY = {"read": "data.files"}
+_LAZY = {
+    "read": "data.files",
+    "ExpandPrune": "training.callback",
+    "ISINDyModule": "training.module",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from os import PathLike
 from typing import Any
 
 import torch
@@ -17,6 +18,9 @@ from torchisindy.progress import progress
 from torchisindy.search.direct import search_directly
 from torchisindy.search.rules import TermNames
 from torchisindy.threads import one_numpy_thread
+
+# On coarse samples, rows only hint at the law, and high degrees would fit their errors.
+WARM_START_DEGREE = 3
 
 
 def fit(
@@ -90,6 +94,70 @@ def refit(model: ISINDy, x: Any, t: Any = None, *, y: Any = None, u: Any = None)
     )
     problem.rules = replace(problem.rules, grows=False)
     return _warned(_solve(problem, model.head.weight.device))
+
+
+def train(
+    x: Any,
+    t: Any = None,
+    *,
+    y: Any = None,
+    u: Any = None,
+    names: Sequence[str] | None = None,
+    discrete: bool = False,
+    order: int = 1,
+    lags: int = 1,
+    max_degree: int = 5,
+    beta: float | None = None,
+    expand: bool = True,
+    functions: Sequence[str] = (),
+    include: TermNames = None,
+    exclude: TermNames = None,
+    fixed: Mapping[str, Mapping[str, float]] | None = None,
+    bootstrap: int = 0,
+    seed: int = 0,
+    horizon: int | None = None,
+    resume: bool | str | PathLike = False,
+    **trainer: Any,
+) -> ISINDy:
+    """Like `fit`, but each stage is solved by proximal Adam under Lightning.
+
+    Args:
+        horizon: Fit rollouts of this many samples through the integrator, for records too coarse
+            to read rates from.
+        resume: True continues from the newest checkpoint under `default_root_dir`, and a path
+            from that checkpoint.
+        **trainer: For Lightning's `Trainer`, such as `accelerator` and `default_root_dir`.
+    """
+    from torchisindy.training.launch import launch
+
+    if horizon is not None and (beta is not None or bootstrap):
+        raise ValueError(
+            "`horizon` cannot go with `beta` or `bootstrap`, which need regression rows"
+        )
+    problem = pose(
+        make_record(x, t, y, u, names, discrete, order, lags),
+        max_degree=max_degree,
+        beta=beta,
+        expand=expand,
+        functions=functions,
+        include=include,
+        exclude=exclude,
+        fixed=fixed,
+        bootstrap=bootstrap,
+    )
+    rows, rules = problem.rows, problem.rules
+    if horizon is None:
+        model = ISINDy.assemble(
+            rows.signature, rows.vocabulary, problem.search().equations, max_degree
+        )
+    else:  # Rollouts have local minima, so they start from what the rows suggest.
+        model = _solve(
+            replace(problem, rules=replace(rules, max_degree=min(max_degree, WARM_START_DEGREE))),
+            "cpu",
+        )
+        model.max_degree = max_degree
+    launch(model, problem, trainer, horizon=horizon, resume=resume, bootstrap=bootstrap, seed=seed)
+    return _warned(model)
 
 
 @torch.no_grad()

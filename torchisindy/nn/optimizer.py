@@ -78,6 +78,19 @@ class ProximalAdam(Optimizer):
         return state
 
 
+def restart(optimizer: Optimizer, parameter: Tensor, group: dict[str, Any]) -> None:
+    """Forget the moments of `parameter`, whose entries have changed their meaning.
+
+    At a least-squares solution the gradient is zero, so a fresh proximal step would be unbounded
+    and wipe the parameter out. Its state therefore starts as if it had seen a gradient of `l1`.
+    """
+    optimizer.state.pop(parameter, None)
+    if isinstance(optimizer, ProximalAdam) and group["l1"]:
+        state = optimizer._state_of(parameter)
+        state["step"] += 1
+        state["exp_avg_sq"] += (1 - group["betas"][1]) * group["l1"] ** 2
+
+
 def _bias_correction(beta: float, step: Tensor) -> Tensor:
     """`1 - beta ** step`, without the cancellation that float32 would suffer."""
     return (step * (math.log(beta) if beta else -math.inf)).expm1_().neg_()

@@ -101,6 +101,8 @@ class RowEvidence(ABC):
     def moments(self, dictionaries: Dictionaries, corrected: bool = True) -> Moments:
         return self.moments_of(dictionaries, np.ones((1, len(self.rows.segments))), corrected)[0]
 
+    sketch = moments
+
     def moments_of(
         self, dictionaries: Dictionaries, parts: np.ndarray, corrected: bool = True
     ) -> list[Moments]:
@@ -123,8 +125,10 @@ class RowEvidence(ABC):
             else self.rows.output_scale[np.ravel(groups) - self.rows.first_equation]
         )
         units /= scale[:, None]
-        grams /= units[:, :, None] * units[:, None, :]
-        if not np.isfinite(grams).all():
+        with np.errstate(all="ignore"):
+            squares = units[:, :, None] * units[:, None, :]
+            grams /= squares
+        if not (np.isfinite(grams).all() and np.isfinite(squares).all()):
             raise ValueError("the terms overflow on this data: lower `max_degree`, or rescale it")
         floor, tolerance = self.floor(groups) * scale**2, self.tolerance(groups)
         return [

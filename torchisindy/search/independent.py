@@ -121,7 +121,7 @@ class Independent(RowEvidence):
         excess = self.excess[places]
         biased = np.flatnonzero((excess > BIASED[0]) & (excess < BIASED[1]) & self.rows.weak)
         if len(biased):
-            lists, places = ([each[i] for i in biased] for each in (lists, places))
+            lists, places = [lists[i] for i in biased], [places[i] for i in biased]
             noise = self.summed(map(self.shake, self.pieces()), lists, places, parts)
             both = np.s_[:, biased, : noise.shape[-1], : noise.shape[-1]]
             grams[both] = _without_bias(grams[both], noise, self.precision)

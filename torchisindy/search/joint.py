@@ -19,9 +19,10 @@ from torchisindy.language.terms import Equation, Term
 from torchisindy.search.evidence import Piece, RowEvidence
 from torchisindy.search.products import distinct, host, indices, marked
 
-# Rounds of estimating a map's states, afresh and from an earlier estimate. A flow needs one,
-# since smoothing already takes out most of its noise.
-MAP_ROUNDS = (4, 2)
+# Rounds of estimating the states. A flow needs one, since smoothing takes out most of its noise.
+FLOW_ROUNDS, MAP_ROUNDS = 1, 5
+# An estimate stays within this many noise deviations of its measurement.
+REACH = 5.0
 # The squared curvature of a typical chaotic map, in units of its deviation, with a margin.
 CURVATURE = 30.0
 
@@ -37,11 +38,9 @@ class Joint(RowEvidence):
         frame, count = batch.frame, len(batch.x)
         variance = batch.variance if self.variance is None else self.variance[:, None]
         deviation = variance.sqrt().expand(batch.variance.shape)
-        estimate, reach = batch.estimate, 5 * deviation[..., None]
-        rounds = 1 if self.rows.weak else MAP_ROUNDS[estimate is not None]
-        if estimate is None:
-            estimate = self._smooth(batch, batch.x).clamp(batch.x - reach, batch.x + reach)
-        for _ in range(rounds):
+        low, high = (batch.x + side * REACH * deviation[..., None] for side in (-1, 1))
+        estimate = self._smooth(batch, batch.x).clamp(low, high)
+        for _ in range(FLOW_ROUNDS if self.rows.weak else MAP_ROUNDS):
             outputs, slopes = self._linearise(batch, estimate)
             change = (slopes * batch.states(batch.x - estimate)).sum(1)
             residual = batch.target - apply(frame.right, outputs + change)
@@ -54,11 +53,7 @@ class Joint(RowEvidence):
             whitener = _inverse_root(covariance, batch.valid.repeat(1, count))
             noise = mixing.mT @ (whitener.mT @ (whitener @ _stacked(residual)))
             noise = noise.view(-1, count, batch.x.shape[-1]).transpose(0, 1) * deviation[..., None]
-            estimate = self._smooth(
-                batch, (batch.x - noise).clamp(batch.x - reach, batch.x + reach)
-            )
-            estimate = estimate.clamp(batch.x - reach, batch.x + reach)
-        batch.estimate = estimate
+            estimate = self._smooth(batch, (batch.x - noise).clamp(low, high)).clamp(low, high)
         factors = self.rows.factors_near(batch, estimate)
         return Piece(
             batch, factors.to(self.rows.term_dtype), self.model(factors), residual, whitener

@@ -42,11 +42,11 @@ def misfits(evidence: Independent) -> list[int]:
     for e in inexact:
         used = sorted({f for term in evidence.equations[e] for f in term})
         states = factors[inputs if len(inputs) <= FEW_INPUTS else used[:MOST_FACTORS]]
-        flags[e] = len(states) and _neighbours_agree(states, residuals[evidence.place[e]])
+        flags[e] = len(states) and neighbours_agree(states, residuals[evidence.place[e]])
     return np.flatnonzero(evidence.total(flags)).tolist()
 
 
-def _neighbours_agree(states: np.ndarray, residual: np.ndarray) -> bool:
+def neighbours_agree(states: np.ndarray, residual: np.ndarray) -> bool:
     from scipy.spatial import KDTree
 
     deviation = states.std(1, keepdims=True)

@@ -27,6 +27,8 @@ class Moments:
 
     equations: list[list[int]]
     columns: list[list[Column]]
+    places: list[dict[int, dict[Term, int]]]
+    """Where each problem has each equation's terms among its columns."""
     gram: np.ndarray
     """(problems, 1 + columns, 1 + columns), in the user's units. The target comes first."""
     rows: np.ndarray
@@ -56,9 +58,13 @@ class Moments:
         `current`, and so does the ridge that keeps them positive definite.
         """
         columns = [[(e, term) for e in group for term in dictionaries[e]] for group in groups]
+        places: list[dict[int, dict[Term, int]]] = [{e: {} for e in group} for group in groups]
+        for place, listed in zip(places, columns, strict=True):
+            for j, (e, term) in enumerate(listed):
+                place[e][term] = j
         diagonal = np.arange(1, gram.shape[1])
         gram[:, diagonal, diagonal] *= 1 + 30 * precision
-        moments = cls(groups, columns, gram, rows, floor, tolerance, precision)
+        moments = cls(groups, columns, places, gram, rows, floor, tolerance, precision)
         vector = moments.vector(dict(enumerate(current)))
         moments = moments.shifted(vector)
         # Terms that cancel each other leave rounding errors of their own size.
@@ -81,9 +87,11 @@ class Moments:
     def vector(self, equations: Mapping[int, Mapping[Term, float]]) -> np.ndarray:
         """(problems, columns): the coefficients of `equations`."""
         vector = np.zeros((len(self.columns), self.gram.shape[1] - 1))
-        empty: Equation = {}
-        for row, columns in zip(vector, self.columns, strict=True):
-            row[: len(columns)] = [equations.get(e, empty).get(term, 0) for e, term in columns]
+        for row, places in zip(vector, self.places, strict=True):
+            for e, place in places.items():
+                for term, value in equations.get(e, {}).items():
+                    if term in place:
+                        row[place[term]] = value
         return vector
 
     def mask(self, dictionaries: Mapping[int, Sequence[Term] | Equation]) -> np.ndarray:

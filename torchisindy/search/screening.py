@@ -28,6 +28,9 @@ class Evidence(Protocol):
     def moments(self, dictionaries: Dictionaries) -> Moments:
         """The loss as a quadratic in the coefficients. Dictionaries hold the current terms."""
 
+    def sketch(self, dictionaries: Dictionaries) -> Moments:
+        """`moments`, or where those are costly, a likeness good enough to rank candidates by."""
+
     def explained(self, equation: int) -> bool:
         """Whether the equation's residual is known to be no more than noise."""
 

@@ -1,21 +1,26 @@
 """Choose terms by an information criterion, which needs no threshold and knows no units."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from itertools import chain
+from math import log
 
 import numpy as np
 
-from torchisindy.language.terms import Equation, Term, count_monomials
+from torchisindy.language.terms import CONSTANT, Equation, Term, count_monomials
 from torchisindy.search import subsets
 from torchisindy.search.moments import Equations, Moments
 from torchisindy.search.rules import Rules
 
 Supports = Mapping[int, Sequence[Term] | Equation]
+CloseCall = tuple[Term, Term | None]
+"""A chosen term, and the term that would do nearly as well. None if no term would too."""
 
 # Backward elimination starts from complete dictionaries up to this size.
 WIDEST_START = 130
 # Terms added on trial, since two or three together can pay where none does alone.
 TRIAL_TERMS = 4
+# Rejected terms that each equation keeps as candidates and parents for the next stage.
+RUNNERS_UP = 2
 # A choice that wins by less than this is not even 50 times likelier than the next best.
 CLOSE_CALL = 8.0
 # A term's price has a part for the rows, which a chance fit beats once in a thousand times at
@@ -24,59 +29,44 @@ ROW_PRICE_CAP, DEGREE_PRICE = 11.0, 2.0
 
 
 class Selection:
-    """The choices that can be made among the columns of `moments`.
+    """The choices that can be made among the columns of `moments`, or only `among` some.
 
     As in the extended BIC, a term's price grows with twice the logarithm of the number of terms
     of its degree or less: the more terms there are like it, the likelier one fits by chance.
     """
 
-    def __init__(self, moments: Moments, rules: Rules) -> None:
-        self.rules = rules
-        self.known = moments.vector(rules.fixed)
-        self.pinned = moments.mask(rules.fixed)
-        self.moments = moments = moments.shifted(-self.known)
-        gram, self.norms = moments.standardised()
+    def __init__(self, moments: Moments, rules: Rules, among: Supports | None = None) -> None:
+        self.known, self.pinned = moments.vector(rules.fixed), moments.mask(rules.fixed)
+        self.moments = moments.shifted(-self.known)
+        gram, self.norms = self.moments.standardised()
         self.degree = np.full(self.known.shape, -1)
         for row, columns in zip(self.degree, moments.columns, strict=True):
             row[: len(columns)] = [len(term) for _, term in columns]
 
-        rivals = [count_monomials(len(rules.factors), d) for d in range(self.degree.max() + 1)]
-        rows = moments.rows
-        price = (
-            2 * np.log(np.array([*rivals, 1], float))[self.degree]
-            + np.log(rules.n_equations)
-            + DEGREE_PRICE * self.degree
-        )
-        price += (np.minimum(2 * np.log(rows), ROW_PRICE_CAP) + rows * np.log1p(moments.tolerance))[
-            :, None
-        ]
-        usable = (self.degree >= 0) & ~self.pinned & (np.einsum("bii->bi", gram)[:, 1:] > 0)
-        usable &= (
-            moments.mask(
-                {
-                    e: [t for t in [()] if not rules.allows(e, t) and t not in rules.required(e)]
-                    for group in moments.equations
-                    for e in group
-                }
-            )
-            == 0
-        )
-        floor = np.maximum(moments.floor / self.norms[:, 0] ** 2, 1e-100)
-        independence = 1e-10 + 300 * moments.precision
-        forced = moments.mask(rules.include) & usable
+        # The constant is often among the columns only to centre the others.
+        equations = chain(*moments.equations)
+        unwanted = {e: [CONSTANT] for e in equations if not rules.allows(e, CONSTANT)}
+        forced = moments.mask(rules.include)
+        self.usable = (self.degree >= 0) & ~self.pinned & (np.einsum("bii->bi", gram)[:, 1:] > 0)
+        self.usable &= forced | ~moments.mask(unwanted)
+        if among is not None:
+            self.usable &= moments.mask(among)
         self.problems = subsets.Subsets(
             gram,
-            independence,
-            np.arange(len(gram)),
-            rows,
-            floor,
-            np.where(usable, price, np.inf),
-            forced,
+            independence=1e-10 + 300 * moments.precision,
+            problem=np.arange(len(gram)),
+            rows=moments.rows,
+            floor=np.maximum(moments.floor / self.norms[:, 0] ** 2, 1e-100),
+            price=np.where(self.usable, self._prices(rules), np.inf),
+            forced=forced & self.usable,
         )
 
-    @cached_property
-    def usable(self) -> np.ndarray:
-        return np.isfinite(self.problems.price)
+    def _prices(self, rules: Rules) -> np.ndarray:
+        rows, degrees = self.moments.rows, range(self.degree.max() + 1)
+        rivals = np.array([log(count_monomials(len(rules.factors), d)) for d in degrees])
+        for_degree = 2 * rivals[self.degree] + DEGREE_PRICE * self.degree + log(rules.n_equations)
+        for_rows = np.minimum(2 * np.log(rows), ROW_PRICE_CAP)
+        return for_degree + (for_rows + rows * np.log1p(self.moments.tolerance))[:, None]
 
     def mask(self, supports: Supports) -> np.ndarray:
         return self.moments.mask(supports) & self.usable | self.problems.forced
@@ -103,6 +93,11 @@ class Selection:
         )
         return np.where((trial_score < score - 1e-3)[:, None], trial, chosen)
 
+    def promising(self, start: Supports) -> np.ndarray:
+        """`start` and the few columns that would help it most, whether or not they pay."""
+        count = TRIAL_TERMS * max(map(len, self.moments.equations)) // 2
+        return subsets.extend(self.problems, self.mask(start), count)
+
     def refit(self, chosen: np.ndarray) -> Equations:
         """Least-squares coefficients for the `chosen` columns, beside the fixed ones."""
         fit = subsets.solve(self.problems, chosen)
@@ -117,18 +112,18 @@ class Selection:
             errors * self.norms[:, :1] / self.norms[:, 1:], chosen | self.pinned
         )
 
-    def close_calls(self, chosen: np.ndarray) -> dict[int, tuple[Term, Term | None]]:
-        """For each equation in doubt: a chosen term, and what would do nearly as well, if anything."""
+    def close_calls(self, chosen: np.ndarray) -> dict[int, CloseCall]:
+        """For each equation whose choice is in doubt."""
         fit = subsets.solve(self.problems, chosen)
         change = subsets.moves(self.problems, chosen, fit)[:, 1:]
-        found: dict[int, tuple[Term, Term | None]] = {}
+        found: dict[int, CloseCall] = {}
         for problem, slot in zip(*np.nonzero(change.min(2) < CLOSE_CALL), strict=True):
             columns, rival = self.moments.columns[problem], change[problem, slot].argmin() - 1
             e, term = columns[fit.index[problem, slot]]
             found[e] = term, columns[rival][1] if rival >= 0 and columns[rival][0] == e else None
         return found
 
-    def runners_up(self, chosen: np.ndarray, count: int) -> dict[int, list[Term]]:
+    def runners_up(self, chosen: np.ndarray) -> dict[int, list[Term]]:
         """Each equation's strongest rejected terms."""
         fit = subsets.solve(self.problems, chosen)
         gain = fit.correlation**2 / np.maximum(fit.spare, self.problems.independence)
@@ -137,7 +132,7 @@ class Selection:
         for gains, columns, group in zip(
             gain, self.moments.columns, self.moments.equations, strict=True
         ):
-            for place in np.argsort(-gains)[: count * len(group)]:
+            for place in np.argsort(-gains)[: RUNNERS_UP * len(group)]:
                 if gains[place] > 0:
                     found[columns[place][0]].append(columns[place][1])
         return found

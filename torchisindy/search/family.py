@@ -1,0 +1,80 @@
+"""Which terms to try next, when the whole dictionary is too large to try."""
+
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
+from typing import NamedTuple
+
+from torchisindy.language.terms import CONSTANT, Term, divisors, in_order, monomials
+from torchisindy.search.rules import Rules
+from torchisindy.search.screening import Evidence, screen
+
+
+class Effort(NamedTuple):
+    """How many parents are screened, and how many children admitted, for one equation."""
+
+    parents: int
+    children: int
+
+
+# The usual effort, then two ever wider looks ahead for an equation that has stalled.
+EFFORTS = (Effort(8, 8), Effort(48, 36), Effort(400, 60))
+# A look-ahead may spend this many multiplications a stage, shared by the equations that need it.
+LOOK_AHEAD_BUDGET = 6e10
+
+
+class Family(NamedTuple):
+    """What is known about one equation's terms."""
+
+    survivors: Sequence[Term]
+    runners_up: Sequence[Term]
+
+
+def children(
+    evidence: Evidence, rules: Rules, families: dict[int, Family], level: int, known: Sequence[Term]
+) -> dict[int, list[Term]]:
+    """Each equation's most promising new terms at effort `level`, other than the `known` ones."""
+    effort = EFFORTS[level]
+    affordable = LOOK_AHEAD_BUDGET / (len(families) * len(rules.factors) * evidence.samples)
+    budget = max(min(effort.parents, int(affordable)), EFFORTS[0].parents)
+    parents = {e: _parents(e, family, rules, level, budget) for e, family in families.items()}
+    found = {}
+    for e, ranked in screen(evidence, parents, 3 * effort.children).items():
+        survivors, runners_up = families[e]
+        old = {*known, *survivors, *runners_up}
+        fresh = (
+            term for term in dict.fromkeys(ranked) if term not in old and rules.allows(e, term)
+        )
+        admitted = list(islice(fresh, effort.children))
+        # Screening saw centred factors, whose product stands for a child with its divisors.
+        with_divisors = [*admitted[: effort.children // 4], *(survivors if level else ())]
+        found[e] = list(chain(admitted, *map(divisors, with_divisors)))
+    return found
+
+
+def _parents(e: int, family: Family, rules: Rules, level: int, budget: int) -> list[Term]:
+    # Survivors are parents by right, unless there are very many.
+    budget = max(budget, min(len(family.survivors) + 2, 4 * budget))
+    parents: dict[Term, None] = {}
+    for term in _relatives(e, family, rules, level):
+        if len(term) < rules.max_degree:
+            parents[term] = None
+        if len(parents) == budget:
+            break
+    return list(parents)
+
+
+def _relatives(e: int, family: Family, rules: Rules, level: int) -> Iterator[Term]:
+    """Possible parents, nearest first. A term can be true although none of its parents is."""
+    survivors = in_order(family.survivors)
+    yield CONSTANT
+    yield from survivors
+    if e < len(rules.vocabulary):
+        yield (e,)
+    yield from chain(*map(divisors, survivors))
+    yield from family.runners_up
+    if level:
+        near = {factor for term in survivors for factor in term}
+        yield from monomials(near, 2)
+        yield from monomials(rules.factors, 1)
+        yield from monomials(near, 3)
+        yield from monomials(rules.factors, rules.max_degree - 1)

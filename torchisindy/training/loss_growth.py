@@ -1,0 +1,127 @@
+"""A layer's search under any loss."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from torchisindy.language.terms import CONSTANT, Equation, in_order
+from torchisindy.model import ISINDy
+from torchisindy.search.misfit import strict
+from torchisindy.search.moments import Equations
+from torchisindy.search.rules import Rules
+from torchisindy.search.screening import Evidence
+from torchisindy.search.selection import Selection
+from torchisindy.search.stages import Search
+from torchisindy.training.growth import Growth, Objective
+from torchisindy.training.loss_evidence import LossEvidence
+from torchisindy.training.probe import Probe
+
+# Shares of a Newton step to try, until one lowers the loss.
+STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05)
+# Newton's method stops once its prediction is off by less than this share of the error left.
+NEWTON_STEPS, SURPRISE = 6, 0.003
+# Warn if terms that were left out could bring the error below this share of what it is.
+FORGONE = 0.5
+
+
+class LossGrowth(Growth):
+    """Starts from whatever terms the layer holds, so a fitted model is a warm start."""
+
+    def __init__(self, layer: ISINDy, rules: Rules | None = None) -> None:
+        signature, equations = layer.signature, layer.equations()
+        if rules is None:
+            given = range(len(signature.variables) * (signature.order - 1))
+            fixed = {e: equations[e] for e in given}
+            rules = Rules(
+                layer.vocabulary,
+                len(equations),
+                layer.max_degree,
+                fixed=fixed,
+                settled=frozenset(given),
+            )
+        search = Search.start(rules)
+        search.equations = [
+            found | known for found, known in zip(equations, search.equations, strict=True)
+        ]
+        super().__init__(layer, search)
+
+    def evidence(self, objective: Objective) -> LossEvidence:
+        return LossEvidence(self.layer, objective, self.search.equations)
+
+    def tidy(self, trained: Equations, objective: Objective) -> tuple[Equations, Evidence]:
+        # The loss is only roughly quadratic, so judge the terms from near its minimum.
+        equations = self._refit(trained, objective)
+        current = {e: equations[e] for e in trained}
+        evidence = LossEvidence(self.layer, objective, equations)
+        moments = evidence.moments(
+            {e: in_order([CONSTANT, *terms]) for e, terms in current.items()}
+        )
+        survivors = current
+        for _ in range(3):  # The price of misfit depends on the residual, and so on the terms.
+            selection = Selection(
+                strict(moments, survivors, evidence.misfits), self.search.rules, current
+            )
+            survivors = selection.refit(selection.best(survivors))
+        diverges = not np.isfinite(self._loss(self._merged(survivors), objective))
+        return current if diverges else survivors, evidence
+
+    def finish(self, objective: Objective) -> None:
+        self.search.equations = self._refit(self.trained(self.searched), objective)
+        self.state = "done"
+        evidence = self.evidence(objective)
+        self.layer.report.warnings = list(self._doubts(evidence))
+        self.begin(evidence)
+
+    def _doubts(self, evidence: LossEvidence) -> Iterator[str]:
+        search, names = self.search, self.layer.signature.equations
+        current = {e: search.equations[e] for e in self.searched}
+        moments = evidence.sketch(search.surroundings(evidence, self.searched))
+        selection = Selection(strict(moments, current, evidence.misfits), search.rules)
+        now, best = (
+            moments.residual(moments.vector(each)) + moments.floor
+            for each in (current, selection.refit(selection.best(current)))
+        )
+        short = [
+            names[e]
+            for group, better in zip(moments.equations, best < FORGONE * now, strict=True)
+            if better
+            for e in group
+        ]
+        if short:
+            yield (
+                f"Terms that would halve the error of {', '.join(short[:5])} stayed at zero in "
+                "training. Lower `l1`, which is in the units of the loss, or raise `lr`."
+            )
+
+    def _merged(self, changed: Equations) -> list[Equation]:
+        return [changed.get(e, equation) for e, equation in enumerate(self.search.equations)]
+
+    def _loss(self, equations: list[Equation], objective: Objective) -> float:
+        return Probe(self.layer, objective, equations).loss()
+
+    def _refit(self, changed: Equations, objective: Objective) -> list[Equation]:
+        """Newton's method on the `changed` equations, until the loss does as it predicts."""
+        equations = self._merged(changed)
+        before = self._loss(equations, objective)
+        for _ in range(NEWTON_STEPS):
+            evidence = LossEvidence(self.layer, objective, equations)
+            moments = evidence.moments(
+                {e: in_order([CONSTANT, *terms]) for e, terms in changed.items()}
+            )
+            selection = Selection(moments, self.search.rules)
+            goal = selection.refit(selection.mask(changed))
+            for length in STEP_LENGTHS:
+                moved = {
+                    e: {t: c + length * (goal[e].get(t, c) - c) for t, c in terms.items()}
+                    for e, terms in changed.items()
+                }
+                if (after := self._loss(self._merged(moved), objective)) <= before:
+                    break
+            else:
+                break
+            start, end = (moments.residual(moments.vector(each)) for each in (changed, goal))
+            surprise = abs(2 * (before - after) - (start - end).sum())
+            changed, equations, before = moved, self._merged(moved), after
+            if surprise <= SURPRISE * end.sum():
+                break
+        return equations

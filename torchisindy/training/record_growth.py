@@ -1,0 +1,165 @@
+"""A layer's search on a record's regression rows, with the evidence that `fit` uses."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchisindy.data.frames import apply
+from torchisindy.data.rows import Rows
+from torchisindy.language.terms import CONSTANT, in_order
+from torchisindy.model import ISINDy
+from torchisindy.nn.head import Slot
+from torchisindy.problem import Problem
+from torchisindy.results.report import Report
+from torchisindy.search.evidence import Piece, RowEvidence
+from torchisindy.search.moments import Equations, Moments
+from torchisindy.search.plain import PlainSearch
+from torchisindy.search.products import indices
+from torchisindy.search.regression import Phase, Regression
+from torchisindy.search.screening import Evidence
+from torchisindy.search.selection import Selection
+from torchisindy.search.stages import Search
+from torchisindy.training.growth import Growth, Objective, Scaling, standardise
+
+# A term that must stay feels this much less of the Lasso's penalty.
+EXEMPTION = 100.0
+
+Conclude = Callable[[Search, Regression], Report]
+
+
+class RecordGrowth(Growth):
+    """Each stage is a Lasso in units of the residual that it starts with.
+
+    One penalty and one learning rate then suit every stage, however small that residual is.
+    """
+
+    def __init__(self, layer: ISINDy, problem: Problem, rows: Rows, conclude: Conclude) -> None:
+        super().__init__(layer, problem.search())
+        self.problem, self.regression = problem, problem.regression(rows)
+        self.conclude = conclude
+        self.energy: list[float] = []
+        """What divides each searched equation's mean squared residual in the loss."""
+        self._stream: Iterator[Piece] | None = None
+
+    def evidence(self, objective: Objective | None = None) -> RowEvidence:
+        self._stream = None
+        return self.regression.evidence(self.search.equations, self.searched)
+
+    @property
+    def current(self) -> RowEvidence:
+        """The evidence of the stage in progress, which a resumed run has to make again."""
+        return self.regression.latest or self.evidence()
+
+    def scaling(self, moments: Moments) -> Scaling:
+        residual = moments.residual(moments.vector(dict(enumerate(self.search.equations))))
+        resolved = 100 * moments.precision * moments.gram[:, 0, 0]
+        energy = np.maximum(residual, np.maximum(moments.floor, resolved))
+        self._weigh_loss(moments, energy / moments.rows)
+        return standardise(moments, energy * [len(group) for group in moments.equations])
+
+    def _weigh_loss(self, moments: Moments, variance: np.ndarray) -> None:
+        rows = self.regression.rows
+        self.energy = []
+        for group, value in zip(moments.equations, variance.tolist(), strict=True):
+            units = 1 if self.current.coupled else rows.output_scale[group[0] - rows.first_equation]
+            self.energy += [float(value * len(group) / units**2)] * len(group)
+
+    def tidy(self, trained: Equations, objective: Objective) -> tuple[Equations, Evidence]:
+        evidence = self.current
+        dictionaries = {
+            e: in_order([*terms, *evidence.equations[e]]) or [CONSTANT]
+            for e, terms in trained.items()
+        }
+        selection = Selection(evidence.moments(dictionaries), self.search.rules, trained)
+        return selection.refit(selection.best(trained)), evidence
+
+    def review(self) -> None:
+        self.regression.review(self.search)
+
+    def finish(self, objective: Objective) -> None:
+        if self.state == "unpenalised":
+            trained = self.trained(self.searched)
+            dictionaries = {e: in_order([CONSTANT, *self.current.equations[e]]) for e in trained}
+            selection = Selection(self.current.moments(dictionaries), self.search.rules)
+            for e, equation in selection.refit(selection.mask(trained)).items():
+                self.search.equations[e] = equation
+        # The report is about the whole record, which every process can reach.
+        whole = self.problem.regression(self.problem.rows.on(self.regression.rows.like))
+        whole.phase = self.regression.phase
+        whole.evidence(self.search.equations, self.searched)
+        self.layer.report = self.conclude(self.search, whole)
+        self.layer.rebuild(self.search.equations)
+        self.state = "done"
+
+    def next_piece(self) -> Piece:
+        """The rows for one training step. Call it outside the step: it may read from disk."""
+        evidence = self.current
+        if self._stream is None:
+            rows = evidence.rows
+            self._stream = _forever(evidence)
+            self._outputs = indices(evidence.searched, rows.like)
+            self._input_scale = rows.like.new_tensor(rows.input_scale)
+            self._output_scale = rows.like.new_tensor(rows.output_scale)[evidence.outputs]
+            self._energy = rows.like.new_tensor(self.energy)
+        return next(self._stream)
+
+    def loss(self, piece: Piece) -> Tensor:
+        """Half the mean squared whitened residual, summed over equations."""
+        inputs = piece.factors[: len(self._input_scale)].movedim(0, -1) * self._input_scale
+        outputs = self.layer(inputs).index_select(-1, self._outputs) / self._output_scale
+        with torch.autocast(inputs.device.type, enabled=False):
+            change = apply(piece.batch.frame.right, outputs.movedim(-1, 0) - piece.outputs)
+            squares = self.current.whiten(piece, piece.residual - change).square().sum((1, 2))
+        return (squares / self._energy).sum() / (2 * piece.batch.valid.sum())
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {
+            "phase": asdict(self.regression.phase),
+            "energy": self.energy,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.regression.phase, self.energy = Phase(**state["phase"]), state["energy"]
+
+
+class PlainGrowth(RecordGrowth):
+    """The paper's algorithm. The trained weights are the Lasso's solution, and stay as they are."""
+
+    search: PlainSearch
+
+    def advance(self, objective: Objective) -> None:
+        search = self.search
+        if self.state == "growing":
+            search.prune({}, self.trained(search.open), self.current)
+        dictionaries = search.expand(self.evidence())
+        if not dictionaries:
+            self.finish(objective)
+            return
+        self.state = "growing"
+        moments = self.evidence().moments(dictionaries)
+        moments = moments.shifted(-moments.vector(search.rules.fixed))
+        means = moments.gram[:, 0, 1] / moments.rows
+        deviations = np.sqrt(np.maximum(moments.gram[:, 0, 0] / moments.rows - means**2, 1e-300))
+        # Dividing an equation's loss by its target's deviation leaves `beta` as the penalty.
+        self._weigh_loss(moments, deviations)
+        scaling = standardise(moments, deviations**2 * moments.rows)
+        for (e, slots), mean in zip(scaling.items(), means.tolist(), strict=True):
+            for term in search.rules.include.get(e, ()):
+                slots[term] = slots[term]._replace(gain=slots[term].gain * EXEMPTION)
+            # With centred columns the best intercept is the mean, where no penalty can reach it.
+            slots[CONSTANT] = Slot(gain=slots[CONSTANT].gain, base=mean)
+        allowed = {
+            e: [t for t in terms if t or search.rules.allows(e, t)]
+            for e, terms in dictionaries.items()
+        }
+        self.hold(allowed, scaling)
+
+
+def _forever(evidence: RowEvidence) -> Iterator[Piece]:
+    while True:
+        yield from evidence.pieces()

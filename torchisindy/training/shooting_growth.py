@@ -1,0 +1,102 @@
+"""The search behind `train(horizon=...)`, and its report."""
+
+from collections.abc import Iterator
+from copy import copy
+from typing import Any
+
+import numpy as np
+
+from torchisindy.assessment.conclusion import describe
+from torchisindy.language.terms import CONSTANT, in_order
+from torchisindy.model import ISINDy
+from torchisindy.problem import Problem
+from torchisindy.search.misfit import neighbours_agree
+from torchisindy.search.products import host
+from torchisindy.search.selection import Selection
+from torchisindy.training.growth import Objective
+from torchisindy.training.loss_evidence import LossEvidence
+from torchisindy.training.loss_growth import LossGrowth
+from torchisindy.training.shooting import Shooting
+
+# Substeps multiply until a step errs by less than this share of a deviation.
+INTEGRATION_ERROR, MOST_SUBSTEPS = 3e-4, 32
+# A held-out step that errs by more than this share of a deviation has not found the law.
+POOR = 0.25
+
+
+class ShootingGrowth(LossGrowth):
+    def __init__(self, layer: ISINDy, problem: Problem, shooting: Shooting) -> None:
+        super().__init__(layer, problem.rules)
+        self.shooting = shooting
+
+    def evidence(self, objective: Objective) -> LossEvidence:
+        """The integrator is first made fine enough for the survivors."""
+        self.layer.rebuild(self.search.equations)
+        shooting, substeps = self.shooting, 1
+        while shooting.rows.signature.kind == "flow" and substeps < MOST_SUBSTEPS:
+            if (
+                objective.reduce(shooting.integration_error(self.layer, substeps))
+                < INTEGRATION_ERROR**2
+            ):
+                break
+            substeps += (substeps + 1) // 2
+        shooting.substeps = substeps
+        return super().evidence(objective)
+
+    def finish(self, objective: Objective) -> None:
+        super().finish(objective)
+        layer, shooting, report = self.layer, self.shooting, self.layer.report
+        report.standard_errors = self._standard_errors(objective)
+        layer.rebuild(self.search.equations)
+        report.summary = describe(shooting.rows, f"by rollouts of {shooting.horizon} steps")
+        report.left_out = shooting.rows.survey.left_out
+
+        everything = copy(shooting)
+        everything.load(layer.head.weight.detach(), slice(None))
+        errors = host(everything.errors(layer, shooting.horizon, shooting.substeps))
+        held = np.sqrt((errors[:, shooting.trained :] ** 2).mean(1))
+        names = layer.signature.equations
+        report.one_step_error, report.rollout_error = (
+            dict(zip(names, held[k].tolist(), strict=True)) for k in (0, -1)
+        )
+        report.rollout_steps = shooting.horizon
+        starts = host(everything.x[layer.signature.lags - 1]).T
+        report.warnings += self._misfit(starts, errors[0].T, held[0])
+
+    def _standard_errors(self, objective: Objective) -> dict[str, dict[str, float]]:
+        found = {e: self.search.equations[e] for e in self.searched}
+        moments = self.evidence(objective).moments(
+            {e: in_order([CONSTANT, *terms]) for e, terms in found.items()}
+        )
+        moments.rows /= self.shooting.horizon  # Windows overlap, so they share their errors.
+        selection = Selection(moments, self.search.rules)
+        names, spell = self.layer.signature.equations, self.layer.vocabulary.spell
+        errors = selection.standard_errors(selection.mask(found))
+        return {
+            names[e]: {spell(term): error for term, error in row.items()}
+            for e, row in errors.items()
+        }
+
+    def _misfit(self, starts: np.ndarray, errors: np.ndarray, held: np.ndarray) -> Iterator[str]:
+        names = self.layer.signature.equations
+        poor = [
+            name
+            for name, error, size in zip(names, errors, held, strict=True)
+            if size > POOR
+            or (
+                size > 3 * INTEGRATION_ERROR and len(names) <= 6 and neighbours_agree(starts, error)
+            )
+        ]
+        if poor:
+            yield (
+                f"The rollouts of {', '.join(poor[:5])} miss by more than noise: the dictionary "
+                "lacks something, or training found a local minimum. Try a shorter `horizon`, "
+                "`functions`, a higher `max_degree`, or faster sampling."
+            )
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"substeps": self.shooting.substeps}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.shooting.substeps = state["substeps"]
