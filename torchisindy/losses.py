@@ -29,14 +29,16 @@ def weak_form_loss(
     sampled like `x`, are appended to the model's input. Gradients reach the model and `x`.
     """
     check_count("modes", modes, 1, 10_000)
+    if not isinstance(x, Tensor):
+        raise TypeError(f"`x` must be a tensor, not {type(x).__name__}")
     if x.ndim < 2 or x.shape[-2] < 4:
         raise ValueError(
             f"`x` must be (..., samples, variables) with at least 4 samples, not {tuple(x.shape)}"
         )
-    if not 0 < dt < inf:
-        raise ValueError(f"`dt` must be positive and finite, not {dt}")
+    if np.ndim(dt) or not 0 < dt < inf:
+        raise ValueError(f"`dt` must be one positive, finite step, not {dt}")
     x = widened(x)
-    rates = model(x if u is None else torch.cat([x, u.expand(*x.shape[:-1], -1)], -1))
+    rates = model(x if u is None else _with_controls(x, u))
     if rates.shape != x.shape:
         raise ValueError(
             f"`model` must give a rate for each state, {tuple(x.shape)}, not {tuple(rates.shape)}"
@@ -44,6 +46,17 @@ def weak_form_loss(
     left, right = _matrices(x.shape[-2], modes, x.dtype, x.device)
     with without_autocast(x):
         return (left @ x / dt - right @ rates.to(x.dtype)).square().sum(-2).mean()
+
+
+def _with_controls(x: Tensor, u: Tensor) -> Tensor:
+    try:
+        u = u.expand(*x.shape[:-1], -1)
+    except RuntimeError:
+        raise ValueError(
+            f"`u` must be sampled like `x`, {tuple(x.shape)}, with a column for each control, "
+            f"not {tuple(u.shape)}"
+        ) from None
+    return torch.cat([x, u], -1)
 
 
 @lru_cache(maxsize=32)

@@ -11,12 +11,13 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torchisindy.data.record import check_count
-from torchisindy.data.rows import alone
 from torchisindy.errors import FitWarning
 from torchisindy.training import host
 from torchisindy.training.growth import Objective
 from torchisindy.training.monitor import Monitor
+from torchisindy.training.replay import RecentBatches, loss_of, off_the_record, same_draws
 from torchisindy.training.schedule import Schedule
+from torchisindy.training.team import Team
 
 # A stage may take this share of the Trainer's steps, so that the search ends before they do.
 STAGE_SHARE = 1 / 12
@@ -44,6 +45,13 @@ class ExpandPrune(pl.Callback):
         self.stage_steps, self.stop = stage_steps, stop
         self._schedule: Schedule | None = None
         self._restored: dict[str, Any] | None = None
+        self._monitor, self._batches, self._step = Monitor([]), RecentBatches(), 0
+
+    @property
+    def schedule(self) -> Schedule:
+        """The search's state, which exists once training has started."""
+        assert self._schedule is not None
+        return self._schedule
 
     @property
     def done(self) -> bool:
@@ -59,15 +67,17 @@ class ExpandPrune(pl.Callback):
         """
 
         def losses() -> Iterator[Tensor]:
-            with host.same_draws(module):
+            with same_draws(module):
                 value = closure()
             yield value
 
         schedule = self._schedule or self._start(module, [optimizer], inf)
-        schedule.observe(loss, alone)
+        if schedule.done:
+            return
+        schedule.observe(loss, Team())
         if schedule.due:
-            with host.off_the_record(module):
-                schedule.advance(Objective(losses, alone))
+            with off_the_record(module):
+                schedule.advance(Objective(losses, Team()))
 
     def _start(self, module: nn.Module, optimizers: list[Any], budget: float) -> Schedule:
         longest = self.stage_steps or (max(int(budget * STAGE_SHARE), 2) if budget < inf else inf)
@@ -84,70 +94,56 @@ class ExpandPrune(pl.Callback):
     def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         if self._schedule and trainer.global_step and not self._restored:  # `fit` was called again.
             self._restored = self._schedule.state_dict()
-        schedule = self._start(module, trainer.optimizers, host.step_budget(trainer))
-        self._monitor = Monitor(trainer.loggers if trainer.is_global_zero else [], schedule)
-        self._batches: list[tuple[Any, int]] = []
-        self._wanted, self._step = 0, trainer.global_step
+        self._start(module, trainer.optimizers, host.step_budget(trainer))
+        self._monitor = Monitor(trainer.loggers if trainer.is_global_zero else [])
+        self._batches, self._step = RecentBatches(), trainer.global_step
         trainer.should_stop |= self.done and self.stop
 
     def on_train_batch_start(
         self, trainer: pl.Trainer, module: pl.LightningModule, batch: Any, index: int
     ) -> None:
-        assert self._schedule is not None
-        schedule = self._schedule
+        schedule = self.schedule
         if schedule.done:
             return
-        if not self._wanted:
-            self._wanted = host.batches_wanted(trainer, batch, schedule.plateau.longest)
-        # Only this epoch's batches count, so that a resumed run studies the same ones.
-        self._batches = [*(self._batches if index else ()), (batch, index)][-self._wanted :]
-        if self._ready and not schedule.ending:
+        self._batches.add(trainer, batch, index, schedule.plateau.longest)
+        if schedule.due and self._batches.enough and not schedule.ending:
             self._advance(trainer, module)
-
-    @property
-    def _ready(self) -> bool:
-        return (
-            self._schedule is not None and self._schedule.due and len(self._batches) == self._wanted
-        )
 
     def on_train_batch_end(
         self, trainer: pl.Trainer, module: pl.LightningModule, outputs: Any, *_: Any
     ) -> None:
-        schedule, loss = self._schedule, host.loss_of(outputs)
-        assert schedule is not None
+        schedule, loss = self.schedule, loss_of(outputs)
         if schedule.done:
             return
         if loss is not None and trainer.global_step > self._step:
             self._step = trainer.global_step
-            mean = schedule.observe(loss * trainer.accumulate_grad_batches, host.reducer(trainer))
+            mean = schedule.observe(loss * trainer.accumulate_grad_batches, Team(trainer.strategy))
             if mean is not None:
-                self._monitor.numbers(trainer.global_step, mean)
+                self._monitor.numbers(schedule, trainer.global_step, mean)
         host.restart_early_stopping(trainer)
         # The last change comes after a step rather than before one, which would undo its polish.
-        if self._ready and schedule.ending:
+        if schedule.due and self._batches.enough and schedule.ending:
             self._advance(trainer, module)
 
     def _advance(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        schedule, step = self._schedule, trainer.global_step
-        assert schedule is not None
-        losses = partial(host.replay, trainer, module, self._batches)
-        with host.off_the_record(module):
-            schedule.advance(Objective(losses, host.reducer(trainer)))
+        schedule, step = self.schedule, trainer.global_step
+        losses = partial(self._batches.losses, trainer, module)
+        with off_the_record(module):
+            schedule.advance(Objective(losses, Team(trainer.strategy)))
         host.rewrap(trainer)
-        self._monitor.numbers(step)
-        self._monitor.equations(step)
+        self._monitor.numbers(schedule, step)
+        self._monitor.equations(schedule, step)
         if schedule.done:
-            self._batches = []
-            self._monitor.pictures(step)
+            self._batches = RecentBatches()
+            self._monitor.pictures(schedule, step)
             trainer.should_stop |= self.stop
 
     def on_train_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        assert self._schedule is not None
-        if not self.done:
-            for growth in self._schedule.growths.values():
-                growth.layer.report.warnings = [UNFINISHED]
-        for growth in self._schedule.growths.values():
-            for message in growth.layer.report.warnings:
+        for growth in self.schedule.growths.values():
+            report = growth.layer.report
+            if not self.done:
+                report.warnings = [UNFINISHED]
+            for message in report.warnings if trainer.is_global_zero else ():
                 warnings.warn(message, FitWarning, stacklevel=1)
 
     def state_dict(self) -> dict[str, Any]:

@@ -9,7 +9,6 @@ import numpy as np
 from torch import Tensor
 
 from torchisindy.assessment.conclusion import outline
-from torchisindy.data.rows import Reduce
 from torchisindy.language.terms import CONSTANT, Term, in_order
 from torchisindy.model import ISINDy
 from torchisindy.nn.head import Slot
@@ -17,8 +16,13 @@ from torchisindy.search.moments import Dictionaries, Equations, Moments
 from torchisindy.search.screening import Evidence
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
+from torchisindy.training.snapshot import restore, snapshot
+from torchisindy.training.team import Team
 
 Scaling = dict[int, dict[Term, Slot]]
+
+# A column counts as varying by this share of its energy, lest a near constant take huge steps.
+LEAST_SPREAD = 1e-4
 
 
 @dataclass
@@ -27,7 +31,7 @@ class Objective:
 
     losses: Callable[[], Iterator[Tensor]]
     """Evaluates it afresh on each of a few fixed batches."""
-    reduce: Reduce
+    team: Team
 
 
 class Growth(ABC):
@@ -59,18 +63,26 @@ class Growth(ABC):
 
     def advance(self, objective: Objective) -> None:
         """End the stage that was trained, if any, and set up the next."""
-        search = self.search
+        search, team = self.search, objective.team
         if self.state == "growing":
             dictionaries = self.layer.dictionaries()
             survivors, evidence = self.tidy(self.trained(search.open), objective)
+            survivors = team.agree(survivors)
             search.prune({e: dictionaries[e] for e in survivors}, survivors, evidence)
+            self.align(team)
             self.review()
+            self.align(team)
         self.state = "growing" if search.open else "unpenalised"
-        self.begin(self.evidence(objective))
+        self.begin(self.evidence(objective), team)
         self.layer.report = outline(search, self.layer.signature.equations)
 
     def review(self) -> None:  # noqa: B027
         """A chance to reopen the search after a stage."""
+
+    def align(self, team: Team) -> None:
+        """Take over rank 0's search."""
+        if team.size > 1:
+            self.load_state_dict(team.agree(self.state_dict()))
 
     def trained(self, which: list[int]) -> Equations:
         """The terms that training left non-zero, and those that must stay."""
@@ -84,21 +96,20 @@ class Growth(ABC):
             e for e in range(len(search.equations)) if e not in search.rules.settled
         ]
 
-    def begin(self, evidence: Evidence) -> None:
+    def begin(self, evidence: Evidence, team: Team) -> None:
+        """Set the layer up for a stage: the survivors, and children if the search is open."""
         search = self.search
         current = {e: search.equations[e] for e in self.searched}
         if not search.open:
-            moments = evidence.sketch(
-                {e: in_order([CONSTANT, *terms]) for e, terms in current.items()}
-            )
-            self.hold(current, self.scaling(moments))
+            self.hold(current, self.scaling(evidence.sketch(with_constant(current))))
             return
-        pool = {e: in_order([CONSTANT, *terms]) for e, terms in search.expand(evidence).items()}
-        moments = evidence.sketch(pool)
+        moments = evidence.sketch(with_constant(team.agree(search.expand(evidence))))
         selection = Selection(moments, search.rules)
         best = selection.best(current)
         search.settle(selection, best)
-        admitted = moments.unpack(moments.vector(current), best | selection.promising(current))
+        admitted = moments.unpack(
+            moments.vector(current), team.agree(best | selection.promising(current))
+        )
         self.hold({e: admitted[e] | current[e] for e in admitted}, self.scaling(moments))
 
     def hold(self, dictionaries: Dictionaries | Equations, scaling: Scaling) -> None:
@@ -111,11 +122,16 @@ class Growth(ABC):
         self.layer.rebuild(equations, slots)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"state": self.state, "search": self.search.state_dict()}
+        return {"state": self.state, "search": snapshot(self.search)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.state = state["state"]
-        self.search.load_state_dict(state["search"])
+        restore(self.search, state["search"])
+
+
+def with_constant(dictionaries: Dictionaries | Equations) -> dict[int, list[Term]]:
+    """Each equation's terms after the constant, by which the others are centred."""
+    return {e: in_order([CONSTANT, *terms]) for e, terms in dictionaries.items()}
 
 
 def standardise(moments: Moments, energy: np.ndarray) -> Scaling:
@@ -131,8 +147,7 @@ def standardise(moments: Moments, energy: np.ndarray) -> Scaling:
         for j, (e, term) in enumerate(columns, 1):
             constant = j if term == CONSTANT else constant
             centre = gram[j, constant] / max(gram[constant, constant], 1e-300) * (j != constant)
-            # The floor keeps a column that is nearly constant from taking huge steps.
-            spread = max(gram[j, j] - centre * gram[j, constant], 1e-4 * gram[j, j])
+            spread = max(gram[j, j] - centre * gram[j, constant], LEAST_SPREAD * gram[j, j])
             gain = np.sqrt(total / len(group) / spread) if spread > 0 and total > 0 else 1.0
             scaling.setdefault(e, {})[term] = Slot(gain=float(gain), centre=float(centre))
     return scaling

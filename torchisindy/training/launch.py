@@ -1,18 +1,19 @@
 """Put a Trainer together for `train`, and run it."""
 
 import logging
-import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager
+from difflib import get_close_matches
 from functools import partial
+from inspect import signature
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import ModelCheckpoint, TQDMProgressBar
+from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from torchisindy.assessment.conclusion import conclude
@@ -21,7 +22,18 @@ from torchisindy.model import ISINDy
 from torchisindy.problem import Problem
 from torchisindy.training.callback import ExpandPrune
 from torchisindy.training.host import is_a
-from torchisindy.training.record_module import ProblemModule, RowsModule, ShootingModule
+from torchisindy.training.record import checkpoints
+from torchisindy.training.record.bar import StageBar
+from torchisindy.training.record.modules import ProblemModule, RowsModule, ShootingModule
+
+DEFAULTS = {
+    "max_epochs": -1,
+    "devices": 1,
+    "enable_model_summary": False,
+    "use_distributed_sampler": False,
+}
+# Lightning's advice for the author of a module, which the user of `train` cannot act on.
+ADVICE = "does not have many workers|dirpath has changed|LeafSpec|logging interval"
 
 
 def launch(
@@ -42,79 +54,58 @@ def launch(
         module = ShootingModule(model, problem, horizon)
     with _quiet():
         trainer = _trainer(module.steps, options)
-        module.to(torch.float32 if trainer.strategy.root_device.type == "mps" else torch.float64)
-        checkpoint = _checkpoint(resume, Path(trainer.default_root_dir))
-        trainer.fit(module, ckpt_path=checkpoint, weights_only=True)
-
-
-class _Stages(TQDMProgressBar):
-    """One bar on standard error, which counts stages rather than epochs."""
-
-    def init_train_tqdm(self) -> Any:
-        with redirect_stdout(sys.stderr):
-            return super().init_train_tqdm()
-
-    def on_train_epoch_start(self, trainer: pl.Trainer, *args: Any) -> None:
-        super().on_train_epoch_start(trainer, *args)
-        self.train_progress_bar.set_description(f"Stage {trainer.current_epoch + 1}")
-
-    def on_train_end(self, *args: Any) -> None:
-        self.train_progress_bar.leave = False
-        super().on_train_end(*args)
-
-    def get_metrics(self, trainer: pl.Trainer, module: pl.LightningModule) -> dict[str, Any]:
-        return {}
+        module.to(_dtype(trainer, options))
+        checkpoint = checkpoints.find(resume, Path(trainer.default_root_dir), module.fingerprint)
+        try:
+            trainer.fit(module, ckpt_path=checkpoint, weights_only=True)
+        except SystemExit as stop:  # Lightning's answer to Ctrl-C would end the caller's program.
+            if isinstance(stop.__context__, KeyboardInterrupt):
+                raise stop.__context__ from None
+            raise
 
 
 def _trainer(stage_steps: int, options: dict[str, Any]) -> pl.Trainer:
-    defaults = {
-        "max_epochs": -1,
-        "devices": 1,
-        "enable_model_summary": False,
-        "use_distributed_sampler": False,
-    }
-    options = defaults | options
+    known = signature(pl.Trainer).parameters
+    for name in options.keys() - known:
+        hint = "".join(f": try `{near}`" for near in get_close_matches(name, known, 1))
+        raise ValueError(f"`{name}` is an option of neither `train` nor the Trainer{hint}")
+    for name in ("max_steps", "max_epochs", "limit_train_batches"):
+        if options.get(name) == 0:
+            raise ValueError(f"`{name}=0` allows no step, so `train` could find nothing")
+    options = DEFAULTS | options
     given = options.pop("callbacks", None) or []
-    callbacks = [ExpandPrune(stage_steps), *(given if isinstance(given, list) else [given])]
-    if options.get("enable_checkpointing", True) and not any(
-        is_a(c, "Checkpoint") for c in callbacks
-    ):
-        callbacks.append(ModelCheckpoint(filename="last", enable_version_counter=False))
-    if options.get("enable_progress_bar", True) and not any(
-        is_a(c, "ProgressBar") for c in callbacks
-    ):
-        callbacks.append(_Stages(refresh_rate=5))
+    given = list(given) if isinstance(given, list | tuple) else [given]
+
+    def lacks(kind: str, option: str) -> bool:
+        wanted = options.get(option) is not False and not options.get("barebones")
+        return wanted and not any(is_a(callback, kind) for callback in given)
+
+    if any(isinstance(callback, ExpandPrune) for callback in given):
+        raise ValueError("`train` brings its own `ExpandPrune`: leave it out of `callbacks`")
+    search = ExpandPrune(stage_steps)
+    if lacks("Checkpoint", "enable_checkpointing"):
+        given.append(ModelCheckpoint(filename="last", enable_version_counter=False))
+    if lacks("ProgressBar", "enable_progress_bar"):
+        given.append(StageBar(search))
     try:
-        return pl.Trainer(callbacks=callbacks, **options)
-    except MisconfigurationException as error:
+        return pl.Trainer(callbacks=[search, *given], **options)
+    except (MisconfigurationException, TypeError) as error:
         raise ValueError(f"the Trainer cannot be set up: {error}") from None
 
 
-def _checkpoint(resume: bool | str | PathLike, root: Path) -> Path | None:
-    if not isinstance(resume, bool):
-        if not Path(resume).is_file():
-            raise ValueError(f"cannot `resume`: there is no checkpoint at {resume}")
-        return Path(resume)
-    found = list(root.glob("lightning_logs/*/checkpoints/last.ckpt")) if resume else []
-    if resume and not found:
-        message = f"There is no checkpoint under {root} to resume from, so training starts afresh."
-        warnings.warn(message, FitWarning, stacklevel=4)
-    return max(found, key=lambda path: path.stat().st_mtime, default=None)
+def _dtype(trainer: pl.Trainer, options: dict[str, Any]) -> torch.dtype:
+    """float64, unless the device has none or `precision` asks for less."""
+    less = options.get("precision") is not None and trainer.precision != "64-true"
+    return torch.float32 if less or trainer.strategy.root_device.type == "mps" else torch.float64
 
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """Hush advice that is meant for the author of a module, and warnings that `train` repeats."""
+    """Hush Lightning's advice, and the warnings that `train` itself gives at the end."""
     loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
-        for text in (
-            "does not have many workers",
-            "dirpath has changed",
-            "LeafSpec",
-            "logging interval",
-        ):
-            warnings.filterwarnings("ignore", f".*{text}")
+        warnings.filterwarnings("ignore", f".*({ADVICE})")
         warnings.filterwarnings("ignore", category=FitWarning, module=ExpandPrune.__module__)
         for logger in loggers:
             logger.setLevel(logging.WARNING)

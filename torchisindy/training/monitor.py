@@ -5,68 +5,84 @@ from itertools import islice
 from textwrap import indent
 from typing import Any
 
+from matplotlib.figure import Figure
+
+from torchisindy.model import ISINDy
 from torchisindy.training.host import is_a
 from torchisindy.training.schedule import Schedule
 
 # Beyond this many curves, or lines of equations, TensorBoard is slow and unreadable.
 TRACES, LINES = 40, 50
+# TensorBoard shrinks a wider picture to 350 pixels, which would blur its text.
+INCHES, DOTS_PER_INCH, BARS = 3.5, 100, 24
 
 
 class Monitor:
-    def __init__(self, loggers: Sequence[Any], schedule: Schedule) -> None:
+    def __init__(self, loggers: Sequence[Any]) -> None:
         self.loggers = loggers
-        self.schedule = schedule
-        self.traced: dict[str, None] = {}
+        self.traced: list[str] = []
 
-    def _layers(self) -> list[tuple[str, Any]]:
-        """Each layer with the prefix of its tags, which one alone does not need."""
-        several = len(self.schedule.growths) > 1
-        return [
-            (f"{name}/" * several, growth.layer) for name, growth in self.schedule.growths.items()
-        ]
-
-    def numbers(self, step: int, loss: float | None = None) -> None:
+    def numbers(self, schedule: Schedule, step: int, loss: float | None = None) -> None:
         if not self.loggers:
             return
-        metrics = {"search/stage": float(self.schedule.number)}
+        metrics: dict[str, float] = {"search/stage": schedule.stage}
         if loss is not None:
             metrics["search/loss"] = loss
         traces: dict[str, float] = {}
-        for prefix, layer in self._layers():
-            equations, spell = layer.equations(), layer.vocabulary.spell
-            metrics[f"search/{prefix}dictionary_size"] = float(layer.head.occupied.sum())
-            metrics[f"search/{prefix}active_terms"] = sum(map(len, equations))
-            pairs = (
-                (name, term, c)
-                for name, equation in zip(layer.signature.equations, equations, strict=True)
-                for term, c in equation.items()
-            )
-            traces |= {
-                f"coefficients {prefix}{name}/{spell(term)}": c
-                for name, term, c in islice(pairs, TRACES)
-            }
-        self.traced |= dict.fromkeys(
-            [t for t in traces if t not in self.traced][: TRACES - len(self.traced)]
-        )
+        for prefix, layer in _layers(schedule):
+            coefficients = layer.coefficients()
+            metrics[f"search/{prefix}dictionary_size"] = int(layer.head.occupied.sum())
+            metrics[f"search/{prefix}active_terms"] = sum(map(len, coefficients.values()))
+            for name, equation in coefficients.items():
+                traces |= {f"terms of {prefix}{name}/{term}": c for term, c in equation.items()}
+        # Only survivors get a curve: most candidates are gone again within a stage.
+        if loss is None:
+            self.traced = list(dict.fromkeys([*self.traced, *traces]))[:TRACES]
         metrics |= {tag: traces.get(tag, 0.0) for tag in self.traced}
         for logger in self.loggers:
             logger.log_metrics(metrics, step)
 
-    def equations(self, step: int) -> None:
+    def equations(self, schedule: Schedule, step: int) -> None:
         for writer in self._writers():
-            for prefix, layer in self._layers():
-                lines = str(layer).splitlines()
-                more = [f"... and {len(lines) - LINES} more"] * (len(lines) > LINES)
-                # Indented, Markdown takes it as code, and leaves names and stars alone.
-                writer.add_text(
-                    f"{prefix}equations", indent("\n".join(lines[:LINES] + more), "    "), step
-                )
+            for prefix, layer in _layers(schedule):
+                writer.add_text(f"{prefix}equations", _verbatim(str(layer)), step)
 
-    def pictures(self, step: int) -> None:
+    def pictures(self, schedule: Schedule, step: int) -> None:
         for writer in self._writers():
-            for prefix, layer in self._layers():
-                writer.add_figure(f"{prefix}model", layer.plot(), step, close=False)
-                writer.add_text(f"{prefix}report", indent(str(layer.report), "    "), step)
+            for prefix, layer in _layers(schedule):
+                writer.add_figure(f"{prefix}coefficients", _bars(layer), step, close=False)
+                writer.add_text(f"{prefix}report", _verbatim(str(layer.report)), step)
 
     def _writers(self) -> list[Any]:
         return [logger.experiment for logger in self.loggers if is_a(logger, "TensorBoardLogger")]
+
+
+def _layers(schedule: Schedule) -> list[tuple[str, ISINDy]]:
+    """Each layer with the prefix of its tags, which one alone does not need."""
+    several = len(schedule.growths) > 1
+    return [(f"{name}/" * several, growth.layer) for name, growth in schedule.growths.items()]
+
+
+def _bars(layer: ISINDy) -> Figure:
+    named = (
+        (f"{name}: {term}", value)
+        for name, equation in layer.coefficients().items()
+        for term, value in equation.items()
+    )
+    shown = dict(islice(named, BARS))
+    places = range(len(shown))
+    figure = Figure((INCHES, 0.8 + 0.22 * len(shown)), DOTS_PER_INCH, layout="constrained")
+    axes = figure.subplots()
+    axes.barh(places, list(shown.values()))
+    axes.invert_yaxis()
+    axes.set_yticks(places, list(shown), parse_math=False)
+    axes.secondary_yaxis("right").set_yticks(places, [f"{c:.4g}" for c in shown.values()])
+    return figure
+
+
+def _verbatim(text: str) -> str:
+    """Indented, Markdown takes it as code, and leaves names and stars alone."""
+    lines = text.splitlines()
+    if len(lines) > LINES:
+        lines[LINES:] = [f"... and {len(lines) - LINES} more"]
+    return indent("\n".join(lines), "    ")

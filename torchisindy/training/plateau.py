@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from math import inf
 
+# Steps between looks at the loss: enough to average batches, and to seldom wait for the device.
 WINDOW = 25
 # A stage ends after this many windows of steps in a row that lower the loss by less than a share.
 PATIENCE, IMPROVEMENT = 2, 0.01

@@ -1,25 +1,27 @@
 """The run of stages for all of a module's `ISINDy` layers, whatever loop drives it."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.optim import Optimizer
+from torch.optim import LBFGS, Optimizer
 
-from torchisindy.data.rows import Reduce
 from torchisindy.model import ISINDy
 from torchisindy.nn.optimizer import restart
 from torchisindy.threads import one_numpy_thread
 from torchisindy.training.growth import Growth, Objective
-from torchisindy.training.loss_growth import LossGrowth
+from torchisindy.training.loss.growth import LossGrowth
 from torchisindy.training.plateau import Plateau
+from torchisindy.training.team import Team
 
+# Of the state in checkpoints. A release that raises it must go on reading the earlier ones.
 FORMAT = 1
 
 
 class Schedule:
+    """A module may choose each layer's `Growth` with a method `configure_growth(layer)`."""
+
     def __init__(
         self, module: nn.Module, optimizers: Sequence[Optimizer], longest: float, fixed: bool
     ) -> None:
@@ -36,10 +38,11 @@ class Schedule:
                 raise ValueError(
                     f"the `ISINDy` {name!r} is in no optimizer: add its parameters to one"
                 )
+            if any(isinstance(optimizer, LBFGS) for optimizer, _ in self._groups(layer)):
+                raise ValueError("LBFGS cannot follow a parameter that resizes: use `ProximalAdam`")
         make = getattr(module, "configure_growth", LossGrowth)
         self.growths: dict[str, Growth] = {name: make(layer) for name, layer in layers.items()}
         self.plateau = Plateau(longest, fixed)
-        self.number = 0
         self._losses: list[Tensor] = []
 
     @property
@@ -47,23 +50,33 @@ class Schedule:
         return all(growth.state == "done" for growth in self.growths.values())
 
     @property
+    def stage(self) -> int:
+        """As the report counts, so the unpenalised stage has the number of the one before it."""
+        return max(len(g.search.stages) + (g.state == "growing") for g in self.growths.values())
+
+    @property
     def due(self) -> bool:
-        return not self.done and (self.number == 0 or self.plateau.over)
+        new = any(growth.state == "new" for growth in self.growths.values())
+        return new or (self.plateau.over and not self.done)
 
     @property
     def ending(self) -> bool:
         """Whether the stage in progress is the last."""
         return all(growth.state in ("unpenalised", "done") for growth in self.growths.values())
 
-    def observe(self, loss: Tensor, reduce: Reduce) -> float | None:
+    def observe(self, loss: Tensor, team: Team) -> float | None:
         """Take one step's loss. Only once a window does it leave the device, as the mean."""
         self._losses.append(loss.detach().reshape(()))
         if not self.plateau.step():
             return None
-        total = torch.stack(self._losses).float().sum()
-        total, count = reduce(
-            torch.stack([total, torch.full_like(total, len(self._losses))])
-        ).tolist()
+        losses = torch.stack(self._losses).float()
+        finite = losses.isfinite()  # Mixed precision may overflow now and then, and skip the step.
+        total, count = team.reduce(torch.stack([losses.where(finite, 0), finite]).sum(1)).tolist()
+        if not count:
+            raise ValueError(
+                f"the training loss was not finite for {len(losses)} steps in a row: check the "
+                "data, shorten the rollouts, or lower the learning rate"
+            )
         self._losses = []
         self.plateau.observe(total / count)
         return total / count
@@ -78,14 +91,23 @@ class Schedule:
         with one_numpy_thread():
             for growth in changed:
                 (growth.finish if ending else growth.advance)(objective)
+                if objective.team.size > 1:
+                    growth.align(objective.team)
+                    state = {name: value.cpu() for name, value in growth.layer.state_dict().items()}
+                    growth.layer.load_state_dict(objective.team.agree(state))
+        self._lift_penalty()
         for growth in self.growths.values():
-            for optimizer, group in self._groups(growth.layer):
-                if self.ending and "l1" in group:
-                    group["l1"] = 0.0
-                if growth in changed or self.ending:
+            if growth in changed or self.ending:
+                for optimizer, group in self._groups(growth.layer):
                     restart(optimizer, growth.layer.head.weight, group)
         self.plateau, self._losses = Plateau(self.plateau.longest, self.plateau.fixed), []
-        self.number += not self.done
+
+    def _lift_penalty(self) -> None:
+        """The last stage has none, so that it does not shrink the coefficients."""
+        for growth in self.growths.values():
+            for _, group in self._groups(growth.layer):
+                if self.ending and "l1" in group:
+                    group["l1"] = 0.0
 
     def _groups(self, layer: ISINDy) -> list[tuple[Optimizer, dict[str, Any]]]:
         return [
@@ -96,10 +118,10 @@ class Schedule:
         ]
 
     def state_dict(self) -> dict[str, Any]:
+        plateau = self.plateau
         return {
             "format": FORMAT,
-            "number": self.number,
-            "plateau": asdict(self.plateau),
+            "plateau": {"steps": plateau.steps, "best": plateau.best, "waited": plateau.waited},
             "losses": [float(loss) for loss in self._losses],
             "growths": {name: growth.state_dict() for name, growth in self.growths.items()},
         }
@@ -107,10 +129,13 @@ class Schedule:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if state["format"] > FORMAT:
             raise ValueError(f"the checkpoint has format {state['format']}: upgrade torchisindy")
-        self.number = state["number"]
-        self.plateau = Plateau(
-            **state["plateau"] | {"longest": self.plateau.longest, "fixed": self.plateau.fixed}
-        )
+        if state["growths"].keys() != self.growths.keys():
+            raise ValueError(
+                f"the checkpoint was growing the layers {list(state['growths'])}, "
+                f"but the module trains {list(self.growths)}"
+            )
+        self.plateau = Plateau(self.plateau.longest, self.plateau.fixed, **state["plateau"])
         for name, growth in self.growths.items():
             growth.load_state_dict(state["growths"][name])
         self._losses = [growth.layer.head.weight.new_tensor(loss) for loss in state["losses"]]
+        self._lift_penalty()

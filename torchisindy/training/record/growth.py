@@ -1,18 +1,18 @@
 """A layer's search on a record's regression rows, with the evidence that `fit` uses."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import asdict
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchisindy.data.frames import apply
 from torchisindy.data.rows import Rows
-from torchisindy.language.terms import CONSTANT, in_order
+from torchisindy.language.terms import CONSTANT, Equation, in_order
 from torchisindy.model import ISINDy
 from torchisindy.nn.head import Slot
+from torchisindy.nn.precision import without_autocast
 from torchisindy.problem import Problem
 from torchisindy.results.report import Report
 from torchisindy.search.evidence import Piece, RowEvidence
@@ -23,12 +23,30 @@ from torchisindy.search.regression import Phase, Regression
 from torchisindy.search.screening import Evidence
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
-from torchisindy.training.growth import Growth, Objective, Scaling, standardise
+from torchisindy.training.growth import Growth, Objective, Scaling, standardise, with_constant
 
 # A term that must stay feels this much less of the Lasso's penalty.
 EXEMPTION = 100.0
+# Stored checkpoints rely on these names.
+PHASE_FIELDS = ("joint", "may_try_joint", "whole", "rival")
+
+UNTRAINED = (
+    "Training left every term at zero, although some would fit. Look for a Trainer option or a "
+    "callback that holds the weights back, or use `fit`."
+)
 
 Conclude = Callable[[Search, Regression], Report]
+
+
+@dataclass
+class Feed:
+    """What the steps of one stage need, on the device, so that none waits for the host."""
+
+    pieces: Iterator[Piece]
+    equations: Tensor
+    input_scale: Tensor
+    output_scale: Tensor
+    energy: Tensor
 
 
 class RecordGrowth(Growth):
@@ -43,10 +61,10 @@ class RecordGrowth(Growth):
         self.conclude = conclude
         self.energy: list[float] = []
         """What divides each searched equation's mean squared residual in the loss."""
-        self._stream: Iterator[Piece] | None = None
+        self._feed: Feed | None = None
 
     def evidence(self, objective: Objective | None = None) -> RowEvidence:
-        self._stream = None
+        self._feed = None
         return self.regression.evidence(self.search.equations, self.searched)
 
     @property
@@ -83,42 +101,60 @@ class RecordGrowth(Growth):
     def finish(self, objective: Objective) -> None:
         if self.state == "unpenalised":
             trained = self.trained(self.searched)
-            dictionaries = {e: in_order([CONSTANT, *self.current.equations[e]]) for e in trained}
+            dictionaries = with_constant({e: self.current.equations[e] for e in trained})
             selection = Selection(self.current.moments(dictionaries), self.search.rules)
             for e, equation in selection.refit(selection.mask(trained)).items():
                 self.search.equations[e] = equation
         # The report is about the whole record, which every process can reach.
         whole = self.problem.regression(self.problem.rows.on(self.regression.rows.like))
         whole.phase = self.regression.phase
-        whole.evidence(self.search.equations, self.searched)
-        self.layer.report = self.conclude(self.search, whole)
+        self.layer.report = self._report(whole)
+        self.align(objective.team)
         self.layer.rebuild(self.search.equations)
         self.state = "done"
 
+    def _report(self, whole: Regression) -> Report:
+        """Concluding may revise the terms, but must not stand in for training that found none."""
+        search, trained = self.search, list(self.search.equations)
+        whole.evidence(trained, self.searched)
+        report = self.conclude(search, whole)
+        if self._bare(trained) and not self._bare(search.equations):
+            search.equations = trained
+            report = self.conclude(replace(search, rules=replace(search.rules, grows=False)), whole)
+            report.warnings.insert(0, UNTRAINED)
+        return report
+
+    def _bare(self, equations: list[Equation]) -> bool:
+        required = self.search.rules.required
+        return all(equations[e].keys() <= {CONSTANT, *required(e)} for e in self.searched)
+
     def next_piece(self) -> Piece:
         """The rows for one training step. Call it outside the step: it may read from disk."""
-        evidence = self.current
-        if self._stream is None:
-            rows = evidence.rows
-            self._stream = _forever(evidence)
-            self._outputs = indices(evidence.searched, rows.like)
-            self._input_scale = rows.like.new_tensor(rows.input_scale)
-            self._output_scale = rows.like.new_tensor(rows.output_scale)[evidence.outputs]
-            self._energy = rows.like.new_tensor(self.energy)
-        return next(self._stream)
+        if self._feed is None:
+            evidence, rows = self.current, self.current.rows
+            self._feed = Feed(
+                _forever(evidence),
+                indices(evidence.searched, rows.like),
+                rows.like.new_tensor(rows.input_scale),
+                rows.like.new_tensor(rows.output_scale)[evidence.outputs],
+                rows.like.new_tensor(self.energy),
+            )
+        return next(self._feed.pieces)
 
     def loss(self, piece: Piece) -> Tensor:
         """Half the mean squared whitened residual, summed over equations."""
-        inputs = piece.factors[: len(self._input_scale)].movedim(0, -1) * self._input_scale
-        outputs = self.layer(inputs).index_select(-1, self._outputs) / self._output_scale
-        with torch.autocast(inputs.device.type, enabled=False):
+        feed = self._feed
+        assert feed is not None
+        inputs = piece.factors[: len(feed.input_scale)].movedim(0, -1) * feed.input_scale
+        outputs = self.layer(inputs).index_select(-1, feed.equations) / feed.output_scale
+        with without_autocast(inputs):
             change = apply(piece.batch.frame.right, outputs.movedim(-1, 0) - piece.outputs)
             squares = self.current.whiten(piece, piece.residual - change).square().sum((1, 2))
-        return (squares / self._energy).sum() / (2 * piece.batch.valid.sum())
+        return (squares / feed.energy).sum() / (2 * piece.batch.valid.sum())
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {
-            "phase": asdict(self.regression.phase),
+            "phase": {name: getattr(self.regression.phase, name) for name in PHASE_FIELDS},
             "energy": self.energy,
         }
 
@@ -136,7 +172,9 @@ class PlainGrowth(RecordGrowth):
         search = self.search
         if self.state == "growing":
             search.prune({}, self.trained(search.open), self.current)
-        dictionaries = search.expand(self.evidence())
+        search.expand(self.evidence())
+        self.align(objective.team)
+        dictionaries = {e: search.working[e] for e in search.open}
         if not dictionaries:
             self.finish(objective)
             return

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from torchisindy.assessment.conclusion import describe
-from torchisindy.language.terms import CONSTANT, in_order
+from torchisindy.data.tables import counted
 from torchisindy.model import ISINDy
 from torchisindy.problem import Problem
 from torchisindy.search.misfit import neighbours_agree
 from torchisindy.search.products import host
 from torchisindy.search.selection import Selection
-from torchisindy.training.growth import Objective
-from torchisindy.training.loss_evidence import LossEvidence
-from torchisindy.training.loss_growth import LossGrowth
-from torchisindy.training.shooting import Shooting
+from torchisindy.training.growth import Objective, with_constant
+from torchisindy.training.loss.evidence import LossEvidence
+from torchisindy.training.loss.growth import LossGrowth
+from torchisindy.training.record.shooting import Shooting
 
 # Substeps multiply until a step errs by less than this share of a deviation.
 INTEGRATION_ERROR, MOST_SUBSTEPS = 3e-4, 32
@@ -34,10 +34,8 @@ class ShootingGrowth(LossGrowth):
         self.layer.rebuild(self.search.equations)
         shooting, substeps = self.shooting, 1
         while shooting.rows.signature.kind == "flow" and substeps < MOST_SUBSTEPS:
-            if (
-                objective.reduce(shooting.integration_error(self.layer, substeps))
-                < INTEGRATION_ERROR**2
-            ):
+            error = objective.team.reduce(shooting.integration_error(self.layer, substeps))
+            if error < objective.team.size * INTEGRATION_ERROR**2:
                 break
             substeps += (substeps + 1) // 2
         shooting.substeps = substeps
@@ -48,7 +46,9 @@ class ShootingGrowth(LossGrowth):
         layer, shooting, report = self.layer, self.shooting, self.layer.report
         report.standard_errors = self._standard_errors(objective)
         layer.rebuild(self.search.equations)
-        report.summary = describe(shooting.rows, f"by rollouts of {shooting.horizon} steps")
+        report.summary = describe(
+            shooting.rows, f"by rollouts of {counted(shooting.horizon, 'step')}"
+        )
         report.left_out = shooting.rows.survey.left_out
 
         everything = copy(shooting)
@@ -65,9 +65,7 @@ class ShootingGrowth(LossGrowth):
 
     def _standard_errors(self, objective: Objective) -> dict[str, dict[str, float]]:
         found = {e: self.search.equations[e] for e in self.searched}
-        moments = self.evidence(objective).moments(
-            {e: in_order([CONSTANT, *terms]) for e, terms in found.items()}
-        )
+        moments = self.evidence(objective).moments(with_constant(found))
         moments.rows /= self.shooting.horizon  # Windows overlap, so they share their errors.
         selection = Selection(moments, self.search.rules)
         names, spell = self.layer.signature.equations, self.layer.vocabulary.spell

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torchisindy.language.terms import CONSTANT, Equation, in_order
+from torchisindy.language.terms import Equation
 from torchisindy.model import ISINDy
 from torchisindy.search.misfit import strict
 from torchisindy.search.moments import Equations
@@ -12,9 +12,10 @@ from torchisindy.search.rules import Rules
 from torchisindy.search.screening import Evidence
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
-from torchisindy.training.growth import Growth, Objective
-from torchisindy.training.loss_evidence import LossEvidence
-from torchisindy.training.probe import Probe
+from torchisindy.training.growth import Growth, Objective, with_constant
+from torchisindy.training.loss.evidence import LossEvidence
+from torchisindy.training.loss.probe import Probe
+from torchisindy.training.team import Team
 
 # Shares of a Newton step to try, until one lowers the loss.
 STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05)
@@ -53,15 +54,13 @@ class LossGrowth(Growth):
         equations = self._refit(trained, objective)
         current = {e: equations[e] for e in trained}
         evidence = LossEvidence(self.layer, objective, equations)
-        moments = evidence.moments(
-            {e: in_order([CONSTANT, *terms]) for e, terms in current.items()}
-        )
+        moments = evidence.moments(with_constant(current))
         survivors = current
         for _ in range(3):  # The price of misfit depends on the residual, and so on the terms.
             selection = Selection(
                 strict(moments, survivors, evidence.misfits), self.search.rules, current
             )
-            survivors = selection.refit(selection.best(survivors))
+            survivors = objective.team.agree(selection.refit(selection.best(survivors)))
         diverges = not np.isfinite(self._loss(self._merged(survivors), objective))
         return current if diverges else survivors, evidence
 
@@ -69,13 +68,13 @@ class LossGrowth(Growth):
         self.search.equations = self._refit(self.trained(self.searched), objective)
         self.state = "done"
         evidence = self.evidence(objective)
-        self.layer.report.warnings = list(self._doubts(evidence))
-        self.begin(evidence)
+        self.layer.report.warnings = list(self._doubts(evidence, objective.team))
+        self.begin(evidence, objective.team)
 
-    def _doubts(self, evidence: LossEvidence) -> Iterator[str]:
+    def _doubts(self, evidence: LossEvidence, team: Team) -> Iterator[str]:
         search, names = self.search, self.layer.signature.equations
         current = {e: search.equations[e] for e in self.searched}
-        moments = evidence.sketch(search.surroundings(evidence, self.searched))
+        moments = evidence.sketch(team.agree(search.surroundings(evidence, self.searched)))
         selection = Selection(strict(moments, current, evidence.misfits), search.rules)
         now, best = (
             moments.residual(moments.vector(each)) + moments.floor
@@ -105,11 +104,9 @@ class LossGrowth(Growth):
         before = self._loss(equations, objective)
         for _ in range(NEWTON_STEPS):
             evidence = LossEvidence(self.layer, objective, equations)
-            moments = evidence.moments(
-                {e: in_order([CONSTANT, *terms]) for e, terms in changed.items()}
-            )
+            moments = evidence.moments(with_constant(changed))
             selection = Selection(moments, self.search.rules)
-            goal = selection.refit(selection.mask(changed))
+            goal = objective.team.agree(selection.refit(selection.mask(changed)))
             for length in STEP_LENGTHS:
                 moved = {
                     e: {t: c + length * (goal[e].get(t, c) - c) for t, c in terms.items()}
@@ -122,6 +119,6 @@ class LossGrowth(Growth):
             start, end = (moments.residual(moments.vector(each)) for each in (changed, goal))
             surprise = abs(2 * (before - after) - (start - end).sum())
             changed, equations, before = moved, self._merged(moved), after
-            if surprise <= SURPRISE * end.sum():
+            if objective.team.agree(surprise <= SURPRISE * end.sum()):
                 break
         return equations

@@ -12,7 +12,10 @@ from torchisindy.results.simulation import runge_kutta
 
 # A step costs the same up to about this many windows, and more add little precision.
 MOST_WINDOWS = 1024
-HELD_OUT = 0.1
+# The share of the windows that the report's errors come from, and the fewest worth fitting.
+HELD_OUT, FEWEST_WINDOWS = 0.1, 5
+# A squared error, in variances, counts ever less beyond this.
+TEMPER = 0.1
 # A rollout is held within this many deviations of its start, so that a bad one cannot overflow.
 FENCE = 10.0
 
@@ -20,23 +23,29 @@ Field = Callable[[Tensor], Tensor]
 
 
 class Shooting:
+    """Windows of a record, and how far a model strays from them."""
+
     def __init__(self, rows: Rows, horizon: int) -> None:
         signature, stretches = rows.signature, rows.survey.stretches
         check_count("horizon", horizon, 1, 10_000)
         if signature.kind == "regression" or signature.order > 1:
             raise ValueError(
-                "`horizon` needs every state measured, in a flow or a map: it cannot go with `y` or `order=2`"
+                "`horizon` needs every state measured, in a flow or a map: "
+                "it cannot go with `y` or `order=2`"
             )
         length = signature.lags + horizon
         stride = max(stretches.samples // MOST_WINDOWS, 1)
         windows = stretches.cut(length, overlap=length - stride)
         self.windows = windows[windows.length == length].thinned(MOST_WINDOWS * length)
-        if len(self.windows) < 5:
+        if len(self.windows) < FEWEST_WINDOWS:
             raise ValueError(
-                f"`horizon={horizon}` is too long for stretches of at most {stretches.length.max()} samples"
+                f"`horizon={horizon}` is too long for stretches of "
+                f"at most {stretches.length.max()} samples"
             )
         self.rows, self.horizon, self.substeps = rows, horizon, 1
         self.trained = len(self.windows) - max(int(HELD_OUT * len(self.windows)), 1)
+        # `load` fills these. States, controls and intervals are (samples, windows, columns).
+        self.x = self.u = self.intervals = self.deviation = self.low = self.high = torch.empty(0)
 
     def load(self, like: Tensor, which: slice) -> None:
         """Put some of the windows on the device. Those from `trained` on are held out."""
@@ -72,7 +81,7 @@ class Shooting:
     def loss(self, model: Field) -> Tensor:
         """The mean squared error, tempered so that rollouts which go astray do not rule it."""
         squares = self.errors(model, self.horizon, self.substeps).square().mean(-1)
-        return torch.log1p(10 * squares).mean() / 10
+        return TEMPER * torch.log1p(squares / TEMPER).mean()
 
     def integration_error(self, model: Field, substeps: int) -> Tensor:
         """The mean square by which one step changes if its substeps are halved."""

@@ -18,10 +18,10 @@ from torchisindy.language.terms import CONSTANT, Equation, Term, in_order
 from torchisindy.model import ISINDy
 from torchisindy.nn.precision import widened, widest
 from torchisindy.search.misfit import neighbours_agree
-from torchisindy.search.moments import Dictionaries, Moments
+from torchisindy.search.moments import TYPICAL_PRICE, Dictionaries, Moments
 from torchisindy.search.products import host, term_values
 from torchisindy.training.growth import Objective
-from torchisindy.training.probe import Probe
+from torchisindy.training.loss.probe import Probe
 
 # A loss's errors are unknown, so a term must remove this share of it, however many samples agree.
 TOLERANCE = 0.01
@@ -29,7 +29,13 @@ TOLERANCE = 0.01
 MOST_COUPLED = 200
 # A sketch of this few terms is measured rather than guessed.
 MOST_MEASURED = 48
+# Enough samples to tell a smooth gradient from noise.
 SURVEYED_NEIGHBOURS = 2000
+# A difference starts at a share of the output, and is resized, this many times at most, until it
+# changes the gradient by a share of itself.
+FIRST_STEP, CALIBRATIONS, RESPONSE = 0.03, 8, 0.3
+# Equations interact if moving others changes a gradient by this share of what its own move does.
+CROSSING = 0.02
 
 Modes = dict[int, np.ndarray]
 
@@ -46,9 +52,11 @@ class Basis(NamedTuple):
 
 
 class LossEvidence:
+    """The loss near `equations`, as the least-squares problem that it most resembles."""
+
     def __init__(self, layer: ISINDy, objective: Objective, equations: Sequence[Equation]) -> None:
         self.layer, self.objective, self.equations = layer, objective, list(equations)
-        self.reduce = objective.reduce
+        self.reduce, self.agree = objective.team.reduce, objective.team.agree
         # A coefficient must exist for the gradient to reach the outputs.
         survey = Probe(layer, objective, [{CONSTANT: 0.0} | each for each in equations]).survey()
         like = widest(survey.pull.device)
@@ -70,18 +78,15 @@ class LossEvidence:
         self.step, self.curvature, self.coupled = self._calibrate()
 
     def pulls(self, equations: Sequence[int]) -> Iterator[tuple[Tensor, Tensor]]:
-        pull = self.pull[list(equations)]
-        yield (
-            self.factors,
-            pull / pull.new_tensor(np.sqrt(self.energy[list(equations)]) + 1e-30)[:, None],
-        )
+        norms = self.pull.new_tensor(np.sqrt(self.energy[list(equations)]) + 1e-30)
+        yield self.factors, self.pull[list(equations)] / norms[:, None]
 
     def explained(self, equation: int) -> bool:
         return False
 
     @cached_property
     def misfits(self) -> list[int]:
-        """The equations whose gradient is a smooth function of the inputs, as noise would not be."""
+        """The equations whose gradient is a smooth function of the inputs, unlike noise."""
         chosen = slice(None, None, self.pull.shape[1] // SURVEYED_NEIGHBOURS + 1)
         factors, pulls = host(self.factors[:, chosen]), host(self.pull[:, chosen])
         inputs, flags = len(self.layer.vocabulary.inputs), []
@@ -93,7 +98,7 @@ class LossEvidence:
         return np.flatnonzero(host(self.reduce(self.pull.new_tensor(flags)))).tolist()
 
     def sketch(self, dictionaries: Dictionaries) -> Moments:
-        """Like `moments`, but many terms get the curvature that a squared error would give them."""
+        """Like `moments`, but many terms get the curvature of a squared error."""
         if self.coupled and sum(map(len, dictionaries.values())) <= MOST_MEASURED:
             return self.moments(dictionaries)
         bases = {e: self._basis(e, terms) for e, terms in dictionaries.items()}
@@ -125,7 +130,8 @@ class LossEvidence:
         modes, roots = modes[:, kept], np.sqrt(energies[kept])
         units = np.array([self.scale[list(term)].prod() for term in terms])[:, None]
         whitening = modes / roots / norms
-        return Basis(whitening / units, modes * roots * norms * units, whitening.T @ sums[:, -1])
+        basis = Basis(whitening / units, modes * roots * norms * units, whitening.T @ sums[:, -1])
+        return self.agree(basis)
 
     def _responder(
         self, dictionaries: Dictionaries, bases: dict[int, Basis]
@@ -169,18 +175,20 @@ class LossEvidence:
             [np.linalg.norm(c @ b.terms) for c, b in zip(current, bases.values(), strict=True)]
         )
         # A step should change the gradient by a share of itself, yet stand clear of rounding.
-        least, wanted = np.sqrt(self.precision) * 10 * output, 0.3 * np.sqrt(self.energy)
-        step = np.where(output > 0, 0.03 * output, 0.03 * np.sqrt(self.samples))
-        for _ in range(8):
+        least, wanted = np.sqrt(self.precision) * 10 * output, RESPONSE * np.sqrt(self.energy)
+        step = self.agree(FIRST_STEP * np.where(output > 0, output, np.sqrt(self.samples)))
+        for _ in range(CALIBRATIONS):
             taken, response = step, np.nan_to_num(sizes(step), nan=np.inf)
             ratio = (wanted + 1e-300) / (response + 1e-300)
-            step = np.maximum(taken * ratio.clip(0.01, 100), least)
+            step = self.agree(np.maximum(taken * ratio.clip(0.01, 100), least))
             if (np.abs(np.log(step / taken)) < 1).all():
                 break
         curvature = np.where((response > 0) & np.isfinite(response), response / taken, 1.0)
 
         first = np.arange(count) % 2 == 0
-        crossing = (sizes(taken * half)[~half] > 0.02 * response[~half] for half in (first, ~first))
+        crossing = (
+            sizes(taken * half)[~half] > CROSSING * response[~half] for half in (first, ~first)
+        )
         return taken, curvature, count > 1 and any(each.any() for each in crossing)
 
     def _assemble(
@@ -193,10 +201,7 @@ class LossEvidence:
         width = 1 + max(sum(len(dictionaries[e]) for e in group) for group in groups)
         grams = np.zeros((len(groups), width, width))
         for gram, group, hessian in zip(grams, groups, hessians, strict=True):
-            typical = (
-                np.concatenate([np.full(len(bases[e].pull), self.curvature[e]) for e in group])
-                ** 0.5
-            )
+            typical = np.sqrt(self.curvature[group]).repeat([len(bases[e].pull) for e in group])
             hessian = np.nan_to_num(hessian, nan=0, posinf=0, neginf=0) / np.outer(typical, typical)
             curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
             # Far from a minimum, a loss can curve the wrong way. And no curvature is known better
@@ -210,12 +215,10 @@ class LossEvidence:
             # Under a squared error, this is exactly the residual sum of squares.
             residual = (self.energy[group] / self.curvature[group]).sum()
             gram[0, 0] = max(residual, 1.001 * gram[0, 0])
-        rows, zeros = (
-            self.rows * np.array([len(group) for group in groups], float),
-            np.zeros(len(groups)),
-        )
+        rows = self.rows * np.array([len(group) for group in groups], float)
+        zeros = np.zeros(len(groups))
         moments = Moments.about(
             self.equations, groups, dictionaries, grams, rows, zeros, zeros + TOLERANCE, 1e-14
         )
-        moments.floor += (100 * self.precision) ** 2 * moments.gram[:, 0, 0] * rows / 20
+        moments.floor += (100 * self.precision) ** 2 * moments.gram[:, 0, 0] * rows / TYPICAL_PRICE
         return moments

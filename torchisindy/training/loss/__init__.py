@@ -1,0 +1,1 @@
+"""The search under any loss, which it knows only by evaluating it."""
