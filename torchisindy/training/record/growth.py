@@ -96,7 +96,11 @@ class RecordGrowth(Growth):
         return selection.refit(selection.best(trained)), evidence
 
     def review(self) -> None:
-        self.regression.review(self.search)
+        search, regression = self.search, self.regression
+        if not search.open and not regression.rows.weak and self._bare(search.equations):
+            # A map's joint phase starts from a direct selection, which is no stand-in for training.
+            regression.phase.may_try_joint = False
+        regression.review(search)
 
     def finish(self, objective: Objective) -> None:
         if self.state == "unpenalised":

@@ -1,0 +1,182 @@
+import json
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from pytorch_lightning.callbacks import ModelCheckpoint
+
+import torchisindy as ti
+from experiments.systems import noisy
+from tests.records import HENON, LOGISTIC, assert_recovers
+from tests.training.support import (
+    CUBIC,
+    ROOT,
+    Each,
+    Mine,
+    Widths,
+    grow,
+    python,
+    train,
+    whole,
+)
+from torchisindy.cli import main
+
+LAST = Path("lightning_logs/version_0/checkpoints/last.ckpt")
+LOGGED = {"logger": True, "enable_checkpointing": True}
+# Written by the first release at step 50 of `train(TABLE, y=TARGET)`. Never write it again.
+FIRST_FORMAT = ROOT / "tests/fixtures/checkpoint_v1.ckpt"
+TABLE = np.array([[a, b] for a in range(-8, 9) for b in range(-8, 9)]) / 4
+TARGET = TABLE[:, 0] * TABLE[:, 0] * TABLE[:, 1] - 2 * TABLE[:, 1]
+
+
+def every(steps):
+    return ModelCheckpoint("saved", "{step}", every_n_train_steps=steps, save_top_k=-1)
+
+
+@pytest.mark.parametrize("step", [10, 25, 50], ids=["mid-stage", "stage's end", "later"])
+def test_users_module_resumes_to_the_very_same_weights(step):
+    loader, straight, resumed, widths = whole(), Mine(), Mine(), Widths()
+    ended = grow(straight, loader, every(5), enable_checkpointing=True)
+    again = grow(resumed, loader, widths, ckpt_path=f"saved/step={step}.ckpt")
+    assert len(set(widths.seen)) > 1
+    assert again.global_step == ended.global_step == step + len(widths.seen)
+    assert resumed.dynamics.coefficients() == straight.dynamics.coefficients()
+    assert resumed.dynamics.report == straight.dynamics.report
+
+
+def test_users_last_checkpoint_holds_the_final_equations_and_resumes_without_a_step():
+    module, widths = Mine(), Widths()
+    saver = ModelCheckpoint("saved", save_last=True)
+    grow(module, whole(steps=7), saver, enable_checkpointing=True, precision="64-true")
+    loaded = Mine.load_from_checkpoint("saved/last.ckpt")
+    assert_recovers(loaded.dynamics, CUBIC)
+    assert loaded.dynamics.coefficients() == module.dynamics.coefficients()
+    grow(Mine(), whole(steps=7), widths, ckpt_path="saved/last.ckpt")
+    assert widths.seen == []
+
+
+def test_checkpoint_of_a_newer_format_asks_for_an_upgrade():
+    checkpoint = torch.load(FIRST_FORMAT)
+    checkpoint["callbacks"]["ExpandPrune"]["format"] = 99
+    torch.save(checkpoint, "newer.ckpt")
+    with pytest.raises(ValueError, match="upgrade torchisindy"):
+        train(TABLE, y=TARGET, resume="newer.ckpt")
+
+
+@pytest.mark.parametrize(
+    ("options", "step"), [({}, 50), ({}, 100), ({"horizon": 2}, 25), ({"beta": 0.02}, 500)], ids=str
+)
+def test_train_resumes_to_the_same_result(options, step, henon):
+    x, widths, options = noisy(henon[:300], 0.002), Widths(), options | {"max_degree": 2}
+    straight = train(x, callbacks=every(step), enable_checkpointing=True, **options)
+    saved = ti.ISINDyModule.load_from_checkpoint(f"saved/step={step}.ckpt").model
+    resumed = train(x, resume=f"saved/step={step}.ckpt", callbacks=widths, **options)
+    assert set(widths.seen) - {saved.head.weight.shape[1]}
+    assert_recovers(resumed, straight.coefficients(), rel=1e-5)
+    assert resumed.report.stages == straight.report.stages
+
+
+def test_last_checkpoint_of_train_is_the_whole_model_and_resumes_without_a_step(logistic):
+    model, widths = train(logistic, names=["p"], **LOGGED), Widths()
+    loaded = ti.ISINDyModule.load_from_checkpoint(LAST).model
+    resumed = train(logistic, names=["p"], resume=True, callbacks=widths)
+    assert model.report.standard_errors["p"]
+    for other in (loaded, resumed):
+        assert (other.signature, other.report) == (model.signature, model.report)
+        assert other.coefficients() == model.coefficients()
+    assert widths.seen == []
+
+
+def test_checkpoint_of_the_first_format_loads_and_resumes():
+    loaded, widths = ti.ISINDyModule.load_from_checkpoint(FIRST_FORMAT).model, Widths()
+    assert loaded.signature.targets == ("y0",)
+    assert loaded.coefficients()["y0"]
+    resumed = train(TABLE, y=TARGET, resume=FIRST_FORMAT, callbacks=widths)
+    assert len(set(widths.seen)) > 1
+    assert_recovers(resumed, {"y0": {"x1": -2, "x0^2*x1": 1}}, rel=1e-6)
+
+
+def test_ctrl_c_raises_keyboard_interrupt_and_the_run_resumes(logistic):
+    def press(trainer, _):
+        if trainer.global_step == 130:
+            signal.raise_signal(signal.SIGINT)
+
+    previous, widths = signal.signal(signal.SIGINT, signal.default_int_handler), Widths()
+    with pytest.raises(KeyboardInterrupt):
+        train(logistic, callbacks=Each(press), enable_checkpointing=True)
+    assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
+    assert torch.load("checkpoints/last.ckpt")["global_step"] == 100
+    steps = []
+    watch = Each(lambda trainer, _: steps.append(trainer.global_step))
+    assert_recovers(train(logistic, resume=True, callbacks=[watch, widths]), LOGISTIC)
+    assert steps[0] == 101
+
+
+STALLING = """
+import time
+from torchisindy.cli import main
+from torchisindy.training.record.modules import RowsModule
+
+def stall(module, *_):
+    if module.global_step == 130:
+        print("stalled", flush=True)
+        time.sleep(200)
+
+RowsModule.on_train_batch_end = stall
+main(["train", "henon.csv"])
+"""
+
+
+def test_command_killed_mid_stage_resumes_to_the_same_equations(henon, capsys):
+    np.savetxt("henon.csv", henon, delimiter=",", header="x0,x1", comments="")
+    with python("-c", STALLING) as process:
+        assert process.stdout.readline() == "stalled\n"
+        process.kill()
+    assert torch.load(LAST)["global_step"] == 100
+    with pytest.raises(SystemExit, match="0"):
+        main(["train", "henon.csv", "--resume", "--json"])
+    out, err = capsys.readouterr()
+    assert ("Stage 1" in err, "Stage 2" in err) == (False, True)
+    straight = train(henon)
+    assert_recovers(straight, HENON)
+    assert_recovers(straight, json.loads(out), rel=1e-9)
+
+
+def test_resume_without_a_checkpoint_warns_and_starts_afresh(logistic):
+    with pytest.warns(ti.FitWarning, match="starts afresh"):
+        assert_recovers(ti.train(logistic, resume=True, barebones=True), LOGISTIC)
+
+
+@pytest.mark.parametrize(
+    ("changed", "what"),
+    [
+        ({"y": -TARGET}, "data"),
+        ({"max_degree": 4}, "max_degree"),
+        ({"names": ["a", "b"]}, "names"),
+        ({"exclude": ["x0"]}, "exclude"),
+        ({"beta": 0.1}, "beta"),
+    ],
+)
+def test_checkpoint_of_another_problem_is_refused_with_what_differs(changed, what):
+    with pytest.raises(ValueError, match=f"differs in its {what}$"):
+        train(TABLE, **{"y": TARGET} | changed, resume=FIRST_FORMAT)
+
+
+@pytest.mark.parametrize(
+    ("write", "message"),
+    [
+        (lambda path: None, "no checkpoint at"),
+        (Path.mkdir, "no checkpoint at"),
+        (Path.touch, "not a checkpoint"),
+        (lambda path: path.write_text("t,x\n0,1\n"), "not a checkpoint"),
+        (lambda path: path.write_bytes(FIRST_FORMAT.read_bytes()[:3000]), "damaged"),
+        (lambda path: torch.save(torch.ones(3), path), "not a full checkpoint"),
+        (lambda path: torch.save({"state_dict": {}}, path), "not a full checkpoint"),
+    ],
+)
+def test_file_that_is_no_checkpoint_of_train_is_refused(write, message, logistic):
+    write(Path("file.ckpt"))
+    with pytest.raises(ValueError, match=message):
+        train(logistic, resume="file.ckpt")
