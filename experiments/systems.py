@@ -36,12 +36,13 @@ class System:
         weights, exponents = self._polynomial
         return weights @ (x**exponents).prod(1)
 
-    def record(self, samples=5000, dt=None, x0=None, times=None):
+    def record(self, samples=5000, dt=None, x0=None, times=None, bound=np.inf):
+        """States at even steps, or at `times`. It ends early if one of them passes `bound`."""
         times = np.arange(samples) * (dt or self.dt) if times is None else times
         x0 = np.array(self.x0 if x0 is None else x0, float)
 
         def escapes(_, x):
-            return np.abs(x).max() - 100 * (1 + np.abs(x0).max())
+            return np.abs(x).max() - min(bound, 1e300)
 
         escapes.terminal = True
         options = {"rtol": 1e-10, "atol": 1e-12, "events": escapes}
@@ -145,7 +146,7 @@ def _chaotic_draws(rng, variables, draws=4000):
             )
         }
         system = System(equations, list(x[i]), float(2 * np.pi / speed.max() / 60))
-        record = system.record()  # The coarse steps above can make a divergent flow look bounded.
+        record = system.record(bound=30)  # Coarse steps can make a divergent flow look bounded.
         if len(record) == 5000 and record[-1000:].std(0).min() > 0.05:
             yield system
 

@@ -108,7 +108,6 @@ def test_bad_input_is_refused_by_its_cause_before_any_search(arguments, message,
         fit(**{"x": X, **arguments})
 
 
-@pytest.mark.xfail(strict=True, reason="units overflow in NumPy with a RuntimeWarning")
 @pytest.mark.parametrize("scale", [1e-40, 1e40])
 def test_extreme_units_give_the_terms_or_an_error_but_no_numpy_warning(henon, scale):
     try:

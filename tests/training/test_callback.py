@@ -272,7 +272,7 @@ def test_loss_through_rollouts_finds_the_rates(rollout, truth):
         def training_step(self, batch, _):
             return 100 * F.mse_loss(rollout(self.dynamics, batch[0]), batch[1])
 
-    x, module = torch.randn(1024, len(truth)), Rolled(l1=1e-5)
+    x, module = torch.randn(128, len(truth)), Rolled(l1=1e-5)
     module.dynamics = ti.ISINDy(len(truth), max_degree=2)
     with torch.no_grad():
         y = rollout(ti.ISINDy.from_equations(truth).float(), x) + 1e-4 * torch.randn_like(x)

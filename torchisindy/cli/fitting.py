@@ -82,7 +82,7 @@ def train(
 ) -> None:
     """Find the equations in files, by training under Lightning.
 
-    The files and the model are as for fit. Ctrl-C saves a checkpoint, and --resume goes on from it.
+    The files and the model are as for fit. Each stage saves a checkpoint for --resume.
     """
     speaks = all(os.environ.get(variable, "0") == "0" for variable in RANK_VARIABLES)
     if speaks:

@@ -34,8 +34,6 @@ class Batch:
     """(segments, samples), in typical steps."""
     number: np.ndarray
     """(segments,): where each stands among all of the record's segments."""
-    estimate: Tensor | None = None
-    """The latest estimate of `x` without its noise."""
 
     @cached_property
     def valid(self) -> Tensor:

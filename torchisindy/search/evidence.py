@@ -145,9 +145,9 @@ class RowEvidence(ABC):
             for gram, rows in zip(grams, np.outer(counts, [len(g) for g in groups]), strict=True)
         ]
 
-    def correct(
+    def correct(  # noqa: B027
         self, grams: np.ndarray, lists: list[Sequence[Term]], places: list[int], parts: np.ndarray
-    ) -> None:  # noqa: B027
+    ) -> None:
         """Remove, in place, any bias that noise in the terms puts into `grams`."""
 
     def summed(

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 
-from dataclasses import dataclass
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,26 +9,17 @@ from torch import Tensor
 from torchisindy.data.frames import apply
 from torchisindy.data.rows import Batch, Rows
 from torchisindy.language.terms import Equation, Term
+from torchisindy.search.bias import Shaken, without_bias
 from torchisindy.search.evidence import Piece, RowEvidence
-from torchisindy.search.products import Monomials, blocks, distinct, host, indices, marked
+from torchisindy.search.products import blocks, distinct, host, indices, marked
 
 # A residual up to this multiple of the expected noise counts as noise.
 EXPLAINED = 1.25
-# Noise in the terms biases least squares. In units of the noise's share of the variance, this
-# is how much of the residual a false term can remove by undoing that bias.
-BIAS = 1.0
-INFLATION = 4
+# The bias that noise in the terms causes is removed when the residual is in this range of
+# multiples of the noise. Below, the data is clean, and above, missing terms matter more.
 BIASED = (0.02, 10)
-
-
-@dataclass
-class Shaken(Piece):
-    """The change in a piece when its states are shaken by their noise."""
-
-    shaken: Tensor
-
-    def values(self, terms: Monomials) -> Tensor:
-        return terms(self.shaken).sub_(terms(self.factors))
+# Fitting two variances converges to well within their sampling error in this many rounds.
+MISFIT_ROUNDS = 20
 
 
 class Independent(RowEvidence):
@@ -45,7 +34,7 @@ class Independent(RowEvidence):
     def __init__(self, rows: Rows, equations: Sequence[Equation], searched: Sequence[int]) -> None:
         super().__init__(rows, equations, searched)
         self.misfit: Tensor | None = None
-        sums = self.total(sum(map(self._spectrum, super().pieces()), start=np.zeros(1)))
+        sums = self.total(sum(map(self._spectrum, self.pieces()), start=np.zeros(1)))
         self.excess = sums[0].sum(1) / sums[3].sum(1)
         """Each equation's mean squared residual, over what noise explains if that is known."""
         if rows.weak:
@@ -57,24 +46,25 @@ class Independent(RowEvidence):
                 self._add_misfit(piece)
 
     def weigh(self, batch: Batch) -> Piece:
-        rows, right = self.rows, batch.frame.right
+        rows = self.rows
         factors = rows.factors_near(batch, batch.x)
         outputs = self.model(factors)
-        residual = batch.target[self.outputs] - apply(right, outputs)
+        residual = batch.target[self.outputs] - apply(batch.frame.right, outputs)
         whitener = batch.valid.to(residual).expand_as(residual)
         if rows.weak:
-            variance = batch.variance[self.outputs, :, None]
-            if any(self.equations):
-                shaken = self.model(rows.factors_near(batch, batch.shaken))
-                moved = shaken.sub_(outputs).square_()
-                used = (right != 0).any(1).to(moved)
-                variance = variance + apply(
-                    (used / used.sum(1, keepdim=True))[:, None], moved
-                ) * right.square().sum(-1)
-            whitener = whitener * variance.rsqrt()
+            whitener = whitener * self._noise_variance(batch, outputs).rsqrt()
         piece = Piece(batch, factors.to(rows.term_dtype), outputs, residual, whitener)
         self._add_misfit(piece)
         return piece
+
+    def _noise_variance(self, batch: Batch, outputs: Tensor) -> Tensor:
+        in_x, right = batch.variance[self.outputs, :, None], batch.frame.right
+        if not any(self.equations):
+            return in_x
+        moved = self.model(self.rows.factors_near(batch, batch.shaken)).sub_(outputs).square_()
+        points = (right != 0).any(1, keepdim=True).to(moved)
+        in_f = apply(points / points.sum(-1, keepdim=True), moved)
+        return in_x + in_f * right.square().sum(-1)
 
     def _add_misfit(self, piece: Piece) -> None:
         if self.misfit is not None:
@@ -112,7 +102,7 @@ class Independent(RowEvidence):
     def column_grams(self, terms: Sequence[Term]) -> list[np.ndarray]:
         """The Gram matrix of `terms`, and the part of it that is due to noise."""
         parts, place = np.ones((1, len(self.rows.segments))), int(self.excess.argmin())
-        both = [self.pieces(), map(self.shake, self.pieces())]
+        both = [self.pieces(), map(self._shake, self.pieces())]
         return [self.summed(pieces, [terms], [place], parts)[0, 0, 1:, 1:] for pieces in both]
 
     def correct(
@@ -122,11 +112,11 @@ class Independent(RowEvidence):
         biased = np.flatnonzero((excess > BIASED[0]) & (excess < BIASED[1]) & self.rows.weak)
         if len(biased):
             lists, places = [lists[i] for i in biased], [places[i] for i in biased]
-            noise = self.summed(map(self.shake, self.pieces()), lists, places, parts)
+            noise = self.summed(map(self._shake, self.pieces()), lists, places, parts)
             both = np.s_[:, biased, : noise.shape[-1], : noise.shape[-1]]
-            grams[both] = _without_bias(grams[both], noise, self.precision)
+            grams[both] = without_bias(grams[both], noise, self.precision)
 
-    def shake(self, piece: Piece) -> Shaken:
+    def _shake(self, piece: Piece) -> Shaken:
         batch = piece.batch
         shaken = self.rows.factors_near(batch, batch.shaken)
         residual = apply(batch.frame.left, (batch.shaken - batch.x)[self.outputs])
@@ -139,9 +129,8 @@ class Independent(RowEvidence):
         self, piece: Piece, lists: list[Sequence[Term]], places: list[int]
     ) -> Iterator[tuple[slice, Tensor]]:
         """Whitened (equations, 1 + columns, segments, rows), a block of equations at a time."""
-        for block in blocks(
-            range(len(lists)), max(map(len, lists)) * piece.factors[0].numel(), scale=2
-        ):
+        values_each = max(map(len, lists)) * piece.factors[0].numel()
+        for block in blocks(range(len(lists)), values_each, scale=2):
             rows = slice(block[0], block[-1] + 1)
             terms, table = distinct(lists[rows])
             mine = indices(places[rows], piece.residual)
@@ -160,10 +149,11 @@ class Independent(RowEvidence):
         return super().floor(groups) * self.noise_share[[self.place[e] for [e] in groups]]
 
     def tolerance(self, groups: list[list[int]]) -> np.ndarray:
+        """Noise also shifts the mean of a power, by about its share of the variance."""
         rows = self.rows
         deviation = rows.survey.deviation[: len(rows.noise)]
-        share = np.median(np.minimum(rows.noise / np.where(deviation > 0, deviation, 1), 0.1)) ** 2
-        return super().tolerance(groups) + BIAS * share
+        relative = rows.noise / np.where(deviation > 0, deviation, 1)
+        return super().tolerance(groups) + min(np.median(relative), 0.1) ** 2
 
 
 def _fit_misfit(
@@ -173,26 +163,8 @@ def _fit_misfit(
     shapes = np.stack([in_x, in_f])
     count = np.maximum(count, 1e-300)
     misfit = np.maximum(power.sum(1) - count.sum(1), 0) / shapes.sum(2) / 2
-    for _ in range(20):
+    for _ in range(MISFIT_ROUNDS):
         expected = count + (misfit[..., None] * shapes).sum(0)
         slope = shapes / expected
         misfit *= (slope * count * (power / expected)).sum(2) / (slope * count).sum(2)
     return misfit
-
-
-def _without_bias(gram: np.ndarray, noise: np.ndarray, precision: float) -> np.ndarray:
-    """The Gram matrices of the method of moments, given the part of `gram` that is due to noise.
-
-    Taking the noise out of the normal equations makes them unbiased. Their misfit, weighted by
-    their own covariance, then stands in for the part of the residual that the columns span.
-    """
-    norms = np.sqrt(np.einsum("...ii->...i", gram)[..., 1:, None])
-    norms[norms == 0] = 1
-    covariance = (gram + INFLATION * noise)[..., 1:, 1:] / norms / norms.mT
-    covariance += np.eye(covariance.shape[-1]) * (1e-12 + 100 * precision)
-    normal = np.concatenate([gram[..., 1:, :1], (gram - noise)[..., 1:, :]], axis=-1) / norms
-    whitened = np.linalg.solve(np.linalg.cholesky(covariance), normal)
-    unbiased = whitened.mT @ whitened
-    spanned = np.minimum(unbiased[..., 0, 0], unbiased[..., 1, 1])
-    unbiased[..., 1, 1] += np.maximum(gram[..., 0, 0] - spanned, 0)
-    return unbiased[..., 1:, 1:]

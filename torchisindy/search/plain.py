@@ -37,7 +37,7 @@ class PlainSearch(Search):
         rules = self.rules
         if not self.parents:  # The first solve only fits the constant, which centres the residual.
             degree = min(1, rules.max_degree - 1) if rules.expand else rules.max_degree - 1
-            self.parents = dict.fromkeys(self.open, list(monomials(rules.factors, degree)))
+            self.parents = {e: list(monomials(rules.factors, degree)) for e in self.open}
             self.working = {e: in_order([CONSTANT, *rules.required(e)]) for e in self.open}
             return dict(self.working)
         waiting = self.open
@@ -93,7 +93,7 @@ class PlainSearch(Search):
 def _correlations(
     evidence: Independent, equations: Sequence[int], parents: list[list[Term]]
 ) -> np.ndarray:
-    """(equations, parents, factors): |mean(residual * child)| / deviation(child), in user's units."""
+    """(equations, parents, factors): |mean(residual * child)| / deviation(child), as `beta`."""
     rows, (terms, table) = evidence.rows, distinct(parents)
     places, index = (
         indices(each, rows.like) for each in ([evidence.place[e] for e in equations], table)

@@ -1,9 +1,8 @@
 """Expand and prune: the state of a search between its stages, whoever solves them."""
 
 from collections.abc import Sequence
-from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -107,12 +106,6 @@ class Search:
         self.effort = {e: self.effort[e] for e in self.open}
         held = (dictionaries.get(e, equation) for e, equation in enumerate(self.equations))
         self.stages.append((sum(map(len, held)), sum(map(len, self.equations))))
-
-    def state_dict(self) -> dict[str, Any]:
-        return deepcopy({name: value for name, value in vars(self).items() if name != "rules"})
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        vars(self).update(deepcopy(state))
 
     def _goes_on(self, e: int, evidence: Evidence, exhaustive: bool) -> bool:
         support = in_order(self.equations[e])

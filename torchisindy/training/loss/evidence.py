@@ -36,6 +36,8 @@ SURVEYED_NEIGHBOURS = 2000
 FIRST_STEP, CALIBRATIONS, RESPONSE = 0.03, 8, 0.3
 # Equations interact if moving others changes a gradient by this share of what its own move does.
 CROSSING = 0.02
+# A loss can be small because of an offset, so it corrects the residual by no more than this.
+MOST_INFLATION = 20.0
 
 Modes = dict[int, np.ndarray]
 
@@ -58,7 +60,8 @@ class LossEvidence:
         self.layer, self.objective, self.equations = layer, objective, list(equations)
         self.reduce, self.agree = objective.team.reduce, objective.team.agree
         # A coefficient must exist for the gradient to reach the outputs.
-        survey = Probe(layer, objective, [{CONSTANT: 0.0} | each for each in equations]).survey()
+        probe = Probe(layer, objective, [{CONSTANT: 0.0} | each for each in equations])
+        survey, loss = probe.survey(), probe.loss()
         like = widest(survey.pull.device)
         factors = layer.vocabulary.evaluate(survey.inputs.to(like), dim=0)
         self.pull = survey.pull.to(like)
@@ -76,6 +79,11 @@ class LossEvidence:
         self.precision = torch.finfo(widened(survey.inputs).dtype).eps
         self.precision = max(self.precision, torch.finfo(layer.head.weight.dtype).eps)
         self.step, self.curvature, self.coupled = self._calibrate()
+        # Under a squared error this is exactly each equation's residual sum of squares. An
+        # integrator's uneven weights inflate it, which shows when it passes twice the loss.
+        self.residual = self.energy / self.curvature
+        if loss > 0:
+            self.residual /= np.clip(self.residual.sum() / (2 * loss), 1, MOST_INFLATION)
 
     def pulls(self, equations: Sequence[int]) -> Iterator[tuple[Tensor, Tensor]]:
         norms = self.pull.new_tensor(np.sqrt(self.energy[list(equations)]) + 1e-30)
@@ -212,9 +220,7 @@ class LossEvidence:
             terms = block_diag(*(bases[e].terms for e in group)) * typical @ axes * roots
             table = np.vstack([pull, terms])
             gram[: len(table), : len(table)] = table @ table.T
-            # Under a squared error, this is exactly the residual sum of squares.
-            residual = (self.energy[group] / self.curvature[group]).sum()
-            gram[0, 0] = max(residual, 1.001 * gram[0, 0])
+            gram[0, 0] = max(self.residual[group].sum(), 1.001 * gram[0, 0])
         rows = self.rows * np.array([len(group) for group in groups], float)
         zeros = np.zeros(len(groups))
         moments = Moments.about(

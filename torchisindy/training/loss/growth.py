@@ -86,6 +86,8 @@ class LossGrowth(Growth):
             if better
             for e in group
         ]
+        if not short and not any(current.values()):
+            yield "No term stood out from the noise in the loss. Use more samples, or lower `l1`."
         if short:
             yield (
                 f"Terms that would halve the error of {', '.join(short[:5])} stayed at zero in "

@@ -1,0 +1,56 @@
+"""Ways to take one ingredient out of `fit`. None of them is an option of the library."""
+
+from functools import partial
+from unittest.mock import patch
+
+import numpy as np
+
+from torchisindy.data import rows, segments
+from torchisindy.search import family, independent, regression, selection, stages
+
+
+def _finite_differences():
+    return patch.object(
+        rows,
+        "cut",
+        lambda record, stretches, _, count: segments.cut(record, stretches, True, count),
+    )
+
+
+def _survivors_only():
+    def relatives(e, known, rules, level):
+        return [(), *known.survivors]
+
+    return [
+        patch.object(stages, "WHOLE", 5),
+        patch.object(family, "_relatives", relatives),
+        patch.object(stages, "EFFORTS", family.EFFORTS[:1]),
+        patch.object(stages, "FEW_EQUATIONS", 0),
+    ]
+
+
+def _constant(module, name, value):
+    return [patch.object(module, name, value)]
+
+
+def _no_joint():
+    return _constant(regression, "JOINT_VARIABLES", 0)
+
+
+ABLATIONS = {
+    "nothing": list,
+    "the weak form": lambda: [_finite_differences(), *_no_joint()],
+    "the window from the data (48 samples instead)": partial(
+        _constant, segments, "bandwidth", lambda *_: 0.5
+    ),
+    "joint weights": _no_joint,
+    "joint weights and the bias correction": lambda: (
+        _no_joint() + _constant(independent, "BIASED", (0, 0))
+    ),
+    "the look-ahead": _survivors_only,
+    "starts from complete dictionaries": partial(_constant, selection, "WIDEST_START", 0),
+    "trial terms": partial(_constant, selection, "TRIAL_TERMS", 0),
+    "the price of degree": partial(_constant, selection, "DEGREE_PRICE", 0),
+    "strictness on coarse samples": partial(_constant, rows, "COARSE", np.inf),
+}
+"""By what is left out: a function that gives the patches."""

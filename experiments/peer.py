@@ -1,0 +1,48 @@
+"""PySINDy 2.1.0, as the benchmarks call it."""
+
+import warnings
+
+import numpy as np
+import pysindy as ps
+
+THRESHOLDS = np.geomspace(1e-4, 10, 32)
+
+
+def _coefficients(library, matrix):
+    names = [name.replace(" ", "*") for name in library.get_feature_names()]
+    return {
+        f"x{e}": {name: c for name, c in zip(names, row, strict=True) if c}
+        for e, row in enumerate(matrix)
+    }
+
+
+def _weak_library(samples, dt, degree):
+    np.random.seed(0)  # PySINDy places its windows with the global generator.
+    return ps.WeakPDELibrary(
+        function_library=ps.PolynomialLibrary(degree, include_bias=False),
+        spatiotemporal_grid=np.arange(samples) * dt,
+        include_bias=True,
+        K=500,
+        H_xt=20 * dt,
+    )
+
+
+def fit(x, dt, degree, threshold=0.1, weak=False):
+    """One ordinary PySINDy fit, as coefficients by equation and term."""
+    library = _weak_library(len(x), dt, degree) if weak else ps.PolynomialLibrary(degree)
+    with warnings.catch_warnings(action="ignore"):
+        model = ps.SINDy(ps.STLSQ(threshold), library).fit(x, t=dt)
+    return _coefficients(library, model.coefficients())
+
+
+def weak_fits(x, dt, degree=4):
+    """The weak-form fit at each of `THRESHOLDS`, which share one set of rows."""
+    library = _weak_library(len(x), dt, degree)
+    x = ps.AxesArray(x, {"ax_time": 0, "ax_coord": 1})
+    with warnings.catch_warnings(action="ignore"):
+        columns = np.asarray(library.fit_transform([x])[0])
+        target = np.asarray(library.convert_u_dot_integral(x))
+        return [
+            _coefficients(library, ps.STLSQ(level).fit(columns, target).coef_)
+            for level in THRESHOLDS
+        ]

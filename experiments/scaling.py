@@ -1,0 +1,226 @@
+"""Time and peak memory against variables and against samples, beside PySINDy.
+
+    python -m experiments.scaling [lorenz] [variables] [network] [samples] [train]
+
+Every measurement runs in a fresh process, one at a time, after imports and a small warm-up fit.
+"""
+
+import tempfile
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+from threading import Event, Thread
+from typing import NamedTuple
+from unittest.mock import patch
+
+import numpy as np
+import psutil
+import torch
+from matplotlib.figure import Figure
+from scipy.integrate import odeint
+
+import torchisindy as ti
+from experiments.running import OUTPUT, chosen_parts, publish
+from experiments.systems import LORENZ, exact_equations, lorenz96, noisy, oscillator_network
+from torchisindy.search import family
+
+# Of 0.1, 0.2, 0.3 and 0.5, the quickest on Lorenz-96, and the nearest to the true terms.
+PEER_THRESHOLD = 0.5
+
+
+class Measurement(NamedTuple):
+    seconds: float
+    peak: float
+    """Megabytes that the process held at most, apart from the pages of mapped files."""
+    exact: int
+    bare: float
+    """Seconds for nothing but the matrix products of the same screening."""
+
+    def cells(self, equations):
+        return [f"{self.seconds:.3g} s", f"{self.peak:,.0f} MB", f"{self.exact} of {equations}"]
+
+
+def ours(x, dt):
+    return ti.fit(x, dt).coefficients()
+
+
+def trained(x, dt):
+    with tempfile.TemporaryDirectory() as folder:
+        return ti.train(x, dt, default_root_dir=folder, enable_progress_bar=False).coefficients()
+
+
+def theirs(x, dt, **options):
+    from experiments import peer
+
+    return peer.fit(np.asarray(x), dt, **options)
+
+
+@contextmanager
+def peak_memory():
+    process, done, peak = psutil.Process(), Event(), [0]
+
+    def watch():
+        while True:
+            memory = process.memory_info()
+            peak[0] = max(peak[0], (memory.rss - getattr(memory, "shared", 0)) / 1e6)
+            if done.wait(0.02):
+                return
+
+    (watcher := Thread(target=watch)).start()
+    yield peak
+    done.set()
+    watcher.join()
+
+
+def bare_products(parents, x):
+    """The time to multiply (parents, samples) by (samples, variables) in float32."""
+    left, right = torch.ones(min(parents, 2048), len(x)), torch.ones(x.shape)
+    times = []
+    for _ in range(3):
+        start = time.perf_counter()
+        left @ right
+        times.append(time.perf_counter() - start)
+    return min(times) * parents / len(left)
+
+
+def _measure(method, path, dt, truth, repeats):
+    warnings.simplefilter("ignore")
+    method(noisy(LORENZ.record(500), 0.01), 0.01)
+    x = np.load(path, mmap_mode="r")
+    times, parents, screen = [], [], family.screen
+
+    def counting(evidence, lists, count):
+        parents.extend(map(len, lists.values()))
+        return screen(evidence, lists, count)
+
+    with peak_memory() as peak, patch.object(family, "screen", counting):
+        for _ in range(repeats):
+            parents.clear()
+            start = time.perf_counter()
+            found = method(x, dt)
+            times.append(time.perf_counter() - start)
+    bare = bare_products(sum(parents), x) if parents and x.ndim == 2 else np.nan
+    return Measurement(float(np.median(times)), peak[0], exact_equations(found, truth), bare)
+
+
+def measure(method, x, dt, truth, repeats=1):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ProcessPoolExecutor(1, get_context("spawn")) as pool,
+    ):
+        np.save(path := Path(folder) / "x.npy", x)
+        return pool.submit(_measure, method, path, dt, truth, repeats).result()
+
+
+def plot(name, curves):
+    figure = Figure(figsize=(8, 3.2), layout="constrained")
+    for axes, field, label in zip(
+        figure.subplots(1, 2), ["seconds", "peak"], ["seconds", "peak memory (MB)"], strict=True
+    ):
+        for method, points in curves.items():
+            axes.loglog(
+                list(points), [getattr(m, field) for m in points.values()], "o-", label=method
+            )
+        axes.set(xlabel=name, ylabel=label)
+    axes.legend()
+    figure.savefig(OUTPUT / f"scaling_{name}.png", dpi=110)
+
+
+HEADER = ["time", "peak memory", "exact equations"]
+
+
+def lorenz():
+    arguments = noisy(LORENZ.record(), 0.01), 0.01, LORENZ.equations
+    we, they = (
+        measure(method, *arguments, 9) for method in (ours, partial(theirs, degree=5, weak=True))
+    )
+    rows = [
+        ["torchisindy", *we.cells(3), f"{they.seconds / we.seconds:.1f}"],
+        ["PySINDy weak form", *they.cells(3), 1],
+    ]
+    publish("scaling_lorenz", ["Lorenz", *HEADER, "speed"], rows)
+
+
+def variables():
+    we, they = {}, {}
+    for count in (10, 20, 40, 100, 300, 1000, 4000):
+        x, truth = lorenz96(count)
+        arguments = noisy(x, 0.01 if count < 1000 else 0.05), 0.01, truth
+        we[count] = measure(ours, *arguments, 5 if count <= 100 else 1)
+        if count <= 40:
+            they[count] = measure(partial(theirs, degree=2, threshold=PEER_THRESHOLD), *arguments)
+    rows = [
+        [
+            count,
+            *m.cells(count),
+            f"{m.seconds / they[40].seconds:.3g}",
+            f"{m.seconds / m.bare:.0f}",
+            *(they[count].cells(count) if count in they else [""] * 3),
+        ]
+        for count, m in we.items()
+    ]
+    ratios = ["time over PySINDy's at 40", "time over bare products"]
+    publish(
+        "scaling_variables", ["variables", *HEADER, *ratios, "PySINDy: time", *HEADER[1:]], rows
+    )
+    plot("variables", {"torchisindy, degree up to 5": we, "PySINDy, degree 2": they})
+
+
+def network():
+    rows = []
+    for coupling, name in [(1, "linear"), (3, "cubic")]:
+        for seed in range(3):
+            runs, truth = oscillator_network(coupling=coupling, seed=seed)
+            x = noisy(np.vstack(runs), 0.01, seed).reshape(np.shape(runs))
+            rows.append([f"{name}, graph {seed}", *measure(ours, x, 0.02, truth).cells(100)])
+    publish("scaling_network", ["coupling", *HEADER], rows)
+
+
+def long_lorenz(samples):
+    """`odeint` on plain floats is the quickest way that SciPy has to so long a record."""
+
+    def rate(state, _):
+        x, y, z = state.tolist()
+        return 10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z
+
+    return noisy(odeint(rate, LORENZ.x0, np.arange(samples) * 0.01, rtol=1e-8, atol=1e-8), 0.01)
+
+
+def samples():
+    x, we, they = long_lorenz(10**7), {}, {}
+    for count in (10**4, 10**5, 10**6, 10**7):
+        we[count] = measure(ours, x[:count], 0.01, LORENZ.equations)
+        if count <= 10**6:
+            they[count] = measure(partial(theirs, degree=5), x[:count], 0.01, LORENZ.equations)
+    rows = [
+        [f"{n:,}", *m.cells(3), *(they[n].cells(3) if n in they else [""] * 3)]
+        for n, m in we.items()
+    ]
+    publish("scaling_samples", ["samples", *HEADER, "PySINDy: time", *HEADER[1:]], rows)
+    plot("samples", {"torchisindy": we, "PySINDy, degree 5": they})
+
+
+def train():
+    x, truth = lorenz96(100)
+    rows = [
+        [
+            "Lorenz",
+            *measure(trained, noisy(LORENZ.record(), 0.01), 0.01, LORENZ.equations).cells(3),
+        ],
+        ["Lorenz-96, 100 variables", *measure(trained, noisy(x, 0.01), 0.01, truth).cells(100)],
+    ]
+    publish("scaling_train", ["`train`", *HEADER], rows)
+
+
+def main():
+    parts = {part.__name__: part for part in (lorenz, variables, network, samples, train)}
+    for name in chosen_parts(__doc__, list(parts)):
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,64 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import torchisindy as ti
+
+PACKAGE = Path(ti.__file__).parent
+TOP_DOWN = """
+    __main__ cli sklearn __init__ api training problem progress model assessment results search
+    losses data nn language threads errors
+""".split()
+SOURCES = sorted(PACKAGE.rglob("*.py"))
+
+
+def part_of(path):
+    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_every_part_has_its_place_in_the_order():
+    assert {part_of(path) for path in SOURCES} == set(TOP_DOWN)
+
+
+@pytest.mark.parametrize("part", TOP_DOWN)
+def test_imports_point_down(part):
+    for path in (path for path in SOURCES if part_of(path) == part):
+        for name in imports_of(path):
+            package, imported, *_ = [*name.split("."), "__init__"]
+            if package == "torchisindy":
+                imported = imported if imported in TOP_DOWN else "__init__"
+                assert TOP_DOWN.index(imported) >= TOP_DOWN.index(part), f"{path} imports {name}"
+
+
+def test_only_training_imports_lightning():
+    users = {part_of(p) for p in SOURCES for name in imports_of(p) if "lightning" in name}
+    assert users == {"training"}
+
+
+def test_fitting_loads_no_slow_import():
+    program = (
+        "import sys, numpy, torchisindy as ti;"
+        "ti.fit(numpy.exp(-0.01 * numpy.arange(300)), 0.1);"
+        "print(*sorted({'torch', 'pytorch_lightning', 'matplotlib', 'pandas'} & set(sys.modules)))"
+    )
+    result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert result.stdout.split() == ["torch"], result.stderr
+
+
+def test_every_public_name_exists_and_is_in_the_reference():
+    reference = (PACKAGE.parent / "docs" / "api.md").read_text()
+    for name in ti.__all__:
+        assert getattr(ti, name).__name__ == name
+        assert f"`{name}" in reference

@@ -1,0 +1,45 @@
+"""Remove the bias that noise in the terms gives to least squares.
+
+Shaking the states by their own noise shows how much of a Gram matrix that noise accounts for.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from torchisindy.search.evidence import Piece
+from torchisindy.search.products import Monomials
+
+# The correction is itself noisy. Where a column is all noise, it at most quadruples the variance
+# of that column's normal equation. Allowing for less lets false terms fit the correction.
+INFLATION = 4
+
+
+@dataclass
+class Shaken(Piece):
+    """The change in a piece when its states are shaken by their noise."""
+
+    shaken: Tensor
+
+    def values(self, terms: Monomials) -> Tensor:
+        return terms(self.shaken).sub_(terms(self.factors))
+
+
+def without_bias(gram: np.ndarray, noise: np.ndarray, precision: float) -> np.ndarray:
+    """The Gram matrices of the method of moments, given the part of `gram` that is due to noise.
+
+    Taking the noise out of the normal equations makes them unbiased. Their misfit, weighted by
+    their own covariance, then stands in for the part of the residual that the columns span.
+    """
+    norms = np.sqrt(np.einsum("...ii->...i", gram)[..., 1:, None])
+    norms[norms == 0] = 1
+    covariance = (gram + INFLATION * noise)[..., 1:, 1:] / norms / norms.mT
+    covariance += np.eye(covariance.shape[-1]) * (1e-12 + 100 * precision)
+    # The uncorrected right-hand side goes first, to show how much the columns spanned before.
+    normal = np.concatenate([gram[..., 1:, :1], (gram - noise)[..., 1:, :]], axis=-1) / norms
+    whitened = np.linalg.solve(np.linalg.cholesky(covariance), normal)
+    unbiased = whitened.mT @ whitened
+    spanned = np.minimum(unbiased[..., 0, 0], unbiased[..., 1, 1])
+    unbiased[..., 1, 1] += np.maximum(gram[..., 0, 0] - spanned, 0)
+    return unbiased[..., 1:, 1:]
