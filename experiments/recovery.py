@@ -171,11 +171,12 @@ def ablation(run):
         "5%, 600 samples": cases(0.05, 1, samples=600),
         "1%, every third sample": cases(0.01, 1, stride=3),
     }
-    rows = [
-        [name, *(exact(run(partial(by_fit, without=name), c)) for c in columns.values())]
-        for name in ABLATIONS
-    ]
-    publish("ablation", ["left out", *columns], rows)
+    rows = []
+    for name in ABLATIONS:
+        results = [run(partial(by_fit, without=name), inputs) for inputs in columns.values()]
+        error = np.median([outcome.error for outcome in results[1]])
+        rows.append([name, *map(exact, results), f"{error:.1e}"])
+    publish("ablation", ["left out", *columns, "median coefficient error at 10%"], rows)
 
 
 def main():

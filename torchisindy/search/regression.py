@@ -20,7 +20,7 @@ JOINT_VARIABLES, JOINT_STATES = 8, 16
 AT_ONCE, WORTH_TRYING, WORTH_KEEPING = 1.3, 2.5, 1.3
 # Below this, what passed for noise was the signal's own roughness.
 CLEAN = 0.3
-# The share of the residual that a term must remove to be in a map's first joint model.
+# The share of the residual that a term must remove to be in the first joint model.
 SIMPLIFYING = 0.15
 
 
@@ -65,7 +65,8 @@ class Regression:
                 phase.joint = self._only_noise(search, AT_ONCE)
                 phase.may_try_joint = not phase.joint
         elif phase.may_try_joint:
-            phase.joint = self._only_noise(search, WORTH_TRYING) if weak else self._simplify(search)
+            worth_trying = not weak or self._only_noise(search, WORTH_TRYING)
+            phase.joint = worth_trying and self._simplify(search)
             phase.may_try_joint = False
         elif phase.joint and not phase.whole:
             phase.joint = self._joint_holds()
@@ -79,7 +80,10 @@ class Regression:
         return bool(CLEAN < excess.max() < limit)
 
     def _simplify(self, search: Search) -> bool:
-        """Rid an inexact map of the small terms that measurement noise lends to least squares."""
+        """Drop the small terms that noise lends to least squares: joint weights would keep them.
+
+        Says whether the equations are inexact at all.
+        """
         evidence = Independent(self.rows, search.equations, self.searched)
         if evidence.excess.max() < 1e-16:
             return False
