@@ -49,6 +49,7 @@ ABLATIONS = {
     ),
     "the look-ahead, and whole small dictionaries": _survivors_only,
     "starts from complete dictionaries": partial(_constant, selection, "WIDEST_START", 0),
+    "trial terms": partial(_constant, selection, "TRIAL_TERMS", 0),
     "the price of degree": partial(_constant, selection, "DEGREE_PRICE", 0),
     "strictness on coarse samples": partial(_constant, rows, "COARSE", np.inf),
 }

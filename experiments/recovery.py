@@ -170,6 +170,7 @@ def ablation(run):
         "10%": cases(0.1, 1),
         "5%, 600 samples": cases(0.05, 1, samples=600),
         "1%, every third sample": cases(0.01, 1, stride=3),
+        "clean, 30 samples": cases(0, samples=30),
     }
     rows = []
     for name in ABLATIONS:

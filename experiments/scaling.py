@@ -28,7 +28,7 @@ from experiments.running import OUTPUT, chosen_parts, publish
 from experiments.systems import LORENZ, exact_equations, lorenz96, noisy, oscillator_network
 from torchisindy.search import family
 
-# Of 0.1, 0.2, 0.3 and 0.5, the quickest on Lorenz-96, and the nearest to the true terms.
+# On Lorenz-96, PySINDy is quicker with this than with its default of 0.1, and nearer the truth.
 PEER_THRESHOLD = 0.5
 
 

@@ -11,7 +11,7 @@ PACKAGE = Path(ti.__file__).parent
 TOP_DOWN = """
     __main__ cli sklearn __init__ api training problem progress model assessment results search
     losses data nn language threads errors
-""".split()
+""".split()  # noqa: SIM905
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 
 

@@ -50,7 +50,10 @@ def measure(evidence: RowEvidence, equations: Sequence[Equation], rules: Rules) 
     )
     selection = Selection(whole, rules)
     chosen = selection.mask(found)
-    accuracy = Accuracy(selection.standard_errors(chosen))
+    # The coefficients saw the whole record, of which these rows may be only a spread.
+    share = rows.segments[rows.numbers].samples / rows.segments.samples
+    errors_of = selection.standard_errors(chosen).items()
+    accuracy = Accuracy({e: {t: v * share**0.5 for t, v in row.items()} for e, row in errors_of})
     held = rows.numbers[~seen[rows.numbers]]
     if not len(held) or part.rows.min() <= chosen.sum(1).max() + 2:
         return accuracy

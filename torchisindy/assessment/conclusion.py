@@ -86,13 +86,13 @@ def describe(rows: Rows, method: str = "") -> str:
     )
 
 
-def _best_evidence(regression: Regression, thinned: Independent) -> RowEvidence:
-    """Joint weights where the search ended with them, and otherwise as many rows as it used."""
-    if regression.phase.joint and isinstance(regression.latest, Joint):
+def _best_evidence(regression: Regression, independent: Independent) -> RowEvidence:
+    """Joint weights where the search ended with them. Of a long record, a spread is enough."""
+    if not regression.phase.joint:
+        return independent
+    if isinstance(regression.latest, Joint) and regression.latest.rows is independent.rows:
         return regression.latest
-    if thinned.rows is regression.rows:
-        return thinned
-    return Independent(regression.rows, thinned.equations, thinned.searched)
+    return Joint(independent.rows, independent.equations, independent.searched)
 
 
 def _tidy(search: Search, evidence: Independent, structured: list[int]) -> bool:

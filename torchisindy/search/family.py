@@ -1,7 +1,8 @@
 """Which terms to try next, when the whole dictionary is too large to try."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain, combinations, islice
 from typing import NamedTuple
 
 from torchisindy.language.terms import CONSTANT, Term, divisors, in_order, monomials
@@ -20,6 +21,8 @@ class Effort(NamedTuple):
 EFFORTS = (Effort(8, 8), Effort(48, 36), Effort(400, 60))
 # A look-ahead may spend this many multiplications a stage, shared by the equations that need it.
 LOOK_AHEAD_BUDGET = 6e10
+# It also admits this many terms in the survivors' own factors, unscreened.
+COUSINS = 72
 
 
 class Family(NamedTuple):
@@ -48,7 +51,19 @@ def children(
         # Screening saw centred factors, whose product stands for a child with its divisors.
         with_divisors = [*admitted[: effort.children // 4], *(survivors if level else ())]
         found[e] = list(chain(admitted, *map(divisors, with_divisors)))
+        if level and not evidence.explained(e):
+            found[e] += islice(_cousins(survivors), COUSINS)
     return found
+
+
+def _cousins(survivors: Sequence[Term]) -> Iterator[Term]:
+    """Terms up to degree 3 in pairs of the survivors' factors, the most used factors first.
+
+    Screening misses them, since they are too like the survivors to correlate with the residual.
+    """
+    uses = Counter(factor for term in survivors for factor in term)
+    pairs = combinations([factor for factor, _ in uses.most_common()], 2)
+    return iter(dict.fromkeys(term for pair in pairs for term in monomials(pair, 3)))
 
 
 def _parents(e: int, family: Family, rules: Rules, level: int, budget: int) -> list[Term]:

@@ -91,7 +91,8 @@ class Regression:
         moments = evidence.moments(search.surroundings(evidence, self.searched))
         moments.tolerance += SIMPLIFYING
         selection = Selection(moments, search.rules)
-        search.equations = list(selection.refit(selection.best({})).values())
+        for e, equation in selection.refit(selection.best({})).items():
+            search.equations[e] = equation
         return True
 
     def _joint_holds(self) -> bool:

@@ -17,8 +17,10 @@ CloseCall = tuple[Term, Term | None]
 
 # Backward elimination starts from complete dictionaries up to this size.
 WIDEST_START = 130
+# Terms added on trial, since with few rows two or three together can pay where none does alone.
+TRIAL_TERMS = 4
 # Terms for each equation that training may try beside those that seem to pay.
-TRIAL_TERMS = 2
+SPARE_TERMS = 2
 # Rejected terms that each equation keeps as candidates and parents for the next stage.
 RUNNERS_UP = 2
 # A choice that wins by less than this is not even 50 times likelier than the next best.
@@ -87,11 +89,13 @@ class Selection:
         each = np.tile(np.arange(count), len(starts))
         found, score = subsets.descend(s[each], np.concatenate(starts))
         winner = score.reshape(-1, count).argmin(0) * count + np.arange(count)
-        return found[winner]
+        extended = subsets.extend(s, found[winner], TRIAL_TERMS)
+        trial, trial_score = subsets.descend(s, subsets.eliminate(s, extended))
+        return np.where((trial_score < score[winner] - 1e-3)[:, None], trial, found[winner])
 
     def promising(self, start: Supports) -> np.ndarray:
         """`start` and the few columns that would help it most, whether or not they pay."""
-        count = TRIAL_TERMS * max(map(len, self.moments.equations))
+        count = SPARE_TERMS * max(map(len, self.moments.equations))
         return subsets.extend(self.problems, self.mask(start), count)
 
     def refit(self, chosen: np.ndarray) -> Equations:

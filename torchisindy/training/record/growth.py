@@ -120,7 +120,6 @@ class RecordGrowth(Growth):
     def _report(self, whole: Regression) -> Report:
         """Concluding may revise the terms, but must not stand in for training that found none."""
         search, trained = self.search, list(self.search.equations)
-        whole.evidence(trained, self.searched)
         report = self.conclude(search, whole)
         if self._bare(trained) and not self._bare(search.equations):
             search.equations = trained
