@@ -78,8 +78,9 @@ def fit(
         exclude=exclude,
         fixed=fixed,
         bootstrap=bootstrap,
+        seed=seed,
     )
-    return _warned(_solve(problem, device, bootstrap, seed))
+    return _warned(_solve(problem, device))
 
 
 def refit(model: ISINDy, x: Any, t: Any = None, *, y: Any = None, u: Any = None) -> ISINDy:
@@ -144,6 +145,7 @@ def train(
         exclude=exclude,
         fixed=fixed,
         bootstrap=bootstrap,
+        seed=seed,
     )
     rows, rules = problem.rows, problem.rules
     if horizon is None:
@@ -156,20 +158,18 @@ def train(
             "cpu",
         )
         model.max_degree = max_degree
-    launch(model, problem, trainer, horizon=horizon, resume=resume, bootstrap=bootstrap, seed=seed)
+    launch(model, problem, trainer, horizon=horizon, resume=resume)
     return _warned(model)
 
 
 @torch.no_grad()
-def _solve(
-    problem: Problem, device: str | torch.device, bootstrap: int = 0, seed: int = 0
-) -> ISINDy:
+def _solve(problem: Problem, device: str | torch.device) -> ISINDy:
     like = widest(device)
     rows, rules = problem.rows.on(like), problem.rules
     search, regression = problem.search(), problem.regression(rows)
     with one_numpy_thread(), progress(rules.n_equations) as on_stage:
         search_directly(search, regression, on_stage)
-        report = conclude(search, regression, bootstrap, seed)
+        report = conclude(search, regression, problem.bootstrap, problem.seed)
     model = ISINDy.assemble(
         rows.signature, rows.vocabulary, search.equations, rules.max_degree, like.dtype
     )

@@ -9,6 +9,7 @@ from numbers import Real
 import numpy as np
 import torch
 
+from torchisindy.assessment.bootstrap import ENOUGH_BLOCKS, FEWEST_BLOCKS
 from torchisindy.data.chunks import chunks
 from torchisindy.data.cleaning import clean
 from torchisindy.data.record import Record, check_count
@@ -35,6 +36,8 @@ class Problem:
     rows: Rows
     rules: Rules
     beta: float | None
+    bootstrap: int = 0
+    seed: int = 0
 
     def search(self) -> Search:
         if self.beta is None:
@@ -58,10 +61,12 @@ def pose(
     exclude: TermNames = None,
     fixed: Mapping[str, Mapping[str, float]] | None = None,
     bootstrap: int = 0,
+    seed: int = 0,
 ) -> Problem:
     """Check the options against the record, clean it, and cut it into rows."""
     check_count("max_degree", max_degree, 1, MAX_DEGREE)
     check_count("bootstrap", bootstrap, 0, MAX_RESAMPLES)
+    check_count("seed", seed, 0, 2**64 - 1)
     beta, plain = _checked_beta(beta), beta is not None
     vocabulary = Vocabulary(record.signature.inputs, as_texts("functions", functions))
     if not expand:
@@ -78,7 +83,15 @@ def pose(
         exclude=exclude,
         fixed=fixed,
     )
-    return Problem(Rows(record, survey, vocabulary, plain=plain), rules, beta)
+    rows = Rows(
+        record, survey, vocabulary, plain=plain, min_segments=ENOUGH_BLOCKS if bootstrap else 2
+    )
+    if bootstrap and len(rows.segments) < FEWEST_BLOCKS:
+        raise ValueError(
+            f"too few samples for `bootstrap`: it needs {FEWEST_BLOCKS} blocks, "
+            f"but the record makes {len(rows.segments)}"
+        )
+    return Problem(rows, rules, beta, int(bootstrap), int(seed))
 
 
 def _checked_beta(beta: object) -> float | None:

@@ -145,3 +145,26 @@ def test_orbit_that_settles_on_a_cycle_loses_no_samples():
     model = fit(iterate(lambda x: [3.2 * x * (1 - x)], [0.3], 1001))
     assert_recovers(model, {"x0": {t: c * 3.2 / 3.9 for t, c in LOGISTIC["x0"].items()}})
     assert model.report.left_out == []
+
+
+def test_short_runs_count_beside_a_long_one():
+    starts = np.random.default_rng(0).uniform(-10, 10, (40, 3))
+    runs = [LORENZ.record(20, x0=start) for start in starts]
+    assert_recovers(fit([*runs, np.zeros((4000, 3))], 0.01), LORENZ.equations)
+
+
+def test_a_regression_may_have_more_targets_than_variables():
+    x = np.linspace(-1, 2, 200)
+    truth = {"y0": {"x0": 1}, "y1": {"x0^2": 1}, "y2": {"1": 2, "x0^3": 1}}
+    assert_recovers(fit(x, y=np.column_stack([x, x**2, 2 + x**3])), truth)
+
+
+def test_a_noisy_map_on_a_circle_is_warned_of():
+    angle = 0.7 * np.arange(1000)
+    warnings = fit(noisy(np.column_stack([np.cos(angle), np.sin(angle)]), 0.005)).report.warnings
+    assert any("x0^2, x1^2" in warning for warning in warnings)
+
+
+def test_an_oversampled_record_can_be_bootstrapped():
+    x = noisy(LORENZ.record(3000, dt=0.001), 0.001)
+    assert fit(x, 0.001, bootstrap=10).report.inclusion["x2"]["x0*x1"] == 1

@@ -93,3 +93,12 @@ def test_memory_mapped_record_is_neither_copied_nor_changed(shrink_limits, tmp_p
     assert_recovers(model, {"y0": {"x0*x1": 1}})
     assert peak < x.nbytes / 2
     np.testing.assert_array_equal(mapped, x)
+
+
+def test_terms_pruned_for_misfit_are_refitted_on_the_whole_record(shrink_limits):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=5000)
+    y = np.abs(x) + 0.01 * rng.normal(size=5000)
+    whole = fit(x, y=y, max_degree=2).coefficients()
+    shrink_limits()
+    assert_recovers(fit(x, y=y, max_degree=2), whole, rel=1e-6)

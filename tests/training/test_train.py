@@ -168,3 +168,10 @@ def test_run_that_is_cut_short_warns_once(logistic):
 def test_bad_option_is_a_value_error_that_names_it(options, message, logistic):
     with pytest.raises(ValueError, match=message):
         train(logistic, **options)
+
+
+def test_beta_reaches_the_lasso_on_nearly_collinear_terms(logistic):
+    options = {"beta": 1e-3, "max_degree": 2}
+    expected = fit(logistic + 1, **options).coefficients()
+    assert "x0^2" in expected["x0"]
+    assert_recovers(train(logistic + 1, **options), expected, rel=1e-6)

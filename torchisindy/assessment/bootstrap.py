@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchisindy.data.record import check_count
 from torchisindy.language.terms import in_order
 from torchisindy.search.evidence import RowEvidence
 from torchisindy.search.lasso import lasso
@@ -17,13 +16,14 @@ from torchisindy.search.stages import Search
 
 # Blocks are long, to outlast any correlation between rows, yet enough for resamples to differ.
 BLOCKS, FEWEST_BLOCKS = 20, 4
+# Segments are shortened, where the record allows, until there are this many.
+ENOUGH_BLOCKS = 8
 
 
 def inclusion(
     evidence: RowEvidence, search: Search, misfits: list[int], resamples: int, seed: int
 ) -> Equations:
     """Each resample chooses afresh among the survivors and the candidates nearest to them."""
-    check_count("seed", seed, 0, 2**64 - 1)
     rules, current = search.rules, dict(enumerate(search.equations))
     if isinstance(search, PlainSearch):
         dictionaries = {e: search.working[e] for e in evidence.searched}
@@ -32,11 +32,6 @@ def inclusion(
         dictionaries = {e: in_order([*around[e], *evidence.equations[e]]) for e in around}
     segments = len(evidence.rows.segments)
     count = min(BLOCKS, segments)
-    if count < FEWEST_BLOCKS:
-        raise ValueError(
-            f"too few samples for `bootstrap`: it needs {FEWEST_BLOCKS} blocks, "
-            f"but the record makes {count}"
-        )
     block = np.arange(segments) * count // segments
     blocks = evidence.moments_of(dictionaries, block == np.arange(count)[:, None])
     chosen = {e: Counter(dict.fromkeys(current[e], 0)) for e in dictionaries}

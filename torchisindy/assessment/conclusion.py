@@ -33,10 +33,12 @@ def conclude(search: Search, regression: Regression, bootstrap: int = 0, seed: i
         structured = [] if regression.phase.joint else misfits(evidence)
         # Quadrature errors are misfit too, although they pass for noise.
         suspect = list(searched) if rows.coarse else structured
-        if search.rules.grows and _tidy(search, evidence, suspect):
+        if search.rules.grows and _tidy(search, evidence, suspect, regression.rows):
             evidence, regression.latest = Independent(rows, search.equations, searched), None
 
     best = _best_evidence(regression, evidence)
+    if isinstance(best, Joint):
+        evidence.map_noise = best.variance
     accuracy = measure(best, search.equations, search.rules)
     found = {e: search.equations[e] for e in searched}
     dictionaries = {e: in_order([CONSTANT, *terms]) for e, terms in found.items()}
@@ -95,7 +97,7 @@ def _best_evidence(regression: Regression, independent: Independent) -> RowEvide
     return Joint(independent.rows, independent.equations, independent.searched)
 
 
-def _tidy(search: Search, evidence: Independent, structured: list[int]) -> bool:
+def _tidy(search: Search, evidence: Independent, structured: list[int], whole: Rows) -> bool:
     """Where no law is exact, prune terms that only eat misfit, or shrink. Says if any changed."""
     current, rules = dict(enumerate(search.equations)), search.rules
     tidied: Equations = {}
@@ -104,6 +106,11 @@ def _tidy(search: Search, evidence: Independent, structured: list[int]) -> bool:
         for _ in range(3):  # The price depends on the residual, which depends on the terms.
             selection = Selection(strict(moments, tidied or current, structured), rules)
             tidied = search.settle(selection, selection.best(tidied or current))
+        if whole is not evidence.rows:  # The terms were judged on a spread of a long record.
+            dictionaries = {e: in_order([CONSTANT, *current[e], *tidied[e]]) for e in tidied}
+            moments = Independent(whole, search.equations, structured).moments(dictionaries)
+            selection = Selection(moments, rules)
+            tidied = selection.refit(selection.mask(tidied))
     if evidence.rows.signature.kind == "map":
         shrunk = shrink(evidence, rules)
         tidied |= shrunk

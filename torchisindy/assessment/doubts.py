@@ -24,30 +24,34 @@ COARSE_STEP = 0.6
 NAMED = 5
 
 
-def doubts(evidence: Independent, search: Search, misfits: list[int]) -> Iterator[str]:
-    rows, rules = evidence.rows, search.rules
-    names, spell = rows.signature.equations, rules.vocabulary.spell
-
-    def named(equations: Sequence[int]) -> str:
-        return _listed([names[e] for e in sorted(equations)])
-
-    if (samples := rows.survey.stretches.samples) < FEW_SAMPLES:
+def doubts_of_data(evidence: Independent, rules: Rules) -> Iterator[str]:
+    """The warnings that hold however the equations were fitted."""
+    if (samples := evidence.rows.survey.stretches.samples) < FEW_SAMPLES:
         yield (
             f"{samples} samples are few: other terms may fit as well, and the standard errors "
             "are rough. Record more, or state what you know with `include` and `exclude`."
         )
-    if coarse := _coarse(rows):
-        yield (
-            f"The sampling is too coarse for {_listed(coarse)}, or there is nothing but noise: "
-            "rates cannot be read from these samples. Sample faster, or use `train` with `horizon`."
-        )
     yield from _related(evidence, rules)
-    if idle := [spell((f,)) for f in sorted(rules.unusable)]:
+    if idle := [rules.vocabulary.spell((f,)) for f in sorted(rules.unusable)]:
         them, they_vary = ("them", "each varies") if len(idle) > 1 else ("it", "it varies")
         yield (
             f"The data cannot tell {_listed(idle)} apart from the term 1, or from a variable with "
-            f"the same values, so the search leaves {them} out. Add runs in which {they_vary} "
-            "on its own."
+            f"the same values, so the search leaves {them} out, and a required term with {them} "
+            f"has no meaningful coefficient. Add runs in which {they_vary} on its own."
+        )
+
+
+def doubts(evidence: Independent, search: Search, misfits: list[int]) -> Iterator[str]:
+    rules, names = search.rules, evidence.rows.signature.equations
+
+    def named(equations: Sequence[int]) -> str:
+        return _listed([names[e] for e in sorted(equations)])
+
+    yield from doubts_of_data(evidence, rules)
+    if coarse := _coarse(evidence.rows):
+        yield (
+            f"The sampling is too coarse for {_listed(coarse)}, or there is nothing but noise: "
+            "rates are rough at best. Sample faster, or use `train` with `horizon`."
         )
     if close := list(_close_calls(search, names)):
         yield (

@@ -16,7 +16,7 @@ SEGMENT_ROWS = 24
 LONGEST_SEGMENT = 1024
 # Rows that stand alone can be cut finely at no loss, which leaves enough segments to hold some out.
 FINER = 5
-# A weak segment is a crumb, not worth matrices of its own, if this many fit in the longest stretch.
+# A stretch's last segment is a crumb, not worth matrices of its own, if this many fit in it.
 CRUMBS = 40
 
 
@@ -53,7 +53,8 @@ def _cut_weak(record: Record, stretches: Spans, min_segments: int) -> Cut:
     longest = int(stretches.length.max())
     length = longest // max(round(longest / wanted), 1)  # The longest stretch divides evenly.
     segments = stretches.cut(length)
-    segments = segments[segments.length >= max(SHORTEST_FLOW, min(length, longest // CRUMBS))]
+    owner = stretches.length.repeat(-(-stretches.length // length))
+    segments = segments[segments.length >= np.clip(owner // CRUMBS, SHORTEST_FLOW, length)]
     if record.signature.order == 1:
         return Cut(Weak(1, SEGMENT_ROWS), segments, noise, band)
     reach = smoothing_reach(record, stretches, noise, length)

@@ -1,6 +1,7 @@
 """Weights that treat every row's error as independent: cheap, and enough for any size."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -34,6 +35,8 @@ class Independent(RowEvidence):
     def __init__(self, rows: Rows, equations: Sequence[Equation], searched: Sequence[int]) -> None:
         super().__init__(rows, equations, searched)
         self.misfit: Tensor | None = None
+        self.map_noise: Tensor | None = None
+        """Each variable's noise variance in a map, which only joint weights can find out."""
         sums = self.total(sum(map(self._spectrum, self.pieces()), start=np.zeros(1)))
         self.excess = sums[0].sum(1) / sums[3].sum(1)
         """Each equation's mean squared residual, over what noise explains if that is known."""
@@ -102,8 +105,14 @@ class Independent(RowEvidence):
     def column_grams(self, terms: Sequence[Term]) -> list[np.ndarray]:
         """The Gram matrix of `terms`, and the part of it that is due to noise."""
         parts, place = np.ones((1, len(self.rows.segments))), int(self.excess.argmin())
-        both = [self.pieces(), map(self._shake, self.pieces())]
-        return [self.summed(pieces, [terms], [place], parts)[0, 0, 1:, 1:] for pieces in both]
+        gram = self.summed(self.pieces(), [terms], [place], parts)[0, 0, 1:, 1:]
+        pieces = self.pieces()
+        if self.map_noise is not None:
+            noise = self.map_noise[:, None]
+            pieces = (replace(p, batch=replace(p.batch, variance=noise)) for p in pieces)
+        elif not self.rows.weak:
+            return [gram, np.zeros_like(gram)]
+        return [gram, self.summed(map(self._shake, pieces), [terms], [place], parts)[0, 0, 1:, 1:]]
 
     def correct(
         self, grams: np.ndarray, lists: list[Sequence[Term]], places: list[int], parts: np.ndarray

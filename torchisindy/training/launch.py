@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
-from functools import partial
 from inspect import signature
 from os import PathLike
 from pathlib import Path
@@ -16,7 +15,6 @@ import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from torchisindy.assessment.conclusion import conclude
 from torchisindy.errors import FitWarning
 from torchisindy.model import ISINDy
 from torchisindy.problem import Problem
@@ -43,13 +41,11 @@ def launch(
     *,
     horizon: int | None,
     resume: bool | str | PathLike,
-    bootstrap: int,
-    seed: int,
 ) -> None:
     """Train `model` in place. `options` are the Trainer's."""
     module: ProblemModule
     if horizon is None:
-        module = RowsModule(model, problem, partial(conclude, bootstrap=bootstrap, seed=seed))
+        module = RowsModule(model, problem)
     else:
         module = ShootingModule(model, problem, horizon)
     with _quiet():

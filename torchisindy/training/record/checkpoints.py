@@ -32,6 +32,7 @@ def fingerprint(problem: Problem, horizon: int | None) -> dict[str, Any]:
         "max_degree": rules.max_degree,
         "expand": bool(rules.expand),
         "beta": problem.beta,
+        "bootstrap": problem.bootstrap and [problem.bootstrap, problem.seed],
         "horizon": horizon and int(horizon),
         "include": {e: sorted(terms) for e, terms in rules.include.items() if terms},
         "exclude": {e: sorted(terms) for e, terms in rules.exclude.items() if terms},

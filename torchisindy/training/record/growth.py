@@ -1,12 +1,13 @@
 """A layer's search on a record's regression rows, with the evidence that `fit` uses."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from torchisindy.assessment.conclusion import conclude
 from torchisindy.data.frames import apply
 from torchisindy.data.rows import Rows
 from torchisindy.language.terms import CONSTANT, Equation, in_order
@@ -16,13 +17,13 @@ from torchisindy.nn.precision import without_autocast
 from torchisindy.problem import Problem
 from torchisindy.results.report import Report
 from torchisindy.search.evidence import Piece, RowEvidence
+from torchisindy.search.lasso import lasso
 from torchisindy.search.moments import Equations, Moments
 from torchisindy.search.plain import PlainSearch
 from torchisindy.search.products import indices
 from torchisindy.search.regression import Phase, Regression
 from torchisindy.search.screening import Evidence
 from torchisindy.search.selection import Selection
-from torchisindy.search.stages import Search
 from torchisindy.training.growth import Growth, Objective, Scaling, standardise, with_constant
 
 # A term that must stay feels this much less of the Lasso's penalty.
@@ -34,8 +35,6 @@ UNTRAINED = (
     "Training left every term at zero, although some would fit. Look for a Trainer option or a "
     "callback that holds the weights back, or use `fit`."
 )
-
-Conclude = Callable[[Search, Regression], Report]
 
 
 @dataclass
@@ -55,10 +54,9 @@ class RecordGrowth(Growth):
     One penalty and one learning rate then suit every stage, however small that residual is.
     """
 
-    def __init__(self, layer: ISINDy, problem: Problem, rows: Rows, conclude: Conclude) -> None:
+    def __init__(self, layer: ISINDy, problem: Problem, rows: Rows) -> None:
         super().__init__(layer, problem.search())
         self.problem, self.regression = problem, problem.regression(rows)
-        self.conclude = conclude
         self.energy: list[float] = []
         """What divides each searched equation's mean squared residual in the loss."""
         self._feed: Feed | None = None
@@ -120,10 +118,12 @@ class RecordGrowth(Growth):
     def _report(self, whole: Regression) -> Report:
         """Concluding may revise the terms, but must not stand in for training that found none."""
         search, trained = self.search, list(self.search.equations)
-        report = self.conclude(search, whole)
+        resampling = self.problem.bootstrap, self.problem.seed
+        report = conclude(search, whole, *resampling)
         if self._bare(trained) and not self._bare(search.equations):
             search.equations = trained
-            report = self.conclude(replace(search, rules=replace(search.rules, grows=False)), whole)
+            as_trained = replace(search, rules=replace(search.rules, grows=False))
+            report = conclude(as_trained, whole, *resampling)
             report.warnings.insert(0, UNTRAINED)
         return report
 
@@ -167,14 +167,14 @@ class RecordGrowth(Growth):
 
 
 class PlainGrowth(RecordGrowth):
-    """The paper's algorithm. The trained weights are the Lasso's solution, and stay as they are."""
+    """The paper's algorithm. Training picks the terms, and the Lasso on those polishes them."""
 
     search: PlainSearch
 
     def advance(self, objective: Objective) -> None:
         search = self.search
         if self.state == "growing":
-            search.prune({}, self.trained(search.open), self.current)
+            search.prune({}, self._polished(self.trained(search.open)), self.current)
         search.expand(self.evidence())
         self.align(objective.team)
         dictionaries = {e: search.working[e] for e in search.open}
@@ -199,6 +199,13 @@ class PlainGrowth(RecordGrowth):
             for e, terms in dictionaries.items()
         }
         self.hold(allowed, scaling)
+
+    def _polished(self, trained: Equations) -> Equations:
+        """Adam crawls along nearly collinear terms, and can stop far short of the optimum."""
+        search = self.search
+        moments = self.current.moments({e: search.working[e] for e in trained})
+        survivors = moments.only(moments.mask(with_constant(trained)))
+        return lasso(survivors, search.rules, search.beta, trained)
 
 
 def _forever(evidence: RowEvidence) -> Iterator[Piece]:

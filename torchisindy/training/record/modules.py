@@ -11,7 +11,7 @@ from torchisindy.search.evidence import Piece
 from torchisindy.training.growth import Growth
 from torchisindy.training.module import ISINDyModule
 from torchisindy.training.record.checkpoints import fingerprint
-from torchisindy.training.record.growth import Conclude, PlainGrowth, RecordGrowth
+from torchisindy.training.record.growth import PlainGrowth, RecordGrowth
 from torchisindy.training.record.shooting import Shooting
 from torchisindy.training.record.shooting_growth import ShootingGrowth
 from torchisindy.training.team import Team
@@ -46,13 +46,12 @@ class RowsModule(ProblemModule):
     growth: RecordGrowth
     """Made by `configure_growth`, once the device and the process are known."""
 
-    def __init__(self, model: ISINDy, problem: Problem, conclude: Conclude) -> None:
+    def __init__(self, model: ISINDy, problem: Problem) -> None:
         if problem.beta is None:
             # A correlation of 0.003 with the residual is less than any significant term has.
             super().__init__(model, problem, None, lr=0.1, l1=0.003, period=100)
         else:  # Here the trained weights are the answer, so a stage must converge.
             super().__init__(model, problem, None, lr=0.1, l1=problem.beta, period=500)
-        self.conclude = conclude
         self.piece: Piece | None = None
 
     def configure_growth(self, layer: ISINDy) -> Growth:
@@ -61,7 +60,7 @@ class RowsModule(ProblemModule):
             self.global_rank, self.trainer.world_size, Team(self.trainer.strategy).reduce
         )
         kind = RecordGrowth if self.problem.beta is None else PlainGrowth
-        self.growth = kind(layer, self.problem, rows, self.conclude)
+        self.growth = kind(layer, self.problem, rows)
         return self.growth
 
     def on_train_batch_start(self, batch: Any, index: int) -> None:

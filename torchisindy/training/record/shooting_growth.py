@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from torchisindy.assessment.conclusion import describe
+from torchisindy.assessment.doubts import doubts_of_data
 from torchisindy.data.tables import counted
 from torchisindy.model import ISINDy
 from torchisindy.problem import Problem
+from torchisindy.search.independent import Independent
 from torchisindy.search.misfit import neighbours_agree
 from torchisindy.search.products import host
 from torchisindy.search.selection import Selection
@@ -62,6 +64,8 @@ class ShootingGrowth(LossGrowth):
         report.rollout_steps = shooting.horizon
         starts = host(everything.x[layer.signature.lags - 1]).T
         report.warnings += self._misfit(starts, errors[0].T, held[0])
+        rows = Independent(shooting.rows.thinned(), self.search.equations, self.searched)
+        report.warnings += doubts_of_data(rows, self.search.rules)
 
     def _standard_errors(self, objective: Objective) -> dict[str, dict[str, float]]:
         found = {e: self.search.equations[e] for e in self.searched}
