@@ -6,6 +6,7 @@ import numpy as np
 import pysindy as ps
 
 THRESHOLDS = np.geomspace(1e-4, 10, 32)
+SHARES = np.geomspace(1e-4, 1, 16)
 
 
 def _coefficients(library, matrix):
@@ -36,13 +37,16 @@ def fit(x, dt, degree, threshold=0.1, weak=False):
 
 
 def weak_fits(x, dt, degree=4):
-    """The weak-form fit at each of `THRESHOLDS`, which share one set of rows."""
+    """Weak-form fits at many thresholds, on raw columns and on normalised ones.
+
+    The ridge is off: at its default, it costs a third of the exact fits on clean data.
+    """
     library = _weak_library(len(x), dt, degree)
     x = ps.AxesArray(x, {"ax_time": 0, "ax_coord": 1})
     with warnings.catch_warnings(action="ignore"):
         columns = np.asarray(library.fit_transform([x])[0])
         target = np.asarray(library.convert_u_dot_integral(x))
-        return [
-            _coefficients(library, ps.STLSQ(level).fit(columns, target).coef_)
-            for level in THRESHOLDS
-        ]
+        size = np.linalg.norm(target, axis=0).min()
+        optimizers = [ps.STLSQ(threshold, alpha=0) for threshold in THRESHOLDS]
+        optimizers += [ps.STLSQ(size * share, alpha=0, normalize_columns=True) for share in SHARES]
+        return [_coefficients(library, each.fit(columns, target).coef_) for each in optimizers]

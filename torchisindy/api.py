@@ -130,6 +130,7 @@ def train(
         **trainer: For Lightning's `Trainer`, such as `accelerator` and `default_root_dir`.
     """
     from torchisindy.training.launch import launch
+    from torchisindy.training.record.shooting import Shooting
 
     if horizon is not None and (beta is not None or bootstrap):
         raise ValueError(
@@ -152,11 +153,10 @@ def train(
         model = ISINDy.assemble(
             rows.signature, rows.vocabulary, problem.search().equations, max_degree
         )
-    else:  # Rollouts have local minima, so they start from what the rows suggest.
-        model = _solve(
-            replace(problem, rules=replace(rules, max_degree=min(max_degree, WARM_START_DEGREE))),
-            "cpu",
-        )
+    else:  # Rollouts have local minima, so they start from the best that the rows suggest.
+        degrees = range(1, min(max_degree, WARM_START_DEGREE) + 1)
+        simpler = (replace(problem, rules=replace(rules, max_degree=d)) for d in degrees)
+        model = Shooting(rows, horizon).best_of(_solve(each, "cpu") for each in simpler)
         model.max_degree = max_degree
     launch(model, problem, trainer, horizon=horizon, resume=resume)
     return _warned(model)

@@ -108,9 +108,13 @@ class Growth(ABC):
         best = selection.best(current)
         search.settle(selection, best)
         admitted = moments.unpack(
-            moments.vector(current), team.agree(best | selection.promising(current))
+            moments.vector(current), team.agree(best | self.on_trial(selection, current))
         )
         self.hold({e: admitted[e] | current[e] for e in admitted}, self.scaling(moments))
+
+    def on_trial(self, selection: Selection, current: Equations) -> np.ndarray:
+        """The columns to train beside those that already seem to pay."""
+        return selection.promising(current)
 
     def hold(self, dictionaries: Dictionaries | Equations, scaling: Scaling) -> None:
         """Put the search's equations in the layer, with these dictionaries free to train."""

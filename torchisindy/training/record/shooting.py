@@ -1,6 +1,6 @@
 """Multiple shooting: short rollouts from many measured states, compared with what followed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchisindy.data.record import check_count
 from torchisindy.data.rows import Rows
+from torchisindy.model import ISINDy
 from torchisindy.results.simulation import runge_kutta
 
 # A step costs the same up to about this many windows, and more add little precision.
@@ -18,6 +19,8 @@ HELD_OUT, FEWEST_WINDOWS = 0.1, 5
 TEMPER = 0.1
 # A rollout is held within this many deviations of its start, so that a bad one cannot overflow.
 FENCE = 10.0
+# Enough to rank rough models by.
+TRIAL_SUBSTEPS = 8
 
 Field = Callable[[Tensor], Tensor]
 
@@ -43,6 +46,8 @@ class Shooting:
                 f"at most {stretches.length.max()} samples"
             )
         self.rows, self.horizon, self.substeps = rows, horizon, 1
+        self.steps = 1
+        """How far the loss rolls out at present, on its way to `horizon`."""
         self.trained = len(self.windows) - max(int(HELD_OUT * len(self.windows)), 1)
         # `load` fills these. States, controls and intervals are (samples, windows, columns).
         self.x = self.u = self.intervals = self.deviation = self.low = self.high = torch.empty(0)
@@ -80,8 +85,15 @@ class Shooting:
 
     def loss(self, model: Field) -> Tensor:
         """The mean squared error, tempered so that rollouts which go astray do not rule it."""
-        squares = self.errors(model, self.horizon, self.substeps).square().mean(-1)
+        squares = self.errors(model, self.steps, self.substeps).square().mean(-1)
         return TEMPER * torch.log1p(squares / TEMPER).mean()
+
+    @torch.no_grad()
+    def best_of(self, models: Iterable[ISINDy]) -> ISINDy:
+        """The model whose steps stray least. One fitted to coarse rows may even diverge."""
+        self.load(torch.empty(0, dtype=torch.float64, device="cpu"), slice(self.trained))
+        self.substeps = TRIAL_SUBSTEPS
+        return min(models, key=lambda model: float(self.loss(model).nan_to_num(torch.inf)))
 
     def integration_error(self, model: Field, substeps: int) -> Tensor:
         """The mean square by which one step changes if its substeps are halved."""

@@ -8,11 +8,13 @@ import numpy as np
 
 from torchisindy.assessment.conclusion import describe
 from torchisindy.assessment.doubts import doubts_of_data
+from torchisindy.data.rows import Rows
 from torchisindy.data.tables import counted
 from torchisindy.model import ISINDy
 from torchisindy.problem import Problem
 from torchisindy.search.independent import Independent
 from torchisindy.search.misfit import neighbours_agree
+from torchisindy.search.moments import Equations
 from torchisindy.search.products import host
 from torchisindy.search.selection import Selection
 from torchisindy.training.growth import Objective, with_constant
@@ -24,6 +26,8 @@ from torchisindy.training.record.shooting import Shooting
 INTEGRATION_ERROR, MOST_SUBSTEPS = 3e-4, 32
 # A held-out step that errs by more than this share of a deviation has not found the law.
 POOR = 0.25
+# Rollouts that miss by this share of a deviation try all terms up to a degree, if those are few.
+ASTRAY, TRIED_DEGREE, MOST_TRIED = 0.05, 3, 60
 
 
 class ShootingGrowth(LossGrowth):
@@ -42,6 +46,20 @@ class ShootingGrowth(LossGrowth):
             substeps += (substeps + 1) // 2
         shooting.substeps = substeps
         return super().evidence(objective)
+
+    def review(self) -> None:
+        """Single steps come first, since they are cheaper and have fewer local minima."""
+        if not self.search.open and self.shooting.steps < self.shooting.horizon:
+            self.shooting.steps = self.shooting.horizon
+            self.search.reopen()
+
+    def on_trial(self, selection: Selection, current: Equations) -> np.ndarray:
+        """While rollouts miss widely, slopes say little of a term, so all simple ones are tried."""
+        promising = super().on_trial(selection, current)
+        simple = selection.usable & (selection.degree <= TRIED_DEGREE)
+        self.layer.rebuild(self.search.equations)
+        astray = self.shooting.loss(self.layer) > ASTRAY**2
+        return promising | simple if astray and simple.sum() <= MOST_TRIED else promising
 
     def finish(self, objective: Objective) -> None:
         super().finish(objective)
@@ -64,8 +82,10 @@ class ShootingGrowth(LossGrowth):
         report.rollout_steps = shooting.horizon
         starts = host(everything.x[layer.signature.lags - 1]).T
         report.warnings += self._misfit(starts, errors[0].T, held[0])
-        rows = Independent(shooting.rows.thinned(), self.search.equations, self.searched)
-        report.warnings += doubts_of_data(rows, self.search.rules)
+        # Plain rows, since the weak form would mistake so coarse a signal for noise.
+        rows = Rows(shooting.rows.record, shooting.rows.survey, layer.vocabulary, plain=True)
+        evidence = Independent(rows.thinned(), self.search.equations, self.searched)
+        report.warnings += doubts_of_data(evidence, self.search.rules)
 
     def _standard_errors(self, objective: Objective) -> dict[str, dict[str, float]]:
         found = {e: self.search.equations[e] for e in self.searched}
@@ -97,8 +117,11 @@ class ShootingGrowth(LossGrowth):
             )
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"substeps": self.shooting.substeps}
+        return super().state_dict() | {
+            "steps": self.shooting.steps,
+            "substeps": self.shooting.substeps,
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        self.shooting.substeps = state["substeps"]
+        self.shooting.steps, self.shooting.substeps = state["steps"], state["substeps"]
