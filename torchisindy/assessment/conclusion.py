@@ -14,7 +14,7 @@ from torchisindy.search.forecast import SHRUNK, shrink
 from torchisindy.search.independent import Independent
 from torchisindy.search.joint import Joint
 from torchisindy.search.misfit import misfits, strict
-from torchisindy.search.moments import Equations
+from torchisindy.search.moments import Equations, with_constant
 from torchisindy.search.plain import PlainSearch
 from torchisindy.search.regression import Regression
 from torchisindy.search.selection import Selection
@@ -41,8 +41,7 @@ def conclude(search: Search, regression: Regression, bootstrap: int = 0, seed: i
         evidence.map_noise = best.variance
     accuracy = measure(best, search.equations, search.rules)
     found = {e: search.equations[e] for e in searched}
-    dictionaries = {e: in_order([CONSTANT, *terms]) for e, terms in found.items()}
-    moments = evidence.moments(dictionaries, corrected=False)
+    moments = evidence.moments(with_constant(found), corrected=False)
     unexplained = dict(zip(searched, moments.unexplained(found).tolist(), strict=True))
     names, variables = rows.signature.equations, rows.signature.variables
 

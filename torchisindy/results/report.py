@@ -1,7 +1,6 @@
 """The account that comes with a fitted model."""
 
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import dataclass, field
 
 ByTerm = dict[str, dict[str, float]]
 """A number for each equation and term, shaped like `coefficients()`."""
@@ -40,13 +39,6 @@ class Report:
     """The share of bootstrap resamples that chose each term, if any were asked for."""
     left_out: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_dict(cls, fields: dict[str, Any]) -> "Report":
-        return cls(**{**fields, "stages": [Stage(**stage) for stage in fields["stages"]]})
 
     def __str__(self) -> str:
         lines = [self.summary] if self.summary else []

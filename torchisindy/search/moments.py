@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchisindy.language.terms import Equation, Term
+from torchisindy.language.terms import CONSTANT, Equation, Term, in_order
 
 Column = tuple[int, Term]
 """A term in the equation of that number."""
@@ -19,6 +19,11 @@ RESOLUTION = 1e-11
 TYPICAL_PRICE = 20
 
 _SUMS = ("gram", "rows", "floor")
+
+
+def with_constant(dictionaries: Dictionaries | Equations) -> dict[int, list[Term]]:
+    """Each equation's terms after the constant, by which the others are centred."""
+    return {e: in_order([CONSTANT, *terms]) for e, terms in dictionaries.items()}
 
 
 @dataclass

@@ -62,11 +62,12 @@ class Regression:
         if search.open:
             # Where the first stage leaves only noise, more cheap stages would be wasted.
             if phase.may_try_joint and weak and len(search.stages) == 1:
-                phase.joint = self._only_noise(search, AT_ONCE)
+                phase.joint = _only_noise(self._independent(search), AT_ONCE)
                 phase.may_try_joint = not phase.joint
         elif phase.may_try_joint:
-            worth_trying = not weak or self._only_noise(search, WORTH_TRYING)
-            phase.joint = worth_trying and self._simplify(search)
+            evidence = self._independent(search)
+            worth_trying = not weak or _only_noise(evidence, WORTH_TRYING)
+            phase.joint = worth_trying and self._simplify(search, evidence)
             phase.may_try_joint = False
         elif phase.joint and not phase.whole:
             phase.joint = self._joint_holds()
@@ -75,16 +76,14 @@ class Regression:
         if (phase.joint, phase.whole) != (before.joint, before.whole):
             search.reopen()
 
-    def _only_noise(self, search: Search, limit: float) -> bool:
-        excess = Independent(self.rows, search.equations, self.searched).excess
-        return bool(CLEAN < excess.max() < limit)
+    def _independent(self, search: Search) -> Independent:
+        return Independent(self.rows, search.equations, self.searched)
 
-    def _simplify(self, search: Search) -> bool:
+    def _simplify(self, search: Search, evidence: Independent) -> bool:
         """Drop the small terms that noise lends to least squares: joint weights would keep them.
 
         Says whether the equations are inexact at all.
         """
-        evidence = Independent(self.rows, search.equations, self.searched)
         if evidence.excess.max() < 1e-16:
             return False
         self.phase.rival = float(np.log(np.maximum(evidence.excess, 1e-300)).mean())
@@ -103,3 +102,7 @@ class Regression:
         if self.rows.weak:
             return bool(excess < WORTH_KEEPING + 8 * chance)
         return bool(log_variance < self.phase.rival - 2 * chance)
+
+
+def _only_noise(evidence: Independent, limit: float) -> bool:
+    return bool(CLEAN < evidence.excess.max() < limit)

@@ -15,7 +15,7 @@ from torchisindy.language.terms import (
     monomials,
 )
 from torchisindy.search.family import EFFORTS, Family, children
-from torchisindy.search.moments import Dictionaries, Equations
+from torchisindy.search.moments import Dictionaries, Equations, with_constant
 from torchisindy.search.rules import Rules
 from torchisindy.search.screening import Evidence
 from torchisindy.search.selection import CloseCall, Selection
@@ -85,7 +85,7 @@ class Search:
     def surroundings(self, evidence: Evidence, equations: Sequence[int]) -> dict[int, list[Term]]:
         """Dictionaries for a second look at closed `equations`, each with the constant first."""
         again = replace(self, open=list(equations), effort=dict.fromkeys(equations, 1))
-        return {e: in_order([CONSTANT, *terms]) for e, terms in again.expand(evidence).items()}
+        return with_constant(again.expand(evidence))
 
     def settle(self, selection: Selection, chosen: np.ndarray) -> Equations:
         """Take note of what nearly was chosen, and give what was."""

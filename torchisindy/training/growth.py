@@ -9,10 +9,10 @@ import numpy as np
 from torch import Tensor
 
 from torchisindy.assessment.conclusion import outline
-from torchisindy.language.terms import CONSTANT, Term, in_order
+from torchisindy.language.terms import CONSTANT, Term
 from torchisindy.model import ISINDy
 from torchisindy.nn.head import Slot
-from torchisindy.search.moments import Dictionaries, Equations, Moments
+from torchisindy.search.moments import Dictionaries, Equations, Moments, with_constant
 from torchisindy.search.screening import Evidence
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
@@ -131,11 +131,6 @@ class Growth(ABC):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.state = state["state"]
         restore(self.search, state["search"])
-
-
-def with_constant(dictionaries: Dictionaries | Equations) -> dict[int, list[Term]]:
-    """Each equation's terms after the constant, by which the others are centred."""
-    return {e: in_order([CONSTANT, *terms]) for e, terms in dictionaries.items()}
 
 
 def standardise(moments: Moments, energy: np.ndarray) -> Scaling:

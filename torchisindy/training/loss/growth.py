@@ -7,12 +7,12 @@ import numpy as np
 from torchisindy.language.terms import Equation
 from torchisindy.model import ISINDy
 from torchisindy.search.misfit import strict
-from torchisindy.search.moments import Equations
+from torchisindy.search.moments import Equations, with_constant
 from torchisindy.search.rules import Rules
 from torchisindy.search.screening import Evidence
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
-from torchisindy.training.growth import Growth, Objective, with_constant
+from torchisindy.training.growth import Growth, Objective
 from torchisindy.training.loss.evidence import LossEvidence
 from torchisindy.training.loss.probe import Probe
 from torchisindy.training.team import Team

@@ -18,13 +18,13 @@ from torchisindy.problem import Problem
 from torchisindy.results.report import Report
 from torchisindy.search.evidence import Piece, RowEvidence
 from torchisindy.search.lasso import lasso
-from torchisindy.search.moments import Equations, Moments
+from torchisindy.search.moments import Equations, Moments, with_constant
 from torchisindy.search.plain import PlainSearch
 from torchisindy.search.products import indices
 from torchisindy.search.regression import Phase, Regression
 from torchisindy.search.screening import Evidence
 from torchisindy.search.selection import Selection
-from torchisindy.training.growth import Growth, Objective, Scaling, standardise, with_constant
+from torchisindy.training.growth import Growth, Objective, Scaling, standardise
 
 # A term that must stay feels this much less of the Lasso's penalty.
 EXEMPTION = 100.0

@@ -14,10 +14,10 @@ from torchisindy.model import ISINDy
 from torchisindy.problem import Problem
 from torchisindy.search.independent import Independent
 from torchisindy.search.misfit import neighbours_agree
-from torchisindy.search.moments import Equations
+from torchisindy.search.moments import Equations, with_constant
 from torchisindy.search.products import host
 from torchisindy.search.selection import Selection
-from torchisindy.training.growth import Objective, with_constant
+from torchisindy.training.growth import Objective
 from torchisindy.training.loss.evidence import LossEvidence
 from torchisindy.training.loss.growth import LossGrowth
 from torchisindy.training.record.shooting import Shooting
