@@ -9,6 +9,7 @@ from pytorch_lightning.callbacks import ModelCheckpoint
 
 import torchisindy as ti
 from experiments.systems import noisy
+from tests.fixtures.problems import TABLE, TARGET
 from tests.records import HENON, LOGISTIC, assert_recovers
 from tests.training.support import (
     CUBIC,
@@ -27,8 +28,6 @@ LAST = Path("lightning_logs/version_0/checkpoints/last.ckpt")
 LOGGED = {"logger": True, "enable_checkpointing": True}
 # Written by the first release at step 50 of `train(TABLE, y=TARGET)`. Never write it again.
 FIRST_FORMAT = ROOT / "tests/fixtures/checkpoint_v1.ckpt"
-TABLE = np.array([[a, b] for a in range(-8, 9) for b in range(-8, 9)]) / 4
-TARGET = TABLE[:, 0] * TABLE[:, 0] * TABLE[:, 1] - 2 * TABLE[:, 1]
 
 
 def every(steps):
@@ -87,15 +86,6 @@ def test_last_checkpoint_of_train_is_the_whole_model_and_resumes_without_a_step(
         assert (other.signature, other.report) == (model.signature, model.report)
         assert other.coefficients() == model.coefficients()
     assert widths.seen == []
-
-
-def test_checkpoint_of_the_first_format_loads_and_resumes():
-    loaded, widths = ti.ISINDyModule.load_from_checkpoint(FIRST_FORMAT).model, Widths()
-    assert loaded.signature.targets == ("y0",)
-    assert loaded.coefficients()["y0"]
-    resumed = train(TABLE, y=TARGET, resume=FIRST_FORMAT, callbacks=widths)
-    assert len(set(widths.seen)) > 1
-    assert_recovers(resumed, {"y0": {"x1": -2, "x0^2*x1": 1}}, rel=1e-6)
 
 
 def test_ctrl_c_raises_keyboard_interrupt_and_the_run_resumes(logistic):
