@@ -6,7 +6,8 @@ from unittest.mock import patch
 import numpy as np
 
 from torchisindy.data import rows, segments
-from torchisindy.search import family, independent, regression, selection, stages
+from torchisindy.evidence import independent
+from torchisindy.search import family, phases, selection, stages
 
 
 def _finite_differences():
@@ -34,7 +35,7 @@ def _constant(module, name, value):
 
 
 def _no_joint():
-    return _constant(regression, "JOINT_VARIABLES", 0)
+    return _constant(phases, "JOINT_VARIABLES", 0)
 
 
 ABLATIONS = {

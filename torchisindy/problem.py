@@ -17,8 +17,8 @@ from torchisindy.data.rows import CACHED_SAMPLES, Rows
 from torchisindy.language.algebra import MAX_DEGREE
 from torchisindy.language.terms import count_monomials
 from torchisindy.language.vocabulary import Vocabulary
+from torchisindy.search.phases import Regression
 from torchisindy.search.plain import PlainSearch
-from torchisindy.search.regression import Regression
 from torchisindy.search.rules import Rules, TermNames, as_texts, make_rules
 from torchisindy.search.stages import Search
 

@@ -7,8 +7,8 @@ from torchisindy.data import rows as limits
 from torchisindy.data.frames import apply
 from torchisindy.data.record import make_record
 from torchisindy.data.spans import Spans
+from torchisindy.evidence.rows import in_row_units
 from torchisindy.problem import pose
-from torchisindy.search.evidence import in_row_units
 
 
 def test_cut_pieces_overlap_and_cover_their_span():

@@ -7,9 +7,9 @@ import pytest
 
 from experiments.systems import LORENZ, lorenz96, noisy
 from tests.records import HENON, assert_recovers, fit
+from torchisindy import tensors
 from torchisindy.data import chunks, rows
 from torchisindy.data.batches import Loader
-from torchisindy.search import products
 
 
 @pytest.fixture
@@ -43,7 +43,7 @@ def test_equations_in_small_blocks_give_the_same_model(monkeypatch):
     x = noisy(x, 0.01)
     whole = fit(x, 0.01).coefficients()
     assert whole.keys() == truth.keys() and all(whole.values())
-    monkeypatch.setattr(products, "BLOCK_VALUES", 2**10)
+    monkeypatch.setattr(tensors, "BLOCK_VALUES", 2**10)
     assert_recovers(fit(x, 0.01), whole, rel=1e-5)
 
 

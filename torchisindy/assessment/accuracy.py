@@ -10,13 +10,14 @@ from torch import Tensor
 
 from torchisindy.data.batches import Batch
 from torchisindy.data.rows import Rows
+from torchisindy.evidence.moments import Equations
+from torchisindy.evidence.products import Polynomials
+from torchisindy.evidence.rows import RowEvidence, in_row_units
 from torchisindy.language.terms import CONSTANT, Equation, in_order
 from torchisindy.results.simulation import runge_kutta
-from torchisindy.search.evidence import RowEvidence, in_row_units
-from torchisindy.search.moments import Equations
-from torchisindy.search.products import Polynomials, host, indices
 from torchisindy.search.rules import Rules
 from torchisindy.search.selection import Selection
+from torchisindy.tensors import indices, to_numpy
 
 # The share of the segments, at the record's end, that is held out. A fifth is the custom.
 HELD_OUT = 0.2
@@ -81,7 +82,7 @@ def _errors(rows: Rows, batch: Batch, model: Polynomials) -> np.ndarray:
     points = rows.segments.length[batch.number] - rows.form.overlap
     if rows.signature.kind == "regression" or points.max() < 2:
         residual = (batch.target - model(rows.factors_near(batch, batch.x))) * batch.valid
-        return np.sqrt(host(residual.square().sum((1, 2)))[None] / points.sum())
+        return np.sqrt(to_numpy(residual.square().sum((1, 2)))[None] / points.sum())
 
     steps = min(ROLLOUT_STEPS, points.max() - 1)
     starts = np.argwhere(np.arange(points.max()) < points[:, None] - steps)
@@ -105,4 +106,4 @@ def _errors(rows: Rows, batch: Batch, model: Polynomials) -> np.ndarray:
         else:
             state = runge_kutta(partial(rate, k), state, interval, substeps)
         errors.append((state[:n] - states[k + 1][:n]).square().mean(1).sqrt())
-    return np.nan_to_num(host(torch.stack(errors)), nan=np.inf, posinf=np.inf)
+    return np.nan_to_num(to_numpy(torch.stack(errors)), nan=np.inf, posinf=np.inf)

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchisindy.evidence.misfit import strict
+from torchisindy.evidence.moments import Equations
+from torchisindy.evidence.rows import RowEvidence
 from torchisindy.language.terms import in_order
-from torchisindy.search.evidence import RowEvidence
 from torchisindy.search.lasso import lasso
-from torchisindy.search.misfit import strict
-from torchisindy.search.moments import Equations
 from torchisindy.search.plain import PlainSearch
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search

@@ -7,16 +7,16 @@ from torchisindy.assessment.bootstrap import inclusion
 from torchisindy.assessment.doubts import doubts
 from torchisindy.data.rows import Rows
 from torchisindy.data.tables import counted
+from torchisindy.evidence.independent import Independent
+from torchisindy.evidence.joint import Joint
+from torchisindy.evidence.misfit import misfits, strict
+from torchisindy.evidence.moments import Equations, with_constant
+from torchisindy.evidence.rows import RowEvidence
 from torchisindy.language.terms import CONSTANT, Equation, in_order
 from torchisindy.results.report import ByTerm, Report, Stage
-from torchisindy.search.evidence import RowEvidence
 from torchisindy.search.forecast import SHRUNK, shrink
-from torchisindy.search.independent import Independent
-from torchisindy.search.joint import Joint
-from torchisindy.search.misfit import misfits, strict
-from torchisindy.search.moments import Equations, with_constant
+from torchisindy.search.phases import Regression
 from torchisindy.search.plain import PlainSearch
-from torchisindy.search.regression import Regression
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
 

@@ -7,14 +7,14 @@ import numpy as np
 
 from torchisindy.assessment.relations import relations
 from torchisindy.data.rows import Rows
+from torchisindy.evidence.independent import Independent
+from torchisindy.evidence.misfit import strict
 from torchisindy.language.terms import CONSTANT, Term, divisors, in_order
-from torchisindy.search.independent import Independent
-from torchisindy.search.misfit import strict
 from torchisindy.search.plain import AT_MAX_DEGREE, PlainSearch
-from torchisindy.search.products import host
 from torchisindy.search.rules import Rules
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import OUT_OF_STAGES, Search
+from torchisindy.tensors import to_numpy
 
 # Under ten samples for each term of a typical equation.
 FEW_SAMPLES = 50
@@ -120,7 +120,7 @@ def _coarse(rows: Rows) -> list[str]:
     if rows.coarse:
         return ["the fastest variable"]
     x = next(iter(rows)).x
-    steps = np.sqrt(host(x.diff().square().mean((1, 2))))
+    steps = np.sqrt(to_numpy(x.diff().square().mean((1, 2))))
     deviation = (rows.survey.deviation / rows.survey.scale)[: len(names)]
     return [names[v] for v in np.flatnonzero(steps > COARSE_STEP * deviation + 1e-12)]
 

@@ -5,8 +5,8 @@ from itertools import compress, islice
 
 import numpy as np
 
+from torchisindy.evidence.independent import Independent
 from torchisindy.language.terms import CONSTANT, Term, count_monomials, monomials
-from torchisindy.search.independent import Independent
 from torchisindy.search.rules import Rules
 
 # All quadratic terms of 14 factors, whose Gram matrix costs about as much as a stage.

@@ -41,7 +41,7 @@ class Batch:
         return (self.frame.left != 0).any(-1).expand(self.target.shape[1:])
 
     @cached_property
-    def shaken(self) -> Tensor:
+    def perturbed(self) -> Tensor:
         """`x` with as much noise again."""
         signs = np.random.default_rng(self.number[0]).integers(0, 2, self.x.shape, np.int8) * 2 - 1
         return self.x + self.variance.sqrt()[..., None] * torch.from_numpy(signs).to(self.x)

@@ -1,1 +1,1 @@
-"""Expand, screen, solve and prune: the one search behind `fit` and `train`."""
+"""What to try and what to keep: the stage loop, its solvers, and the choice of terms."""

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from torchisindy.search.lasso import lasso
+from torchisindy.search.phases import Regression
 from torchisindy.search.plain import PlainSearch
-from torchisindy.search.regression import Regression
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
 

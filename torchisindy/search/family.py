@@ -5,9 +5,10 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, combinations, islice
 from typing import NamedTuple
 
+from torchisindy.evidence.protocol import Evidence
 from torchisindy.language.terms import CONSTANT, Term, divisors, in_order, monomials
 from torchisindy.search.rules import Rules
-from torchisindy.search.screening import Evidence, screen
+from torchisindy.search.screening import screen
 
 
 class Effort(NamedTuple):

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from torchisindy.evidence.independent import Independent
+from torchisindy.evidence.moments import Equations, Moments
 from torchisindy.language.terms import CONSTANT, in_order
-from torchisindy.search.independent import Independent
 from torchisindy.search.lasso import lasso
-from torchisindy.search.moments import Equations, Moments
 from torchisindy.search.rules import Rules
 from torchisindy.search.screening import screen
 from torchisindy.search.selection import Selection

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from torchisindy.evidence.moments import Equations, Moments
 from torchisindy.language.terms import CONSTANT, Equation
-from torchisindy.search.moments import Equations, Moments
 from torchisindy.search.rules import Rules
 
 # With dependent columns, this ridge sends a step along their relation until one of them leaves.

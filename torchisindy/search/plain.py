@@ -11,12 +11,13 @@ from itertools import islice
 import numpy as np
 import torch
 
+from torchisindy.evidence.independent import Independent
+from torchisindy.evidence.moments import Dictionaries, Equations
+from torchisindy.evidence.products import distinct, term_values
+from torchisindy.evidence.protocol import Evidence
 from torchisindy.language.terms import CONSTANT, Term, in_order, monomials, multiply
-from torchisindy.search.independent import Independent
-from torchisindy.search.moments import Dictionaries, Equations
-from torchisindy.search.products import blocks, distinct, host, indices, term_values
-from torchisindy.search.screening import Evidence
 from torchisindy.search.stages import REPEATED, Search
+from torchisindy.tensors import blocks, indices, to_numpy
 
 # Violators admitted to one equation's working set at a time.
 ADMITTED = 24
@@ -100,21 +101,21 @@ def _correlations(
     )
     products = rows.like.new_zeros(*table.shape, len(rows.vocabulary))
     powers = rows.like.new_zeros(2, len(terms), len(rows.vocabulary))
-    for piece in evidence.pieces():
-        real = piece.batch.valid.flatten()
-        factors, residual = piece.factors.flatten(1), piece.residual[places].flatten(1) * real
+    for chunk in evidence.chunks():
+        real = chunk.batch.valid.flatten()
+        factors, residual = chunk.factors.flatten(1), chunk.residual[places].flatten(1) * real
         for part in blocks(range(factors.shape[1]), table.size, scale=4):
-            chunk = slice(part[0], part[-1] + 1)
-            right = factors[:, chunk]
-            values = term_values(right, terms).mul_(real[chunk])
-            products += values[index].mul_(residual[:, None, chunk]) @ right.T
+            some = slice(part[0], part[-1] + 1)
+            right = factors[:, some]
+            values = term_values(right, terms).mul_(real[some])
+            products += values[index].mul_(residual[:, None, some]) @ right.T
             powers += torch.stack([values @ right.T, values.square() @ right.square().T])
     count = evidence.total(rows.counts().sum(keepdims=True).astype(float))
-    mean, square = host(evidence.reduce(powers)) / count
+    mean, square = to_numpy(evidence.reduce(powers)) / count
     variance = square - mean**2
     variance[variance <= 200 * torch.finfo(rows.like.dtype).eps * square] = np.inf
     scale = rows.output_scale[np.array(equations) - rows.first_equation, None, None]
-    return np.abs(host(evidence.reduce(products))) * scale / count / np.sqrt(variance)[table]
+    return np.abs(to_numpy(evidence.reduce(products))) * scale / count / np.sqrt(variance)[table]
 
 
 def _count_children(parents: list[Term], factors: int) -> int:

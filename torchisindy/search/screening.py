@@ -1,42 +1,20 @@
 """Score all children of some parents at once, without building any of them."""
 
-from collections.abc import Iterable, Sequence
-from typing import Protocol
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchisindy.evidence.moments import Dictionaries
+from torchisindy.evidence.products import distinct, term_values
+from torchisindy.evidence.protocol import Evidence
 from torchisindy.language.terms import Term, multiply
-from torchisindy.search.moments import Dictionaries, Moments
-from torchisindy.search.products import blocks, distinct, host, indices, term_values
-
-
-class Evidence(Protocol):
-    """What data and a loss say about the current equations. The search sees nothing else."""
-
-    coupled: bool
-    """Whether one equation's coefficients bear on the choice of another's."""
-    samples: int
-
-    def pulls(self, equations: Sequence[int]) -> Iterable[tuple[Tensor, Tensor]]:
-        """Chunks of factors (factors, samples), and of minus the loss's gradient at the outputs."""
-
-    def reduce(self, total: Tensor) -> Tensor:
-        """Sum over all processes."""
-
-    def moments(self, dictionaries: Dictionaries) -> Moments:
-        """The loss as a quadratic in the coefficients. Dictionaries hold the current terms."""
-
-    def sketch(self, dictionaries: Dictionaries) -> Moments:
-        """`moments`, or where those are costly, a likeness good enough to rank candidates by."""
-
-    def explained(self, equation: int) -> bool:
-        """Whether the equation's residual is known to be no more than noise."""
+from torchisindy.tensors import blocks, indices, to_numpy
 
 
 def screen(evidence: Evidence, parents: Dictionaries, count: int) -> dict[int, list[Term]]:
-    """For each equation, the `count` children of its `parents` that correlate best with its pull.
+    """For each equation, the `count` children of its `parents` with the steepest gradient.
 
     Parents and factors are centred, so a child is not credited for what its divisors explain.
     """
@@ -49,8 +27,8 @@ def screen(evidence: Evidence, parents: Dictionaries, count: int) -> dict[int, l
         )
         scores = products.abs_() / parent_energy.sqrt()[..., None] / factor_energy.sqrt()
         top = scores.nan_to_num_(0, 0).flatten(1).topk(min(count, scores[0].numel()))
-        places = np.divmod(host(top.indices).astype(int), scores.shape[-1])
-        for e, values, *place in zip(block, host(top.values), *places, strict=True):
+        places = np.divmod(to_numpy(top.indices).astype(int), scores.shape[-1])
+        for e, values, *place in zip(block, to_numpy(top.values), *places, strict=True):
             pairs = zip(values.tolist(), *(each.tolist() for each in place), strict=True)
             children[e] = [multiply(parents[e][p], f) for value, p, f in pairs if value > 0]
     return children
@@ -61,10 +39,10 @@ def _centred_sums(
 ) -> list[Tensor]:
     sums: list[Tensor] = []
     width = max(map(len, parents))
-    for factors, pull in evidence.pulls(equations):
+    for factors, gradient in evidence.gradients(equations):
         factors = factors.float()
         centred = factors - factors.mean(1, keepdim=True)
-        pull = (pull - pull.mean(1, keepdim=True)).float()
+        gradient = (gradient - gradient.mean(1, keepdim=True)).float()
         if not sums:
             shapes = [(len(parents), width, len(factors)), (len(parents), width), (len(factors),)]
             sums = [factors.new_zeros(shape) for shape in shapes]
@@ -81,6 +59,8 @@ def _centred_sums(
             )
             energy = torch.linalg.vector_norm(values, dim=1).square()[index].view(table.shape)
             parent_energy[rows, : table.shape[1]] += energy * indices(real, values)
-            weighted = values.index_select(0, index).view(*table.shape, -1).mul_(pull[rows, None])
+            weighted = (
+                values.index_select(0, index).view(*table.shape, -1).mul_(gradient[rows, None])
+            )
             products[rows, : table.shape[1]] += weighted @ centred.T
     return sums

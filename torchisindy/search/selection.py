@@ -6,9 +6,9 @@ from math import log
 
 import numpy as np
 
+from torchisindy.evidence.moments import Equations, Moments
 from torchisindy.language.terms import CONSTANT, Equation, Term, count_monomials
 from torchisindy.search import subsets
-from torchisindy.search.moments import Equations, Moments
 from torchisindy.search.rules import Rules
 
 Supports = Mapping[int, Sequence[Term] | Equation]

@@ -6,6 +6,8 @@ from typing import Self
 
 import numpy as np
 
+from torchisindy.evidence.moments import Dictionaries, Equations, with_constant
+from torchisindy.evidence.protocol import Evidence
 from torchisindy.language.terms import (
     CONSTANT,
     Equation,
@@ -15,9 +17,7 @@ from torchisindy.language.terms import (
     monomials,
 )
 from torchisindy.search.family import EFFORTS, Family, children
-from torchisindy.search.moments import Dictionaries, Equations, with_constant
 from torchisindy.search.rules import Rules
-from torchisindy.search.screening import Evidence
 from torchisindy.search.selection import CloseCall, Selection
 
 # Dictionaries up to this size, for one equation and for all, cost less to hold than to screen.

@@ -12,12 +12,12 @@ from torch.optim import Optimizer
 
 from torchisindy.data.record import check_count
 from torchisindy.errors import FitWarning
-from torchisindy.training import host
 from torchisindy.training.growth import Objective
 from torchisindy.training.monitor import Monitor
+from torchisindy.training.processes import ProcessGroup
 from torchisindy.training.replay import RecentBatches, loss_of, off_the_record, same_draws
 from torchisindy.training.schedule import Schedule
-from torchisindy.training.team import Team
+from torchisindy.training.trainer import check_trainer, restart_early_stopping, rewrap, step_budget
 
 # A stage may take this share of the Trainer's steps, so that the search ends before they do.
 STAGE_SHARE = 1 / 12
@@ -74,10 +74,10 @@ class ExpandPrune(pl.Callback):
         schedule = self._schedule or self._start(module, [optimizer], inf)
         if schedule.done:
             return
-        schedule.observe(loss, Team())
+        schedule.observe(loss, ProcessGroup())
         if schedule.due:
             with off_the_record(module):
-                schedule.advance(Objective(losses, Team()))
+                schedule.advance(Objective(losses, ProcessGroup()))
 
     def _start(self, module: nn.Module, optimizers: list[Any], budget: float) -> Schedule:
         longest = self.stage_steps or (max(int(budget * STAGE_SHARE), 2) if budget < inf else inf)
@@ -89,12 +89,12 @@ class ExpandPrune(pl.Callback):
 
     def setup(self, trainer: pl.Trainer, module: pl.LightningModule, stage: str) -> None:
         if stage == "fit":
-            host.check_trainer(trainer, module)
+            check_trainer(trainer, module)
 
     def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         if self._schedule and trainer.global_step and not self._restored:  # `fit` was called again.
             self._restored = self._schedule.state_dict()
-        self._start(module, trainer.optimizers, host.step_budget(trainer))
+        self._start(module, trainer.optimizers, step_budget(trainer))
         self._monitor = Monitor(trainer.loggers if trainer.is_global_zero else [])
         self._batches, self._step = RecentBatches(), trainer.global_step
         trainer.should_stop |= self.done and self.stop
@@ -117,10 +117,12 @@ class ExpandPrune(pl.Callback):
             return
         if loss is not None and trainer.global_step > self._step:
             self._step = trainer.global_step
-            mean = schedule.observe(loss * trainer.accumulate_grad_batches, Team(trainer.strategy))
+            mean = schedule.observe(
+                loss * trainer.accumulate_grad_batches, ProcessGroup(trainer.strategy)
+            )
             if mean is not None:
                 self._monitor.numbers(schedule, trainer.global_step, mean)
-        host.restart_early_stopping(trainer)
+        restart_early_stopping(trainer)
         # The last change comes after a step rather than before one, which would undo its polish.
         if schedule.due and self._batches.enough and schedule.ending:
             self._advance(trainer, module)
@@ -129,8 +131,8 @@ class ExpandPrune(pl.Callback):
         schedule, step = self.schedule, trainer.global_step
         losses = partial(self._batches.losses, trainer, module)
         with off_the_record(module):
-            schedule.advance(Objective(losses, Team(trainer.strategy)))
-        host.rewrap(trainer)
+            schedule.advance(Objective(losses, ProcessGroup(trainer.strategy)))
+        rewrap(trainer)
         self._monitor.numbers(schedule, step)
         self._monitor.equations(schedule, step)
         if schedule.done:

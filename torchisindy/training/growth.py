@@ -9,15 +9,15 @@ import numpy as np
 from torch import Tensor
 
 from torchisindy.assessment.conclusion import outline
+from torchisindy.evidence.moments import Dictionaries, Equations, Moments, with_constant
+from torchisindy.evidence.protocol import Evidence
 from torchisindy.language.terms import CONSTANT, Term
 from torchisindy.model import ISINDy
 from torchisindy.nn.head import Slot
-from torchisindy.search.moments import Dictionaries, Equations, Moments, with_constant
-from torchisindy.search.screening import Evidence
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
+from torchisindy.training.processes import ProcessGroup
 from torchisindy.training.snapshot import restore, snapshot
-from torchisindy.training.team import Team
 
 Scaling = dict[int, dict[Term, Slot]]
 
@@ -31,7 +31,7 @@ class Objective:
 
     losses: Callable[[], Iterator[Tensor]]
     """Evaluates it afresh on each of a few fixed batches."""
-    team: Team
+    processes: ProcessGroup
 
 
 class Growth(ABC):
@@ -63,26 +63,26 @@ class Growth(ABC):
 
     def advance(self, objective: Objective) -> None:
         """End the stage that was trained, if any, and set up the next."""
-        search, team = self.search, objective.team
+        search, processes = self.search, objective.processes
         if self.state == "growing":
             dictionaries = self.layer.dictionaries()
             survivors, evidence = self.tidy(self.trained(search.open), objective)
-            survivors = team.agree(survivors)
+            survivors = processes.broadcast(survivors)
             search.prune({e: dictionaries[e] for e in survivors}, survivors, evidence)
-            self.align(team)
+            self.align(processes)
             self.review()
-            self.align(team)
+            self.align(processes)
         self.state = "growing" if search.open else "unpenalised"
-        self.begin(self.evidence(objective), team)
+        self.begin(self.evidence(objective), processes)
         self.layer.report = outline(search, self.layer.signature.equations)
 
     def review(self) -> None:  # noqa: B027
         """A chance to reopen the search after a stage."""
 
-    def align(self, team: Team) -> None:
+    def align(self, processes: ProcessGroup) -> None:
         """Take over rank 0's search."""
-        if team.size > 1:
-            self.load_state_dict(team.agree(self.state_dict()))
+        if processes.size > 1:
+            self.load_state_dict(processes.broadcast(self.state_dict()))
 
     def trained(self, which: list[int]) -> Equations:
         """The terms that training left non-zero, and those that must stay."""
@@ -96,19 +96,19 @@ class Growth(ABC):
             e for e in range(len(search.equations)) if e not in search.rules.settled
         ]
 
-    def begin(self, evidence: Evidence, team: Team) -> None:
+    def begin(self, evidence: Evidence, processes: ProcessGroup) -> None:
         """Set the layer up for a stage: the survivors, and children if the search is open."""
         search = self.search
         current = {e: search.equations[e] for e in self.searched}
         if not search.open:
             self.hold(current, self.scaling(evidence.sketch(with_constant(current))))
             return
-        moments = evidence.sketch(with_constant(team.agree(search.expand(evidence))))
+        moments = evidence.sketch(with_constant(processes.broadcast(search.expand(evidence))))
         selection = Selection(moments, search.rules)
         best = selection.best(current)
         search.settle(selection, best)
         admitted = moments.unpack(
-            moments.vector(current), team.agree(best | self.on_trial(selection, current))
+            moments.vector(current), processes.broadcast(best | self.on_trial(selection, current))
         )
         self.hold({e: admitted[e] | current[e] for e in admitted}, self.scaling(moments))
 

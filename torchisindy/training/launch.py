@@ -19,10 +19,10 @@ from torchisindy.errors import FitWarning
 from torchisindy.model import ISINDy
 from torchisindy.problem import Problem
 from torchisindy.training.callback import ExpandPrune
-from torchisindy.training.host import is_a
 from torchisindy.training.record import checkpoints
 from torchisindy.training.record.bar import StageBar
 from torchisindy.training.record.modules import ProblemModule, RowsModule, ShootingModule
+from torchisindy.training.trainer import is_a
 
 DEFAULTS = {
     "max_epochs": -1,

@@ -8,8 +8,8 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from torchisindy.model import ISINDy
-from torchisindy.training.host import is_a
 from torchisindy.training.schedule import Schedule
+from torchisindy.training.trainer import is_a
 
 # Beyond this many curves, or lines of equations, TensorBoard is slow and unreadable.
 TRACES, LINES = 40, 50

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
 from torchisindy.model import ISINDy
-from torchisindy.training.team import Team
+from torchisindy.training.processes import ProcessGroup
 
 # Between stages, the loss is studied on this many samples, but on no more than this many batches.
 SURVEY_SAMPLES, SURVEY_BATCHES = 4096, 16
@@ -31,7 +31,7 @@ class RecentBatches:
     def add(self, trainer: Any, batch: Any, index: int, most: float) -> None:
         if not self.wanted:
             wanted = min(ceil(SURVEY_SAMPLES / _samples(batch)), SURVEY_BATCHES, most)
-            self.wanted = Team(trainer.strategy).agree(
+            self.wanted = ProcessGroup(trainer.strategy).broadcast(
                 int(min(wanted, trainer.num_training_batches))
             )
         if index == 0 and self.held:  # Only now is the length of an iterable dataset known.

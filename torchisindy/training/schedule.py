@@ -13,7 +13,7 @@ from torchisindy.threads import one_numpy_thread
 from torchisindy.training.growth import Growth, Objective
 from torchisindy.training.loss.growth import LossGrowth
 from torchisindy.training.plateau import Plateau
-from torchisindy.training.team import Team
+from torchisindy.training.processes import ProcessGroup
 
 # Of the state in checkpoints. A release that raises it must go on reading the earlier ones.
 FORMAT = 1
@@ -64,14 +64,16 @@ class Schedule:
         """Whether the stage in progress is the last."""
         return all(growth.state in ("unpenalised", "done") for growth in self.growths.values())
 
-    def observe(self, loss: Tensor, team: Team) -> float | None:
+    def observe(self, loss: Tensor, processes: ProcessGroup) -> float | None:
         """Take one step's loss. Only once a window does it leave the device, as the mean."""
         self._losses.append(loss.detach().reshape(()))
         if not self.plateau.step():
             return None
         losses = torch.stack(self._losses).float()
         finite = losses.isfinite()  # Mixed precision may overflow now and then, and skip the step.
-        total, count = team.reduce(torch.stack([losses.where(finite, 0), finite]).sum(1)).tolist()
+        total, count = processes.reduce(
+            torch.stack([losses.where(finite, 0), finite]).sum(1)
+        ).tolist()
         if not count:
             raise ValueError(
                 f"the training loss was not finite for {len(losses)} steps in a row: check the "
@@ -91,10 +93,10 @@ class Schedule:
         with one_numpy_thread():
             for growth in changed:
                 (growth.finish if ending else growth.advance)(objective)
-                if objective.team.size > 1:
-                    growth.align(objective.team)
+                if objective.processes.size > 1:
+                    growth.align(objective.processes)
                     state = {name: value.cpu() for name, value in growth.layer.state_dict().items()}
-                    growth.layer.load_state_dict(objective.team.agree(state))
+                    growth.layer.load_state_dict(objective.processes.broadcast(state))
         self._lift_penalty()
         for growth in self.growths.values():
             if growth in changed or self.ending:

@@ -14,12 +14,13 @@ import torch
 from scipy.linalg import block_diag
 from torch import Tensor
 
+from torchisindy.evidence.misfit import neighbours_agree
+from torchisindy.evidence.moments import TYPICAL_PRICE, Dictionaries, Moments
+from torchisindy.evidence.products import term_values
 from torchisindy.language.terms import CONSTANT, Equation, Term, in_order
 from torchisindy.model import ISINDy
 from torchisindy.nn.precision import widened, widest
-from torchisindy.search.misfit import neighbours_agree
-from torchisindy.search.moments import TYPICAL_PRICE, Dictionaries, Moments
-from torchisindy.search.products import host, term_values
+from torchisindy.tensors import to_numpy
 from torchisindy.training.growth import Objective
 from torchisindy.training.loss.probe import Probe
 
@@ -58,7 +59,7 @@ class LossEvidence:
 
     def __init__(self, layer: ISINDy, objective: Objective, equations: Sequence[Equation]) -> None:
         self.layer, self.objective, self.equations = layer, objective, list(equations)
-        self.reduce, self.agree = objective.team.reduce, objective.team.agree
+        self.reduce, self.broadcast = objective.processes.reduce, objective.processes.broadcast
         # A coefficient must exist for the gradient to reach the outputs.
         probe = Probe(layer, objective, [{CONSTANT: 0.0} | each for each in equations])
         survey, loss = probe.survey(), probe.loss()
@@ -66,16 +67,16 @@ class LossEvidence:
         factors = layer.vocabulary.evaluate(survey.inputs.to(like), dim=0)
         self.pull = survey.pull.to(like)
         counts = self.reduce(like.new_tensor([factors.shape[1], survey.independent]))
-        self.samples, self.rows = (int(count) for count in host(counts))
+        self.samples, self.rows = (int(count) for count in to_numpy(counts))
         scale = (self.reduce(factors.square().sum(1)) / self.samples).sqrt()
-        self.energy = host(self.reduce(self.pull.square().sum(1)))
+        self.energy = to_numpy(self.reduce(self.pull.square().sum(1)))
         if not (np.isfinite(self.energy).all() and scale.isfinite().all()):
             raise ValueError(
                 "the loss's gradient, or an input of the `ISINDy`, is not finite: check the data "
                 "and the `functions`, shorten the rollouts, or lower the learning rate"
             )
         scale = torch.where(scale > 0, scale, 1)
-        self.factors, self.scale = factors / scale[:, None], host(scale)
+        self.factors, self.scale = factors / scale[:, None], to_numpy(scale)
         self.precision = torch.finfo(widened(survey.inputs).dtype).eps
         self.precision = max(self.precision, torch.finfo(layer.head.weight.dtype).eps)
         self.step, self.curvature, self.coupled = self._calibrate()
@@ -85,7 +86,7 @@ class LossEvidence:
         if loss > 0:
             self.residual /= np.clip(self.residual.sum() / (2 * loss), 1, MOST_INFLATION)
 
-    def pulls(self, equations: Sequence[int]) -> Iterator[tuple[Tensor, Tensor]]:
+    def gradients(self, equations: Sequence[int]) -> Iterator[tuple[Tensor, Tensor]]:
         norms = self.pull.new_tensor(np.sqrt(self.energy[list(equations)]) + 1e-30)
         yield self.factors, self.pull[list(equations)] / norms[:, None]
 
@@ -96,14 +97,14 @@ class LossEvidence:
     def misfits(self) -> list[int]:
         """The equations whose gradient is a smooth function of the inputs, unlike noise."""
         chosen = slice(None, None, self.pull.shape[1] // SURVEYED_NEIGHBOURS + 1)
-        factors, pulls = host(self.factors[:, chosen]), host(self.pull[:, chosen])
+        factors, pulls = to_numpy(self.factors[:, chosen]), to_numpy(self.pull[:, chosen])
         inputs, flags = len(self.layer.vocabulary.inputs), []
         for equation, pull in zip(self.equations, pulls, strict=True):
             used = (
                 list(range(inputs)) if inputs <= 4 else sorted({f for t in equation for f in t})[:6]
             )
             flags.append(bool(used) and len(pull) > 2 and neighbours_agree(factors[used], pull))
-        return np.flatnonzero(host(self.reduce(self.pull.new_tensor(flags)))).tolist()
+        return np.flatnonzero(to_numpy(self.reduce(self.pull.new_tensor(flags)))).tolist()
 
     def sketch(self, dictionaries: Dictionaries) -> Moments:
         """Like `moments`, but many terms get the curvature of a squared error."""
@@ -131,7 +132,7 @@ class LossEvidence:
 
     def _basis(self, e: int, terms: Sequence[Term]) -> Basis:
         values = term_values(self.factors, terms)
-        sums = host(self.reduce(values @ torch.cat([values, self.pull[e, None]]).T))
+        sums = to_numpy(self.reduce(values @ torch.cat([values, self.pull[e, None]]).T))
         norms = np.sqrt(np.maximum(sums.diagonal(), 1e-300))[:, None]
         energies, modes = np.linalg.eigh(sums[:, :-1] / norms / norms.T)
         kept = energies > max(1e-11, 100 * torch.finfo(values.dtype).eps)
@@ -139,7 +140,7 @@ class LossEvidence:
         units = np.array([self.scale[list(term)].prod() for term in terms])[:, None]
         whitening = modes / roots / norms
         basis = Basis(whitening / units, modes * roots * norms * units, whitening.T @ sums[:, -1])
-        return self.agree(basis)
+        return self.broadcast(basis)
 
     def _responder(
         self, dictionaries: Dictionaries, bases: dict[int, Basis]
@@ -184,11 +185,11 @@ class LossEvidence:
         )
         # A step should change the gradient by a share of itself, yet stand clear of rounding.
         least, wanted = np.sqrt(self.precision) * 10 * output, RESPONSE * np.sqrt(self.energy)
-        step = self.agree(FIRST_STEP * np.where(output > 0, output, np.sqrt(self.samples)))
+        step = self.broadcast(FIRST_STEP * np.where(output > 0, output, np.sqrt(self.samples)))
         for _ in range(CALIBRATIONS):
             taken, response = step, np.nan_to_num(sizes(step), nan=np.inf)
             ratio = (wanted + 1e-300) / (response + 1e-300)
-            step = self.agree(np.maximum(taken * ratio.clip(0.01, 100), least))
+            step = self.broadcast(np.maximum(taken * ratio.clip(0.01, 100), least))
             if (np.abs(np.log(step / taken)) < 1).all():
                 break
         curvature = np.where((response > 0) & np.isfinite(response), response / taken, 1.0)

@@ -4,18 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from torchisindy.evidence.misfit import strict
+from torchisindy.evidence.moments import Equations, with_constant
+from torchisindy.evidence.protocol import Evidence
 from torchisindy.language.terms import Equation
 from torchisindy.model import ISINDy
-from torchisindy.search.misfit import strict
-from torchisindy.search.moments import Equations, with_constant
 from torchisindy.search.rules import Rules
-from torchisindy.search.screening import Evidence
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
 from torchisindy.training.growth import Growth, Objective
 from torchisindy.training.loss.evidence import LossEvidence
 from torchisindy.training.loss.probe import Probe
-from torchisindy.training.team import Team
+from torchisindy.training.processes import ProcessGroup
 
 # Shares of a Newton step to try, until one lowers the loss.
 STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05)
@@ -60,7 +60,7 @@ class LossGrowth(Growth):
             selection = Selection(
                 strict(moments, survivors, evidence.misfits), self.search.rules, current
             )
-            survivors = objective.team.agree(selection.refit(selection.best(survivors)))
+            survivors = objective.processes.broadcast(selection.refit(selection.best(survivors)))
         diverges = not np.isfinite(self._loss(self._merged(survivors), objective))
         return current if diverges else survivors, evidence
 
@@ -68,13 +68,13 @@ class LossGrowth(Growth):
         self.search.equations = self._refit(self.trained(self.searched), objective)
         self.state = "done"
         evidence = self.evidence(objective)
-        self.layer.report.warnings = list(self._doubts(evidence, objective.team))
-        self.begin(evidence, objective.team)
+        self.layer.report.warnings = list(self._doubts(evidence, objective.processes))
+        self.begin(evidence, objective.processes)
 
-    def _doubts(self, evidence: LossEvidence, team: Team) -> Iterator[str]:
+    def _doubts(self, evidence: LossEvidence, processes: ProcessGroup) -> Iterator[str]:
         search, names = self.search, self.layer.signature.equations
         current = {e: search.equations[e] for e in self.searched}
-        moments = evidence.sketch(team.agree(search.surroundings(evidence, self.searched)))
+        moments = evidence.sketch(processes.broadcast(search.surroundings(evidence, self.searched)))
         selection = Selection(strict(moments, current, evidence.misfits), search.rules)
         now, best = (
             moments.residual(moments.vector(each)) + moments.floor
@@ -108,7 +108,7 @@ class LossGrowth(Growth):
             evidence = LossEvidence(self.layer, objective, equations)
             moments = evidence.moments(with_constant(changed))
             selection = Selection(moments, self.search.rules)
-            goal = objective.team.agree(selection.refit(selection.mask(changed)))
+            goal = objective.processes.broadcast(selection.refit(selection.mask(changed)))
             for length in STEP_LENGTHS:
                 moved = {
                     e: {t: c + length * (goal[e].get(t, c) - c) for t, c in terms.items()}
@@ -121,6 +121,6 @@ class LossGrowth(Growth):
             start, end = (moments.residual(moments.vector(each)) for each in (changed, goal))
             surprise = abs(2 * (before - after) - (start - end).sum())
             changed, equations, before = moved, self._merged(moved), after
-            if objective.team.agree(surprise <= SURPRISE * end.sum()):
+            if objective.processes.broadcast(surprise <= SURPRISE * end.sum()):
                 break
         return equations

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchisindy.language.terms import Equation, Term
 from torchisindy.model import ISINDy
-from torchisindy.search.products import host
+from torchisindy.tensors import to_numpy
 from torchisindy.training.growth import Objective
 
 
@@ -40,7 +40,7 @@ class Probe:
     def loss(self) -> float:
         with torch.enable_grad():  # The user's step may take gradients of its own.
             total = torch.stack([loss.detach() for loss in self.objective.losses()]).sum()
-        return float(self.objective.team.reduce(total))
+        return float(self.objective.processes.reduce(total))
 
     def gradient(self, shift: np.ndarray) -> np.ndarray:
         """The loss's gradient with the coefficients moved by `shift`. Both are like the weight."""
@@ -48,7 +48,7 @@ class Probe:
         weight += torch.from_numpy(shift).to(weight)
         total = sum(self._gradients(), start=torch.zeros_like(weight))
         weight.copy_(self.origin)
-        return host(self.objective.team.reduce(total))
+        return to_numpy(self.objective.processes.reduce(total))
 
     @torch.enable_grad()
     def _gradients(self) -> Iterator[Tensor]:

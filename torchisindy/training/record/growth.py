@@ -10,20 +10,20 @@ from torch import Tensor
 from torchisindy.assessment.conclusion import conclude
 from torchisindy.data.frames import apply
 from torchisindy.data.rows import Rows
+from torchisindy.evidence.moments import Equations, Moments, with_constant
+from torchisindy.evidence.protocol import Evidence
+from torchisindy.evidence.rows import Chunk, RowEvidence
 from torchisindy.language.terms import CONSTANT, Equation, in_order
 from torchisindy.model import ISINDy
 from torchisindy.nn.head import Slot
 from torchisindy.nn.precision import without_autocast
 from torchisindy.problem import Problem
 from torchisindy.results.report import Report
-from torchisindy.search.evidence import Piece, RowEvidence
 from torchisindy.search.lasso import lasso
-from torchisindy.search.moments import Equations, Moments, with_constant
+from torchisindy.search.phases import Phase, Regression
 from torchisindy.search.plain import PlainSearch
-from torchisindy.search.products import indices
-from torchisindy.search.regression import Phase, Regression
-from torchisindy.search.screening import Evidence
 from torchisindy.search.selection import Selection
+from torchisindy.tensors import indices
 from torchisindy.training.growth import Growth, Objective, Scaling, standardise
 
 # A term that must stay feels this much less of the Lasso's penalty.
@@ -41,7 +41,7 @@ UNTRAINED = (
 class Feed:
     """What the steps of one stage need, on the device, so that none waits for the host."""
 
-    pieces: Iterator[Piece]
+    chunks: Iterator[Chunk]
     equations: Tensor
     input_scale: Tensor
     output_scale: Tensor
@@ -111,7 +111,7 @@ class RecordGrowth(Growth):
         whole = self.problem.regression(self.problem.rows.on(self.regression.rows.like))
         whole.phase = self.regression.phase
         self.layer.report = self._report(whole)
-        self.align(objective.team)
+        self.align(objective.processes)
         self.layer.rebuild(self.search.equations)
         self.state = "done"
 
@@ -131,7 +131,7 @@ class RecordGrowth(Growth):
         required = self.search.rules.required
         return all(equations[e].keys() <= {CONSTANT, *required(e)} for e in self.searched)
 
-    def next_piece(self) -> Piece:
+    def next_chunk(self) -> Chunk:
         """The rows for one training step. Call it outside the step: it may read from disk."""
         if self._feed is None:
             evidence, rows = self.current, self.current.rows
@@ -142,18 +142,18 @@ class RecordGrowth(Growth):
                 rows.like.new_tensor(rows.output_scale)[evidence.outputs],
                 rows.like.new_tensor(self.energy),
             )
-        return next(self._feed.pieces)
+        return next(self._feed.chunks)
 
-    def loss(self, piece: Piece) -> Tensor:
+    def loss(self, chunk: Chunk) -> Tensor:
         """Half the mean squared whitened residual, summed over equations."""
         feed = self._feed
         assert feed is not None
-        inputs = piece.factors[: len(feed.input_scale)].movedim(0, -1) * feed.input_scale
+        inputs = chunk.factors[: len(feed.input_scale)].movedim(0, -1) * feed.input_scale
         outputs = self.layer(inputs).index_select(-1, feed.equations) / feed.output_scale
         with without_autocast(inputs):
-            change = apply(piece.batch.frame.right, outputs.movedim(-1, 0) - piece.outputs)
-            squares = self.current.whiten(piece, piece.residual - change).square().sum((1, 2))
-        return (squares / feed.energy).sum() / (2 * piece.batch.valid.sum())
+            change = apply(chunk.batch.frame.right, outputs.movedim(-1, 0) - chunk.outputs)
+            squares = self.current.whiten(chunk, chunk.residual - change).square().sum((1, 2))
+        return (squares / feed.energy).sum() / (2 * chunk.batch.valid.sum())
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {
@@ -176,7 +176,7 @@ class PlainGrowth(RecordGrowth):
         if self.state == "growing":
             search.prune({}, self._polished(self.trained(search.open)), self.current)
         search.expand(self.evidence())
-        self.align(objective.team)
+        self.align(objective.processes)
         dictionaries = {e: search.working[e] for e in search.open}
         if not dictionaries:
             self.finish(objective)
@@ -208,6 +208,6 @@ class PlainGrowth(RecordGrowth):
         return lasso(survivors, search.rules, search.beta, trained)
 
 
-def _forever(evidence: RowEvidence) -> Iterator[Piece]:
+def _forever(evidence: RowEvidence) -> Iterator[Chunk]:
     while True:
-        yield from evidence.pieces()
+        yield from evidence.chunks()

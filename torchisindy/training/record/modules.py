@@ -5,16 +5,16 @@ from typing import Any
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from torchisindy.evidence.rows import Chunk
 from torchisindy.model import ISINDy
 from torchisindy.problem import Problem
-from torchisindy.search.evidence import Piece
 from torchisindy.training.growth import Growth
 from torchisindy.training.module import ISINDyModule
+from torchisindy.training.processes import ProcessGroup
 from torchisindy.training.record.checkpoints import fingerprint
 from torchisindy.training.record.growth import PlainGrowth, RecordGrowth
 from torchisindy.training.record.shooting import Shooting
 from torchisindy.training.record.shooting_growth import ShootingGrowth
-from torchisindy.training.team import Team
 
 
 class ProblemModule(ISINDyModule):
@@ -52,24 +52,24 @@ class RowsModule(ProblemModule):
             super().__init__(model, problem, None, lr=0.1, l1=0.003, period=100)
         else:  # Here the trained weights are the answer, so a stage must converge.
             super().__init__(model, problem, None, lr=0.1, l1=problem.beta, period=500)
-        self.piece: Piece | None = None
+        self.chunk: Chunk | None = None
 
     def configure_growth(self, layer: ISINDy) -> Growth:
         rows = self.problem.rows.on(layer.head.weight.detach())
         rows = rows.share(
-            self.global_rank, self.trainer.world_size, Team(self.trainer.strategy).reduce
+            self.global_rank, self.trainer.world_size, ProcessGroup(self.trainer.strategy).reduce
         )
         kind = RecordGrowth if self.problem.beta is None else PlainGrowth
         self.growth = kind(layer, self.problem, rows)
         return self.growth
 
     def on_train_batch_start(self, batch: Any, index: int) -> None:
-        self.piece = None if self.growth.state == "done" else self.growth.next_piece()
+        self.chunk = None if self.growth.state == "done" else self.growth.next_chunk()
 
     def training_step(self, batch: Any, index: int) -> Tensor:
-        if self.piece is None:  # Lightning saves no last checkpoint unless a step is taken.
+        if self.chunk is None:  # Lightning saves no last checkpoint unless a step is taken.
             return 0 * self.model.head.weight.sum()
-        return self.growth.loss(self.piece)
+        return self.growth.loss(self.chunk)
 
 
 class ShootingModule(ProblemModule):

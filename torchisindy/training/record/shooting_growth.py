@@ -10,13 +10,13 @@ from torchisindy.assessment.conclusion import describe
 from torchisindy.assessment.doubts import doubts_of_data
 from torchisindy.data.rows import Rows
 from torchisindy.data.tables import counted
+from torchisindy.evidence.independent import Independent
+from torchisindy.evidence.misfit import neighbours_agree
+from torchisindy.evidence.moments import Equations, with_constant
 from torchisindy.model import ISINDy
 from torchisindy.problem import Problem
-from torchisindy.search.independent import Independent
-from torchisindy.search.misfit import neighbours_agree
-from torchisindy.search.moments import Equations, with_constant
-from torchisindy.search.products import host
 from torchisindy.search.selection import Selection
+from torchisindy.tensors import to_numpy
 from torchisindy.training.growth import Objective
 from torchisindy.training.loss.evidence import LossEvidence
 from torchisindy.training.loss.growth import LossGrowth
@@ -40,8 +40,8 @@ class ShootingGrowth(LossGrowth):
         self.layer.rebuild(self.search.equations)
         shooting, substeps = self.shooting, 1
         while shooting.rows.signature.kind == "flow" and substeps < MOST_SUBSTEPS:
-            error = objective.team.reduce(shooting.integration_error(self.layer, substeps))
-            if error < objective.team.size * INTEGRATION_ERROR**2:
+            error = objective.processes.reduce(shooting.integration_error(self.layer, substeps))
+            if error < objective.processes.size * INTEGRATION_ERROR**2:
                 break
             substeps += (substeps + 1) // 2
         shooting.substeps = substeps
@@ -73,14 +73,14 @@ class ShootingGrowth(LossGrowth):
 
         everything = copy(shooting)
         everything.load(layer.head.weight.detach(), slice(None))
-        errors = host(everything.errors(layer, shooting.horizon, shooting.substeps))
+        errors = to_numpy(everything.errors(layer, shooting.horizon, shooting.substeps))
         held = np.sqrt((errors[:, shooting.trained :] ** 2).mean(1))
         names = layer.signature.equations
         report.one_step_error, report.rollout_error = (
             dict(zip(names, held[k].tolist(), strict=True)) for k in (0, -1)
         )
         report.rollout_steps = shooting.horizon
-        starts = host(everything.x[layer.signature.lags - 1]).T
+        starts = to_numpy(everything.x[layer.signature.lags - 1]).T
         report.warnings += self._misfit(starts, errors[0].T, held[0])
         # Plain rows, since the weak form would mistake so coarse a signal for noise.
         rows = Rows(shooting.rows.record, shooting.rows.survey, layer.vocabulary, plain=True)

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchisindy.data.rows import Rows
+from torchisindy.evidence.independent import Independent
+from torchisindy.evidence.joint import Joint
+from torchisindy.evidence.rows import RowEvidence
 from torchisindy.language.terms import Equation
-from torchisindy.search.evidence import RowEvidence
-from torchisindy.search.independent import Independent
-from torchisindy.search.joint import Joint
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
 

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from torchisindy.data.frames import apply
 from torchisindy.data.rows import Batch, Rows
+from torchisindy.evidence.moments import Dictionaries, Moments
+from torchisindy.evidence.products import Monomials, Polynomials
 from torchisindy.language.terms import Equation, Term
-from torchisindy.search.moments import Dictionaries, Moments
-from torchisindy.search.products import Monomials, Polynomials, host, indices
+from torchisindy.tensors import indices, to_numpy
 
 # No model of the errors is good to better than this share of the residual. Without it, a long
 # enough record would find a term for every imperfection.
@@ -25,7 +26,7 @@ def in_row_units(rows: Rows, equations: Sequence[Equation], which: Sequence[int]
 
 
 @dataclass
-class Piece:
+class Chunk:
     """One batch as the current equations see it. Tensors cover the equations being searched."""
 
     batch: Batch
@@ -59,22 +60,22 @@ class RowEvidence(ABC):
         self.samples = min(rows.survey.stretches.samples, 20_000)
         self.precision = torch.finfo(rows.like.dtype).eps
         self.model = in_row_units(rows, equations, searched)
-        self._pieces: list[Piece] | None = None
+        self._chunks: list[Chunk] | None = None
 
     @abstractmethod
-    def weigh(self, batch: Batch) -> Piece: ...
+    def weigh(self, batch: Batch) -> Chunk: ...
 
     @abstractmethod
-    def whiten(self, piece: Piece, residual: Tensor) -> Tensor:
+    def whiten(self, chunk: Chunk, residual: Tensor) -> Tensor:
         """Rows of uncorrelated errors with unit variance."""
 
     @abstractmethod
-    def weighted_residual(self, piece: Piece, places: Tensor) -> Tensor:
+    def weighted_residual(self, chunk: Chunk, places: Tensor) -> Tensor:
         """The inverse covariance times the residual, for the equations at `places`."""
 
     @abstractmethod
     def gram(
-        self, piece: Piece, lists: list[Sequence[Term]], places: list[int], share: np.ndarray
+        self, chunk: Chunk, lists: list[Sequence[Term]], places: list[int], share: np.ndarray
     ) -> Tensor:
         """(parts, problems, 1 + columns, same), where `share` (parts, segments) marks segments."""
 
@@ -87,16 +88,16 @@ class RowEvidence(ABC):
     def reduce(self, total: Tensor) -> Tensor:
         return self.rows.reduce(total)
 
-    def pieces(self) -> Iterator[Piece]:
-        if self._pieces is None and self.rows.cached:
-            self._pieces = [self.weigh(batch) for batch in self.rows]
-        return iter(self._pieces) if self._pieces is not None else map(self.weigh, self.rows)
+    def chunks(self) -> Iterator[Chunk]:
+        if self._chunks is None and self.rows.cached:
+            self._chunks = [self.weigh(batch) for batch in self.rows]
+        return iter(self._chunks) if self._chunks is not None else map(self.weigh, self.rows)
 
-    def pulls(self, equations: Sequence[int]) -> Iterator[tuple[Tensor, Tensor]]:
+    def gradients(self, equations: Sequence[int]) -> Iterator[tuple[Tensor, Tensor]]:
         places = indices([self.place[e] for e in equations], self.rows.like)
-        for piece in self.pieces():
-            pull = apply(piece.batch.frame.right.mT, self.weighted_residual(piece, places))
-            yield piece.factors.flatten(1), pull.flatten(1)
+        for chunk in self.chunks():
+            gradient = apply(-chunk.batch.frame.right.mT, self.weighted_residual(chunk, places))
+            yield chunk.factors.flatten(1), gradient.flatten(1)
 
     def moments(self, dictionaries: Dictionaries, corrected: bool = True) -> Moments:
         return self.moments_of(dictionaries, np.ones((1, len(self.rows.segments))), corrected)[0]
@@ -109,7 +110,7 @@ class RowEvidence(ABC):
         """The moments of each of the `parts` (parts, segments), which mark their segments."""
         groups = [list(dictionaries)] if self.coupled else [[e] for e in dictionaries]
         lists, places = list(dictionaries.values()), [self.place[e] for e in dictionaries]
-        grams = self.summed(self.pieces(), lists, places, parts)
+        grams = self.summed(self.chunks(), lists, places, parts)
         if corrected:
             self.correct(grams, lists, places, parts)
         counts = self.total(parts[:, self.rows.numbers] @ self.rows.counts())
@@ -152,12 +153,12 @@ class RowEvidence(ABC):
 
     def summed(
         self,
-        pieces: Iterable[Piece],
+        chunks: Iterable[Chunk],
         lists: list[Sequence[Term]],
         places: list[int],
         parts: np.ndarray,
     ) -> np.ndarray:
-        each = (host(self.gram(p, lists, places, parts[:, p.batch.number] > 0)) for p in pieces)
+        each = (to_numpy(self.gram(p, lists, places, parts[:, p.batch.number] > 0)) for p in chunks)
         return self.total(sum(each, start=np.zeros(1)))
 
     def floor(self, groups: list[list[int]]) -> np.ndarray:
@@ -166,4 +167,4 @@ class RowEvidence(ABC):
 
     def total(self, local: np.ndarray) -> np.ndarray:
         """A host array summed over all processes."""
-        return host(self.reduce(torch.from_numpy(local)))
+        return to_numpy(self.reduce(torch.from_numpy(local)))

@@ -7,7 +7,7 @@ from torch import Tensor
 T = TypeVar("T")
 
 
-class Team:
+class ProcessGroup:
     """One process, unless it is given the strategy of a Trainer that runs several."""
 
     def __init__(self, strategy: Any = None) -> None:
@@ -20,6 +20,6 @@ class Team:
         sent = part.to(self.strategy.root_device, copy=True).contiguous()
         return self.strategy.reduce(sent, reduce_op="sum").to(part.device)
 
-    def agree(self, decision: T) -> T:
+    def broadcast(self, decision: T) -> T:
         """Rank 0's decision. From the same sums, unlike machines could round their way apart."""
         return decision if self.size == 1 else self.strategy.broadcast(decision)

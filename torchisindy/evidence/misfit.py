@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchisindy.search.independent import Independent
-from torchisindy.search.moments import Equations, Moments
-from torchisindy.search.products import host
+from torchisindy.evidence.independent import Independent
+from torchisindy.evidence.moments import Equations, Moments
+from torchisindy.tensors import to_numpy
 
 # A flow's mean squared residual, in multiples of its noise, beyond which it is misfit.
 EXCESS = 2.0
@@ -32,11 +32,11 @@ def misfits(evidence: Independent) -> list[int]:
     inexact = [e for e in evidence.searched if not evidence.explained(e)]
     if not inexact:
         return []
-    piece = next(evidence.pieces())
-    real = host(piece.batch.valid).ravel() > 0
+    chunk = next(evidence.chunks())
+    real = to_numpy(chunk.batch.valid).ravel() > 0
     chosen = np.flatnonzero(real)[:: real.sum() // NEIGHBOURS_SURVEYED + 1]
-    factors = host(piece.factors.flatten(1))[:, chosen]
-    residuals = host(piece.residual.flatten(1))[:, chosen]
+    factors = to_numpy(chunk.factors.flatten(1))[:, chosen]
+    residuals = to_numpy(chunk.residual.flatten(1))[:, chosen]
     inputs = range(len(evidence.rows.vocabulary.inputs))
     flags = np.zeros(len(evidence.equations))
     for e in inexact:

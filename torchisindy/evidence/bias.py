@@ -1,6 +1,6 @@
 """Remove the bias that noise in the terms gives to least squares.
 
-Shaking the states by their own noise shows how much of a Gram matrix that noise accounts for.
+Perturbing the states by their own noise shows how much of a Gram matrix that noise accounts for.
 """
 
 from dataclasses import dataclass
@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from torchisindy.search.evidence import Piece
-from torchisindy.search.products import Monomials
+from torchisindy.evidence.products import Monomials
+from torchisindy.evidence.rows import Chunk
 
 # The correction is itself noisy. Where a column is all noise, it at most quadruples the variance
 # of that column's normal equation. Allowing for less lets false terms fit the correction.
@@ -17,13 +17,13 @@ INFLATION = 4
 
 
 @dataclass
-class Shaken(Piece):
-    """The change in a piece when its states are shaken by their noise."""
+class Perturbed(Chunk):
+    """The change in a chunk when its states are perturbed by their noise."""
 
-    shaken: Tensor
+    perturbed: Tensor
 
     def values(self, terms: Monomials) -> Tensor:
-        return terms(self.shaken).sub_(terms(self.factors))
+        return terms(self.perturbed).sub_(terms(self.factors))
 
 
 def without_bias(gram: np.ndarray, noise: np.ndarray, precision: float) -> np.ndarray:

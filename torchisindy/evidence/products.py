@@ -3,43 +3,18 @@
 Factors are (factors, ...) tensors, so that gathering one reads contiguous memory.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import chain
-from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchisindy.language.terms import CONSTANT, Equation, Term, in_order
+from torchisindy.tensors import blocks, indices
 
-# Values in one intermediate result: on a CPU, small enough to stay in its cache.
-BLOCK_VALUES = 2**20
 # The number of samples that `Polynomials` plans its blocks for, before it has seen any.
 TYPICAL_SAMPLES = 2**14
-
-Item = TypeVar("Item")
-
-
-def blocks(items: Sequence[Item], values_each: int, scale: int = 1) -> Iterator[Sequence[Item]]:
-    """Runs of `items` that take about `scale` blocks of values."""
-    size = max(scale * BLOCK_VALUES // max(values_each, 1), 1)
-    return (items[first : first + size] for first in range(0, len(items), size))
-
-
-def indices(values: Sequence[int] | np.ndarray, like: Tensor) -> Tensor:
-    """Whole numbers on the device of `like`."""
-    return torch.from_numpy(np.asarray(values, dtype=np.int64)).to(like.device)
-
-
-def marked(tensor: Tensor, dim: int, marks: np.ndarray) -> Tensor:
-    """The entries along `dim` at which `marks` is true."""
-    return tensor if marks.all() else tensor.index_select(dim, indices(marks.nonzero()[0], tensor))
-
-
-def host(tensor: Tensor) -> np.ndarray:
-    """In float64, once off a device that may have none."""
-    return tensor.detach().cpu().double().numpy()
 
 
 def distinct(lists: Sequence[Sequence[Term] | Equation]) -> tuple[list[Term], np.ndarray]:

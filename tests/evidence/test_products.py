@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 import torch
 
+from torchisindy import tensors
+from torchisindy.evidence import products
 from torchisindy.language.terms import monomials, multiply
-from torchisindy.search import products
 from torchisindy.search.screening import screen
 
 FACTORS = np.random.default_rng(0).normal(1, 1, (6, 300))
 
-in_blocks_too = pytest.mark.parametrize("block", [products.BLOCK_VALUES, 1])
+in_blocks_too = pytest.mark.parametrize("block", [tensors.BLOCK_VALUES, 1])
 
 
 def built(term):
@@ -20,11 +21,11 @@ def built(term):
 
 
 @dataclass
-class Pulls:
-    pull: np.ndarray
+class Gradients:
+    gradient: np.ndarray
 
-    def pulls(self, equations):
-        yield torch.from_numpy(FACTORS), torch.from_numpy(self.pull[equations])
+    def gradients(self, equations):
+        yield torch.from_numpy(FACTORS), torch.from_numpy(self.gradient[equations])
 
     def reduce(self, total):
         return total
@@ -38,7 +39,7 @@ def test_terms_are_products_of_their_factors(terms):
 
 @in_blocks_too
 def test_equations_are_weighted_sums_of_their_terms(block, monkeypatch):
-    monkeypatch.setattr(products, "BLOCK_VALUES", block)
+    monkeypatch.setattr(tensors, "BLOCK_VALUES", block)
     equations = [{(0, 1): 2.0, (): -1.0}, {}, {(3, 3, 3): 0.5, (0, 1): 1.0, (4,): 3.0}]
     factors = torch.from_numpy(FACTORS).view(6, 10, 30)
     values = products.Polynomials(equations, factors)(factors)
@@ -48,17 +49,17 @@ def test_equations_are_weighted_sums_of_their_terms(block, monkeypatch):
 
 @in_blocks_too
 def test_screening_ranks_children_as_building_them_does(block, monkeypatch):
-    monkeypatch.setattr(products, "BLOCK_VALUES", block)
-    pull = np.random.default_rng(1).normal(size=(3, 300))
+    monkeypatch.setattr(tensors, "BLOCK_VALUES", block)
+    gradient = np.random.default_rng(1).normal(size=(3, 300))
     parents = {0: [(), (1,), (0, 2), (3, 3, 4)], 2: [(5, 5)]}
 
     def score(e, parent, factor):
         left = built(parent) - built(parent).mean() if parent else built(parent)
         right = FACTORS[factor] - FACTORS[factor].mean()
         child = left * right / np.linalg.norm(left) / np.linalg.norm(right)
-        return abs(child @ (pull[e] - pull[e].mean()))
+        return abs(child @ (gradient[e] - gradient[e].mean()))
 
-    found = screen(Pulls(pull), parents, 10)
+    found = screen(Gradients(gradient), parents, 10)
     assert [len(found[e]) for e in parents] == [10, 6]
     for e, listed in parents.items():
         ranked = sorted((-score(e, p, f), multiply(p, f)) for p in listed for f in range(6))

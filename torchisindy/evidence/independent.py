@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torchisindy.data.frames import apply
 from torchisindy.data.rows import Batch, Rows
+from torchisindy.evidence.bias import Perturbed, without_bias
+from torchisindy.evidence.products import distinct
+from torchisindy.evidence.rows import Chunk, RowEvidence
 from torchisindy.language.terms import Equation, Term
-from torchisindy.search.bias import Shaken, without_bias
-from torchisindy.search.evidence import Piece, RowEvidence
-from torchisindy.search.products import blocks, distinct, host, indices, marked
+from torchisindy.tensors import blocks, indices, marked, to_numpy
 
 # A residual up to this multiple of the expected noise counts as noise.
 EXPLAINED = 1.25
@@ -26,7 +27,7 @@ MISFIT_ROUNDS = 20
 class Independent(RowEvidence):
     """A weak row's variance is its noise, plus its misfit, in `x` and in `f`.
 
-    The noise in `f` is measured by shaking the states by their noise. The two kinds of misfit
+    The noise in `f` is measured by perturbing the states by their noise. The two kinds of misfit
     are fitted to the residual. Rows of any other form all weigh the same.
     """
 
@@ -37,7 +38,7 @@ class Independent(RowEvidence):
         self.misfit: Tensor | None = None
         self.map_noise: Tensor | None = None
         """Each variable's noise variance in a map, which only joint weights can find out."""
-        sums = self.total(sum(map(self._spectrum, self.pieces()), start=np.zeros(1)))
+        sums = self.total(sum(map(self._spectrum, self.chunks()), start=np.zeros(1)))
         self.excess = sums[0].sum(1) / sums[3].sum(1)
         """Each equation's mean squared residual, over what noise explains if that is known."""
         if rows.weak:
@@ -45,10 +46,10 @@ class Independent(RowEvidence):
             inflated = count + (misfit[..., None] * sums[1:3]).sum(0)
             self.noise_share = (count**2 / np.maximum(inflated, 1e-300)).sum(1) / count.sum(1)
             self.misfit = torch.from_numpy(misfit).to(rows.like)
-            for piece in self._pieces or ():
-                self._add_misfit(piece)
+            for chunk in self._chunks or ():
+                self._add_misfit(chunk)
 
-    def weigh(self, batch: Batch) -> Piece:
+    def weigh(self, batch: Batch) -> Chunk:
         rows = self.rows
         factors = rows.factors_near(batch, batch.x)
         outputs = self.model(factors)
@@ -56,45 +57,45 @@ class Independent(RowEvidence):
         whitener = batch.valid.to(residual).expand_as(residual)
         if rows.weak:
             whitener = whitener * self._noise_variance(batch, outputs).rsqrt()
-        piece = Piece(batch, factors.to(rows.term_dtype), outputs, residual, whitener)
-        self._add_misfit(piece)
-        return piece
+        chunk = Chunk(batch, factors.to(rows.term_dtype), outputs, residual, whitener)
+        self._add_misfit(chunk)
+        return chunk
 
     def _noise_variance(self, batch: Batch, outputs: Tensor) -> Tensor:
         in_x, right = batch.variance[self.outputs, :, None], batch.frame.right
         if not any(self.equations):
             return in_x
-        moved = self.model(self.rows.factors_near(batch, batch.shaken)).sub_(outputs).square_()
+        moved = self.model(self.rows.factors_near(batch, batch.perturbed)).sub_(outputs).square_()
         points = (right != 0).any(1, keepdim=True).to(moved)
         in_f = apply(points / points.sum(-1, keepdim=True), moved)
         return in_x + in_f * right.square().sum(-1)
 
-    def _add_misfit(self, piece: Piece) -> None:
+    def _add_misfit(self, chunk: Chunk) -> None:
         if self.misfit is not None:
             in_x, in_f = self.misfit[..., None, None]
-            extra = in_x + in_f * piece.batch.frame.right.square().sum(-1)
-            piece.whitener = (piece.whitener.pow(-2) + extra).rsqrt()
+            extra = in_x + in_f * chunk.batch.frame.right.square().sum(-1)
+            chunk.whitener = (chunk.whitener.pow(-2) + extra).rsqrt()
 
-    def _spectrum(self, piece: Piece) -> np.ndarray:
+    def _spectrum(self, chunk: Chunk) -> np.ndarray:
         """(4, equations, rows): sums over segments of what `_fit_misfit` needs."""
-        weight = piece.whitener.square()
-        gain = piece.batch.frame.right.square().sum(-1)
-        parts = [piece.residual.square() * weight, weight, weight * gain, (weight > 0).to(weight)]
-        sums = host(torch.stack([part.sum(1) for part in parts]))
+        weight = chunk.whitener.square()
+        gain = chunk.batch.frame.right.square().sum(-1)
+        parts = [chunk.residual.square() * weight, weight, weight * gain, (weight > 0).to(weight)]
+        sums = to_numpy(torch.stack([part.sum(1) for part in parts]))
         return np.pad(sums, ((0, 0), (0, 0), (0, self.rows.max_rows - sums.shape[-1])))
 
-    def whiten(self, piece: Piece, residual: Tensor) -> Tensor:
-        return residual * piece.whitener
+    def whiten(self, chunk: Chunk, residual: Tensor) -> Tensor:
+        return residual * chunk.whitener
 
-    def weighted_residual(self, piece: Piece, places: Tensor) -> Tensor:
-        return piece.residual[places] * piece.whitener[places].square()
+    def weighted_residual(self, chunk: Chunk, places: Tensor) -> Tensor:
+        return chunk.residual[places] * chunk.whitener[places].square()
 
     def gram(
-        self, piece: Piece, lists: list[Sequence[Term]], places: list[int], share: np.ndarray
+        self, chunk: Chunk, lists: list[Sequence[Term]], places: list[int], share: np.ndarray
     ) -> Tensor:
         width = 1 + max(map(len, lists))
-        gram = piece.residual.new_zeros(len(share), len(lists), width, width)
-        for rows, matrix in self._matrices(piece, lists, places):
+        gram = chunk.residual.new_zeros(len(share), len(lists), width, width)
+        for rows, matrix in self._matrices(chunk, lists, places):
             size = matrix.shape[1]
             for part, marks in zip(gram, share, strict=True):
                 chosen = marked(matrix, 2, marks).flatten(2)
@@ -105,14 +106,17 @@ class Independent(RowEvidence):
     def column_grams(self, terms: Sequence[Term]) -> list[np.ndarray]:
         """The Gram matrix of `terms`, and the part of it that is due to noise."""
         parts, place = np.ones((1, len(self.rows.segments))), int(self.excess.argmin())
-        gram = self.summed(self.pieces(), [terms], [place], parts)[0, 0, 1:, 1:]
-        pieces = self.pieces()
+        gram = self.summed(self.chunks(), [terms], [place], parts)[0, 0, 1:, 1:]
+        chunks = self.chunks()
         if self.map_noise is not None:
             noise = self.map_noise[:, None]
-            pieces = (replace(p, batch=replace(p.batch, variance=noise)) for p in pieces)
+            chunks = (replace(p, batch=replace(p.batch, variance=noise)) for p in chunks)
         elif not self.rows.weak:
             return [gram, np.zeros_like(gram)]
-        return [gram, self.summed(map(self._shake, pieces), [terms], [place], parts)[0, 0, 1:, 1:]]
+        return [
+            gram,
+            self.summed(map(self._perturb, chunks), [terms], [place], parts)[0, 0, 1:, 1:],
+        ]
 
     def correct(
         self, grams: np.ndarray, lists: list[Sequence[Term]], places: list[int], parts: np.ndarray
@@ -121,32 +125,37 @@ class Independent(RowEvidence):
         biased = np.flatnonzero((excess > BIASED[0]) & (excess < BIASED[1]) & self.rows.weak)
         if len(biased):
             lists, places = [lists[i] for i in biased], [places[i] for i in biased]
-            noise = self.summed(map(self._shake, self.pieces()), lists, places, parts)
+            noise = self.summed(map(self._perturb, self.chunks()), lists, places, parts)
             both = np.s_[:, biased, : noise.shape[-1], : noise.shape[-1]]
             grams[both] = without_bias(grams[both], noise, self.precision)
 
-    def _shake(self, piece: Piece) -> Shaken:
-        batch = piece.batch
-        shaken = self.rows.factors_near(batch, batch.shaken)
-        residual = apply(batch.frame.left, (batch.shaken - batch.x)[self.outputs])
-        residual -= apply(batch.frame.right, self.model(shaken) - piece.outputs)
-        return Shaken(
-            batch, piece.factors, piece.outputs, residual, piece.whitener, shaken.to(piece.factors)
+    def _perturb(self, chunk: Chunk) -> Perturbed:
+        batch = chunk.batch
+        perturbed = self.rows.factors_near(batch, batch.perturbed)
+        residual = apply(batch.frame.left, (batch.perturbed - batch.x)[self.outputs])
+        residual -= apply(batch.frame.right, self.model(perturbed) - chunk.outputs)
+        return Perturbed(
+            batch,
+            chunk.factors,
+            chunk.outputs,
+            residual,
+            chunk.whitener,
+            perturbed.to(chunk.factors),
         )
 
     def _matrices(
-        self, piece: Piece, lists: list[Sequence[Term]], places: list[int]
+        self, chunk: Chunk, lists: list[Sequence[Term]], places: list[int]
     ) -> Iterator[tuple[slice, Tensor]]:
         """Whitened (equations, 1 + columns, segments, rows), a block of equations at a time."""
-        values_each = max(map(len, lists)) * piece.factors[0].numel()
+        values_each = max(map(len, lists)) * chunk.factors[0].numel()
         for block in blocks(range(len(lists)), values_each, scale=2):
             rows = slice(block[0], block[-1] + 1)
             terms, table = distinct(lists[rows])
-            mine = indices(places[rows], piece.residual)
-            index = indices(np.pad(table, ((0, 0), (1, 0))).ravel(), piece.residual)
-            matrix = piece.columns(terms).index_select(0, index).unflatten(0, (len(table), -1))
-            matrix[:, 0] = piece.residual[mine]
-            yield rows, matrix.mul_(piece.whitener[mine, None])
+            mine = indices(places[rows], chunk.residual)
+            index = indices(np.pad(table, ((0, 0), (1, 0))).ravel(), chunk.residual)
+            matrix = chunk.columns(terms).index_select(0, index).unflatten(0, (len(table), -1))
+            matrix[:, 0] = chunk.residual[mine]
+            yield rows, matrix.mul_(chunk.whitener[mine, None])
 
     def explained(self, equation: int) -> bool:
         limit = EXPLAINED if self.rows.weak else max(1e-20, (100 * self.precision) ** 2)

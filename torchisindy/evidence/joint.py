@@ -15,9 +15,10 @@ from torch import Tensor
 
 from torchisindy.data.frames import apply
 from torchisindy.data.rows import Batch, Rows
+from torchisindy.evidence.products import distinct
+from torchisindy.evidence.rows import Chunk, RowEvidence
 from torchisindy.language.terms import Equation, Term
-from torchisindy.search.evidence import Piece, RowEvidence
-from torchisindy.search.products import distinct, host, indices, marked
+from torchisindy.tensors import indices, marked, to_numpy
 
 # Rounds of estimating the states. A flow needs one, since smoothing takes out most of its noise.
 FLOW_ROUNDS, MAP_ROUNDS = 1, 5
@@ -34,7 +35,7 @@ class Joint(RowEvidence):
         super().__init__(rows, equations, searched)
         self.variance = None if rows.weak else self._noise_of_map()
 
-    def weigh(self, batch: Batch) -> Piece:
+    def weigh(self, batch: Batch) -> Chunk:
         frame, count = batch.frame, len(batch.x)
         variance = batch.variance if self.variance is None else self.variance[:, None]
         deviation = variance.sqrt().expand(batch.variance.shape)
@@ -55,7 +56,7 @@ class Joint(RowEvidence):
             noise = noise.view(-1, count, batch.x.shape[-1]).transpose(0, 1) * deviation[..., None]
             estimate = self._smooth(batch, (batch.x - noise).clamp(low, high)).clamp(low, high)
         factors = self.rows.factors_near(batch, estimate)
-        return Piece(
+        return Chunk(
             batch, factors.to(self.rows.term_dtype), self.model(factors), residual, whitener
         )
 
@@ -119,7 +120,7 @@ class Joint(RowEvidence):
             table = (
                 torch.cat([gains, power[:, None]], 1) / gains.sum(1, keepdim=True)
             ) * batch.valid
-            normal += host(table.flatten(2) @ table.flatten(2).mT)
+            normal += to_numpy(table.flatten(2) @ table.flatten(2).mT)
         normal = self.total(normal)
         normal = (normal / np.maximum(normal[:, -1:, -1:], 1e-300)).sum(0)
         root = np.linalg.cholesky(normal[:-1, :-1] * (1 + 1e-9 * np.eye(count)))
@@ -128,20 +129,20 @@ class Joint(RowEvidence):
             self.rows.like
         )
 
-    def whiten(self, piece: Piece, residual: Tensor) -> Tensor:
-        return _unstacked(piece.whitener @ _stacked(residual), len(residual))
+    def whiten(self, chunk: Chunk, residual: Tensor) -> Tensor:
+        return _unstacked(chunk.whitener @ _stacked(residual), len(residual))
 
-    def weighted_residual(self, piece: Piece, places: Tensor) -> Tensor:
-        weighted = piece.whitener.mT @ (piece.whitener @ _stacked(piece.residual))
-        return _unstacked(weighted, len(piece.residual))[places]
+    def weighted_residual(self, chunk: Chunk, places: Tensor) -> Tensor:
+        weighted = chunk.whitener.mT @ (chunk.whitener @ _stacked(chunk.residual))
+        return _unstacked(weighted, len(chunk.residual))[places]
 
     def gram(
-        self, piece: Piece, lists: list[Sequence[Term]], places: list[int], share: np.ndarray
+        self, chunk: Chunk, lists: list[Sequence[Term]], places: list[int], share: np.ndarray
     ) -> Tensor:
         terms, table = distinct(lists)
-        columns = piece.columns(terms).permute(1, 2, 0)
-        by_equation = piece.whitener.unflatten(2, (len(piece.residual), -1))
-        parts = [piece.whitener @ _stacked(piece.residual)]
+        columns = chunk.columns(terms).permute(1, 2, 0)
+        by_equation = chunk.whitener.unflatten(2, (len(chunk.residual), -1))
+        parts = [chunk.whitener @ _stacked(chunk.residual)]
         for place, row, each in zip(places, table, lists, strict=True):
             parts.append(
                 by_equation[:, :, place] @ columns[..., indices(row[: len(each)], columns)]
@@ -156,9 +157,9 @@ class Joint(RowEvidence):
     def likelihood(self) -> tuple[float, float]:
         """The mean squared whitened residual, and the mean log-variance of a row at that scale."""
         sums = np.zeros(3)
-        for piece in self.pieces():
-            roots = piece.whitener.diagonal(dim1=1, dim2=2)
-            parts = [self.whiten(piece, piece.residual).square(), roots[roots > 0].log(), roots > 0]
+        for chunk in self.chunks():
+            roots = chunk.whitener.diagonal(dim1=1, dim2=2)
+            parts = [self.whiten(chunk, chunk.residual).square(), roots[roots > 0].log(), roots > 0]
             sums += [float(part.sum()) for part in parts]
         squares, logs, rows = self.total(sums)
         return squares / rows, np.log(max(squares, 1e-300) / rows) - 2 * logs / rows
