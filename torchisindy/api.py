@@ -15,7 +15,7 @@ from torchisindy.model import ISINDy
 from torchisindy.nn.precision import widest
 from torchisindy.problem import Problem, pose
 from torchisindy.progress import progress
-from torchisindy.search.direct import search_directly
+from torchisindy.search.loop import stages
 from torchisindy.search.rules import TermNames
 from torchisindy.threads import one_numpy_thread
 
@@ -166,10 +166,11 @@ def train(
 def _solve(problem: Problem, device: str | torch.device) -> ISINDy:
     like = widest(device)
     rows, rules = problem.rows.on(like), problem.rules
-    search, regression = problem.search(), problem.regression(rows)
+    search, phases, solver = problem.search(), problem.phases(rows), problem.solver()
     with one_numpy_thread(), progress(rules.n_equations) as on_stage:
-        search_directly(search, regression, on_stage)
-        report = conclude(search, regression, problem.bootstrap, problem.seed)
+        for _ in stages(search, phases, solver):
+            on_stage(search)
+        report = conclude(search, phases, solver, problem.bootstrap, problem.seed)
     model = ISINDy.assemble(
         rows.signature, rows.vocabulary, search.equations, rules.max_degree, like.dtype
     )

@@ -17,7 +17,8 @@ from torchisindy.data.rows import CACHED_SAMPLES, Rows
 from torchisindy.language.algebra import MAX_DEGREE
 from torchisindy.language.terms import count_monomials
 from torchisindy.language.vocabulary import Vocabulary
-from torchisindy.search.phases import Regression
+from torchisindy.search.direct import BestSubset, Direct, Lasso
+from torchisindy.search.phases import Phases
 from torchisindy.search.plain import PlainSearch
 from torchisindy.search.rules import Rules, TermNames, as_texts, make_rules
 from torchisindy.search.stages import Search
@@ -46,8 +47,11 @@ class Problem:
         search.beta = self.beta
         return search
 
-    def regression(self, rows: Rows) -> Regression:
-        return Regression(rows, plain=self.beta is not None)
+    def solver(self) -> Direct:
+        return BestSubset() if self.beta is None else Lasso(self.beta)
+
+    def phases(self, rows: Rows) -> Phases:
+        return Phases(rows, plain=self.beta is not None)
 
 
 def pose(

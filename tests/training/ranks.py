@@ -44,7 +44,7 @@ class Witness(pl.Callback):
             "coefficients": layer.coefficients(),
         }
         if hasattr(module, "growth"):
-            seen["segments"] = module.growth.regression.all_rows.numbers.tolist()
+            seen["segments"] = module.growth.phases.all_rows.numbers.tolist()
         Path(f"{self.case}-{trainer.global_rank}.json").write_text(json.dumps(seen))
 
 

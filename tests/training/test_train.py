@@ -115,7 +115,7 @@ def test_several_noisy_runs_with_missing_values_are_exact():
 def test_long_record_is_searched_thinned_and_then_streamed_whole(henon, monkeypatch):
     monkeypatch.setattr(rows, "CACHED_SAMPLES", 400)
     cached = set()
-    watch = Each(lambda _, module: cached.add(module.growth.regression.rows.cached))
+    watch = Each(lambda _, module: cached.add(module.growth.phases.rows.cached))
     assert_recovers(train(henon, callbacks=watch, max_degree=2), HENON)
     assert cached == {True, False}
 

@@ -1,17 +1,13 @@
 """How often each term is chosen when blocks of the record are drawn with replacement."""
 
 from collections import Counter
-from dataclasses import replace
 
 import numpy as np
 
-from torchisindy.evidence.misfit import strict
 from torchisindy.evidence.moments import Equations
 from torchisindy.evidence.rows import RowEvidence
 from torchisindy.language.terms import in_order
-from torchisindy.search.lasso import lasso
-from torchisindy.search.plain import PlainSearch
-from torchisindy.search.selection import Selection
+from torchisindy.search.direct import Direct
 from torchisindy.search.stages import Search
 
 # Blocks are long, to outlast any correlation between rows, yet enough for resamples to differ.
@@ -21,15 +17,16 @@ ENOUGH_BLOCKS = 8
 
 
 def inclusion(
-    evidence: RowEvidence, search: Search, misfits: list[int], resamples: int, seed: int
+    evidence: RowEvidence,
+    search: Search,
+    solver: Direct,
+    misfits: list[int],
+    resamples: int,
+    seed: int,
 ) -> Equations:
     """Each resample chooses afresh among the survivors and the candidates nearest to them."""
-    rules, current = search.rules, dict(enumerate(search.equations))
-    if isinstance(search, PlainSearch):
-        dictionaries = {e: search.working[e] for e in evidence.searched}
-    else:
-        around = search.surroundings(evidence, evidence.searched)
-        dictionaries = {e: in_order([*around[e], *evidence.equations[e]]) for e in around}
+    around, current = search.surroundings(evidence, evidence.searched), search.current
+    dictionaries = {e: in_order([*around[e], *evidence.equations[e]]) for e in around}
     segments = len(evidence.rows.segments)
     count = min(BLOCKS, segments)
     block = np.arange(segments) * count // segments
@@ -37,13 +34,6 @@ def inclusion(
     chosen = {e: Counter(dict.fromkeys(current[e], 0)) for e in dictionaries}
     for draw in np.random.default_rng(seed).integers(count, size=(resamples, count)):
         moments = sum((blocks[i] for i in draw[1:]), start=blocks[draw[0]])
-        if isinstance(search, PlainSearch):
-            survivors = lasso(moments, rules, search.beta, current)
-        else:
-            # A resample is twice as far from the truth as the record is, so chance gains double.
-            moments = replace(moments, rows=moments.rows / 2)
-            selection = Selection(strict(moments, current, misfits), rules)
-            survivors = selection.refit(selection.best(current, thorough=False))
-        for e, equation in survivors.items():
+        for e, equation in solver.solve_resample(search, moments, misfits).items():
             chosen[e].update(equation.keys())
     return {e: {t: counts[t] / resamples for t in in_order(counts)} for e, counts in chosen.items()}

@@ -14,8 +14,9 @@ from torchisindy.evidence.moments import Equations, with_constant
 from torchisindy.evidence.rows import RowEvidence
 from torchisindy.language.terms import CONSTANT, Equation, in_order
 from torchisindy.results.report import ByTerm, Report, Stage
+from torchisindy.search.direct import Direct
 from torchisindy.search.forecast import SHRUNK, shrink
-from torchisindy.search.phases import Regression
+from torchisindy.search.phases import Phases
 from torchisindy.search.plain import PlainSearch
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
@@ -24,19 +25,21 @@ from torchisindy.search.stages import Search
 NEGLIGIBLE = 1e-8
 
 
-def conclude(search: Search, regression: Regression, bootstrap: int = 0, seed: int = 0) -> Report:
+def conclude(
+    search: Search, phases: Phases, solver: Direct, bootstrap: int = 0, seed: int = 0
+) -> Report:
     """Bring `search.equations` to their final form, and report on them."""
-    rows, searched = regression.thinned, regression.searched
+    rows, searched = phases.thinned, phases.searched
     evidence = Independent(rows, search.equations, searched)
     structured: list[int] = []
     if not isinstance(search, PlainSearch):
-        structured = [] if regression.phase.joint else misfits(evidence)
+        structured = [] if phases.phase.joint else misfits(evidence)
         # Quadrature errors are misfit too, although they pass for noise.
         suspect = list(searched) if rows.coarse else structured
-        if search.rules.grows and _tidy(search, evidence, suspect, regression.rows):
-            evidence, regression.latest = Independent(rows, search.equations, searched), None
+        if search.rules.grows and _tidy(search, solver, evidence, suspect, phases.rows):
+            evidence, phases.latest = Independent(rows, search.equations, searched), None
 
-    best = _best_evidence(regression, evidence)
+    best = _best_evidence(phases, evidence)
     if isinstance(best, Joint):
         evidence.map_noise = best.variance
     accuracy = measure(best, search.equations, search.rules)
@@ -53,7 +56,7 @@ def conclude(search: Search, regression: Regression, bootstrap: int = 0, seed: i
         return {names[e]: {spell(t): row[t] for t in in_order(row)} for e, row in values.items()}
 
     report = outline(search, names)
-    report.summary = describe(regression.all_rows)
+    report.summary = describe(phases.all_rows)
     report.noise = dict(zip(variables, rows.noise.tolist(), strict=True)) if rows.weak else {}
     report.r_squared = by_name({e: 1 - share for e, share in unexplained.items()})
     report.one_step_error = by_name(accuracy.one_step)
@@ -62,7 +65,7 @@ def conclude(search: Search, regression: Regression, bootstrap: int = 0, seed: i
     report.standard_errors = by_term(accuracy.standard_errors)
     report.left_out = rows.survey.left_out
     if bootstrap:
-        report.inclusion = by_term(inclusion(best, search, structured, bootstrap, seed))
+        report.inclusion = by_term(inclusion(best, search, solver, structured, bootstrap, seed))
     lacking = [e for e in structured if unexplained[e] > NEGLIGIBLE]
     report.warnings = list(doubts(evidence, search, lacking))
     return report
@@ -87,24 +90,26 @@ def describe(rows: Rows, method: str = "") -> str:
     )
 
 
-def _best_evidence(regression: Regression, independent: Independent) -> RowEvidence:
+def _best_evidence(phases: Phases, independent: Independent) -> RowEvidence:
     """Joint weights where the search ended with them. Of a long record, a spread is enough."""
-    if not regression.phase.joint:
+    if not phases.phase.joint:
         return independent
-    if isinstance(regression.latest, Joint) and regression.latest.rows is independent.rows:
-        return regression.latest
+    if isinstance(phases.latest, Joint) and phases.latest.rows is independent.rows:
+        return phases.latest
     return Joint(independent.rows, independent.equations, independent.searched)
 
 
-def _tidy(search: Search, evidence: Independent, structured: list[int], whole: Rows) -> bool:
+def _tidy(
+    search: Search, solver: Direct, evidence: Independent, structured: list[int], whole: Rows
+) -> bool:
     """Where no law is exact, prune terms that only eat misfit, or shrink. Says if any changed."""
-    current, rules = dict(enumerate(search.equations)), search.rules
+    current, rules = search.current, search.rules
     tidied: Equations = {}
     if structured:
         moments = evidence.moments(search.surroundings(evidence, structured))
         for _ in range(3):  # The price depends on the residual, which depends on the terms.
-            selection = Selection(strict(moments, tidied or current, structured), rules)
-            tidied = search.settle(selection, selection.best(tidied or current))
+            start = tidied or current
+            tidied = solver.solve(search, strict(moments, start, structured), start)
         if whole is not evidence.rows:  # The terms were judged on a spread of a long record.
             dictionaries = {e: in_order([CONSTANT, *current[e], *tidied[e]]) for e in tidied}
             moments = Independent(whole, search.equations, structured).moments(dictionaries)

@@ -1,28 +1,70 @@
-"""The stage loop of `fit`, in which each stage is solved directly."""
+"""The solvers of `fit`, which solve a stage at once from its Gram matrices."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from dataclasses import replace
 
+from torchisindy.evidence.misfit import strict
+from torchisindy.evidence.moments import Dictionaries, Equations, Moments
+from torchisindy.evidence.protocol import Evidence
 from torchisindy.search.lasso import lasso
-from torchisindy.search.phases import Regression
-from torchisindy.search.plain import PlainSearch
 from torchisindy.search.selection import Selection
-from torchisindy.search.stages import Search
+from torchisindy.search.stages import Search, Solution
 
 
-def search_directly(
-    search: Search, regression: Regression, on_stage: Callable[[Search], None]
-) -> None:
-    while search.open:
-        evidence = regression.evidence(search.equations, search.open)
-        dictionaries = search.expand(evidence)
-        if not dictionaries:
-            break
-        moments, current = evidence.moments(dictionaries), dict(enumerate(search.equations))
-        if isinstance(search, PlainSearch):
-            survivors = lasso(moments, search.rules, search.beta, current)
-        else:
-            selection = Selection(moments, search.rules)
-            survivors = search.settle(selection, selection.best(current))
-        search.prune(dictionaries, survivors, evidence)
-        on_stage(search)
-        regression.review(search)
+class Direct(ABC):
+    _stage: tuple[Dictionaries, Evidence] | None = None
+
+    @abstractmethod
+    def solve(self, search: Search, moments: Moments, start: Equations) -> Equations:
+        """The survivors among the columns of `moments`, with their coefficients."""
+
+    @abstractmethod
+    def solve_resample(
+        self, search: Search, moments: Moments, misfits: Collection[int]
+    ) -> Equations:
+        """The same for a bootstrap resample, which leaves `search` as it is."""
+
+    @property
+    def busy(self) -> bool:
+        return self._stage is not None
+
+    def start(self, search: Search, dictionaries: Dictionaries, evidence: Evidence) -> None:
+        self._stage = dictionaries, evidence
+
+    def finish(self, search: Search) -> Solution:
+        assert self._stage is not None
+        (dictionaries, evidence), self._stage = self._stage, None
+        survivors = self.solve(search, evidence.moments(dictionaries), search.current)
+        return Solution(dictionaries, survivors, evidence)
+
+
+class BestSubset(Direct):
+    """Minimises the criterion of `Selection` by adding, dropping and swapping terms."""
+
+    def solve(self, search: Search, moments: Moments, start: Equations) -> Equations:
+        selection = Selection(moments, search.rules)
+        return search.settle(selection, selection.best(start))
+
+    def solve_resample(
+        self, search: Search, moments: Moments, misfits: Collection[int]
+    ) -> Equations:
+        # A resample is twice as far from the truth as the record is, so chance gains double.
+        moments = replace(moments, rows=moments.rows / 2)
+        selection = Selection(strict(moments, search.current, misfits), search.rules)
+        return selection.refit(selection.best(search.current, thorough=False))
+
+
+class Lasso(Direct):
+    """The paper's solver, with the weight `beta` on the L1 norm."""
+
+    def __init__(self, beta: float) -> None:
+        self.beta = beta
+
+    def solve(self, search: Search, moments: Moments, start: Equations) -> Equations:
+        return lasso(moments, search.rules, self.beta, start)
+
+    def solve_resample(
+        self, search: Search, moments: Moments, misfits: Collection[int]
+    ) -> Equations:
+        return self.solve(search, moments, search.current)

@@ -1,7 +1,15 @@
-"""Which evidence a record gives as its search goes on: first the cheap, then the best."""
+"""Which evidence a record gives as its search goes on: first the cheap, then the best.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+The phases come in this order, and a search passes over those that do not apply:
+
+1. provisional: independent weights, on an even spread of a long record;
+2. joint weights, if the system is small and the residual looks like measurement noise;
+3. independent weights for good, if it was not measurement noise after all;
+4. the same weights, on the whole of a long record.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -9,7 +17,6 @@ from torchisindy.data.rows import Rows
 from torchisindy.evidence.independent import Independent
 from torchisindy.evidence.joint import Joint
 from torchisindy.evidence.rows import RowEvidence
-from torchisindy.language.terms import Equation
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
 
@@ -24,24 +31,30 @@ CLEAN = 0.3
 SIMPLIFYING = 0.15
 
 
+Weights = Literal["provisional", "joint", "independent"]
+
+
 @dataclass
 class Phase:
-    joint: bool = False
-    may_try_joint: bool = True
+    weights: Weights
     whole: bool = False
     """Whether a long record is used whole, rather than thinned."""
     rival: float = 0.0
     """A map's mean log-variance by least squares, which joint weights must beat."""
 
+    @property
+    def joint(self) -> bool:
+        return self.weights == "joint"
 
-class Regression:
+
+class Phases:
     """The source of evidence for a search on regression rows."""
 
     def __init__(self, rows: Rows, plain: bool) -> None:
         signature = rows.signature
         few = len(signature.variables) <= JOINT_VARIABLES and len(signature.states) <= JOINT_STATES
         suited = few and signature.kind != "regression" and not plain
-        self.phase = Phase(may_try_joint=suited, whole=plain)
+        self.phase = Phase("provisional" if suited else "independent", whole=plain)
         self.all_rows, self.thinned = rows, rows.thinned()
         self.searched = range(rows.first_equation, len(rows.signature.equations))
         self.latest: RowEvidence | None = None
@@ -50,31 +63,35 @@ class Regression:
     def rows(self) -> Rows:
         return self.all_rows if self.phase.whole else self.thinned
 
-    def evidence(self, equations: Sequence[Equation], searched: Sequence[int]) -> RowEvidence:
-        self.latest = None  # Let go of the old pieces before making new ones.
-        self.latest = (Joint if self.phase.joint else Independent)(self.rows, equations, searched)
+    def evidence(self, search: Search) -> RowEvidence:
+        self.latest = None  # Let go of the old chunks before making new ones.
+        kind = Joint if self.phase.joint else Independent
+        self.latest = kind(self.rows, search.equations, search.open or self.searched)
         return self.latest
 
     def review(self, search: Search) -> None:
-        """After a stage: reopen the search if there is better evidence to go on."""
-        phase, weak = self.phase, self.rows.weak
-        before = replace(phase)
+        """After a stage: move on to the next phase if it is due, and reopen the search for it."""
+        phase, was_joint = self.phase, self.phase.joint
+        if phase.weights == "provisional":
+            phase.weights = self._after_provisional(search)
+        elif phase.joint and not (search.open or phase.whole or self._joint_holds()):
+            phase.weights = "independent"
+        if phase.joint != was_joint:
+            search.reopen()
+        elif not (search.open or phase.whole or self.all_rows.cached):
+            phase.whole = True
+            search.reopen()
+
+    def _after_provisional(self, search: Search) -> Weights:
+        weak = self.rows.weak
         if search.open:
             # Where the first stage leaves only noise, more cheap stages would be wasted.
-            if phase.may_try_joint and weak and len(search.stages) == 1:
-                phase.joint = _only_noise(self._independent(search), AT_ONCE)
-                phase.may_try_joint = not phase.joint
-        elif phase.may_try_joint:
-            evidence = self._independent(search)
-            worth_trying = not weak or _only_noise(evidence, WORTH_TRYING)
-            phase.joint = worth_trying and self._simplify(search, evidence)
-            phase.may_try_joint = False
-        elif phase.joint and not phase.whole:
-            phase.joint = self._joint_holds()
-        if not search.open and phase.joint == before.joint:
-            phase.whole = not self.all_rows.cached or phase.whole
-        if (phase.joint, phase.whole) != (before.joint, before.whole):
-            search.reopen()
+            first = weak and len(search.stages) == 1
+            at_once = first and _only_noise(self._independent(search), AT_ONCE)
+            return "joint" if at_once else "provisional"
+        evidence = self._independent(search)
+        worth_trying = not weak or _only_noise(evidence, WORTH_TRYING)
+        return "joint" if worth_trying and self._simplify(search, evidence) else "independent"
 
     def _independent(self, search: Search) -> Independent:
         return Independent(self.rows, search.equations, self.searched)

@@ -12,11 +12,10 @@ import numpy as np
 import torch
 
 from torchisindy.evidence.independent import Independent
-from torchisindy.evidence.moments import Dictionaries, Equations
 from torchisindy.evidence.products import distinct, term_values
 from torchisindy.evidence.protocol import Evidence
 from torchisindy.language.terms import CONSTANT, Term, in_order, monomials, multiply
-from torchisindy.search.stages import REPEATED, Search
+from torchisindy.search.stages import REPEATED, Search, Solution
 from torchisindy.tensors import blocks, indices, to_numpy
 
 # Violators admitted to one equation's working set at a time.
@@ -49,8 +48,11 @@ class PlainSearch(Search):
             waiting = [e for e in waiting if not found[e] and self._next_stage(e)]
         return {e: self.working[e] for e in self.open}
 
-    def prune(self, dictionaries: Dictionaries, survivors: Equations, evidence: Evidence) -> None:
-        for e, equation in survivors.items():
+    def surroundings(self, evidence: Evidence, equations: Sequence[int]) -> dict[int, list[Term]]:
+        return {e: self.working[e] for e in equations}
+
+    def prune(self, solution: Solution) -> None:
+        for e, equation in solution.survivors.items():
             self.equations[e] = equation
 
     def _next_stage(self, e: int) -> bool:

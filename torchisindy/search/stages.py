@@ -33,6 +33,16 @@ OUT_OF_STAGES = "the survivors were still changing at the last stage"
 
 
 @dataclass
+class Solution:
+    """What a solver made of one stage."""
+
+    dictionaries: Dictionaries
+    survivors: Equations
+    evidence: Evidence
+    """The evidence that chose the survivors."""
+
+
+@dataclass
 class Search:
     rules: Rules
     equations: list[Equation]
@@ -54,6 +64,10 @@ class Search:
         search.reasons = dict.fromkeys(rules.settled, GIVEN)
         search.reopen()
         return search
+
+    @property
+    def current(self) -> Equations:
+        return dict(enumerate(self.equations))
 
     def reopen(self) -> None:
         """Go on from the survivors, in the light of new evidence."""
@@ -94,11 +108,12 @@ class Search:
         self.close_calls |= dict.fromkeys(survivors) | selection.close_calls(chosen)
         return survivors
 
-    def prune(self, dictionaries: Dictionaries, survivors: Equations, evidence: Evidence) -> None:
+    def prune(self, solution: Solution) -> None:
         """Keep the survivors, and close each equation in which they repeat, looking ahead first."""
+        dictionaries, evidence = solution.dictionaries, solution.evidence
         exhaustive = self._exhaustive
         going_on = []
-        for e, equation in survivors.items():
+        for e, equation in solution.survivors.items():
             self.equations[e] = equation
             if self._goes_on(e, evidence, exhaustive):
                 going_on.append(e)

@@ -45,7 +45,7 @@ class Subsets:
 
 
 @dataclass
-class Solution:
+class LeastSquares:
     """Least squares on the chosen columns, which are gathered to the front and padded."""
 
     index: np.ndarray
@@ -84,13 +84,13 @@ def _gather(
     return index, real, rows, np.linalg.inv(np.linalg.cholesky(inner))
 
 
-def solve(s: Subsets, chosen: np.ndarray) -> Solution:
+def solve(s: Subsets, chosen: np.ndarray) -> LeastSquares:
     index, real, rows, root = _gather(s, chosen)
     whitened = root @ rows
     regression = root.mT @ whitened
     correlation = s.gram[s.problem, 0] - (whitened[:, None, :, 0] @ whitened)[:, 0]
     spare = np.einsum("bii->bi", s.gram)[s.problem] - np.einsum("bij,bij->bj", whitened, whitened)
-    return Solution(
+    return LeastSquares(
         index,
         real,
         regression[..., 0],
@@ -102,7 +102,7 @@ def solve(s: Subsets, chosen: np.ndarray) -> Solution:
     )
 
 
-def moves(s: Subsets, chosen: np.ndarray, fit: Solution) -> np.ndarray:
+def moves(s: Subsets, chosen: np.ndarray, fit: LeastSquares) -> np.ndarray:
     """(problems, 1 + chosen, 1 + columns): the change in the criterion by each single move.
 
     Entry [i, j] drops the i-th chosen column and adds column j. Index 0 means none.

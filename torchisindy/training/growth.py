@@ -14,8 +14,9 @@ from torchisindy.evidence.protocol import Evidence
 from torchisindy.language.terms import CONSTANT, Term
 from torchisindy.model import ISINDy
 from torchisindy.nn.head import Slot
+from torchisindy.search.loop import stages
 from torchisindy.search.selection import Selection
-from torchisindy.search.stages import Search
+from torchisindy.search.stages import Search, Solution
 from torchisindy.training.processes import ProcessGroup
 from torchisindy.training.snapshot import restore, snapshot
 
@@ -41,12 +42,14 @@ class Growth(ABC):
     L1 penalty decides which are non-zero at its end, and least squares tidies those.
     """
 
+    objective: Objective
+
     def __init__(self, layer: ISINDy, search: Search) -> None:
         self.layer, self.search = layer, search
         self.state: Literal["new", "growing", "unpenalised", "done"] = "new"
 
     @abstractmethod
-    def evidence(self, objective: Objective) -> Evidence:
+    def evidence(self, search: Search) -> Evidence:
         """About the search's current equations."""
 
     @abstractmethod
@@ -54,7 +57,7 @@ class Growth(ABC):
         """The survivors among the `trained` terms, refitted, and the evidence that chose them."""
 
     @abstractmethod
-    def finish(self, objective: Objective) -> None:
+    def conclude(self, objective: Objective) -> None:
         """Give the layer its final coefficients and its report."""
 
     def scaling(self, moments: Moments) -> Scaling:
@@ -63,20 +66,47 @@ class Growth(ABC):
 
     def advance(self, objective: Objective) -> None:
         """End the stage that was trained, if any, and set up the next."""
-        search, processes = self.search, objective.processes
-        if self.state == "growing":
-            dictionaries = self.layer.dictionaries()
-            survivors, evidence = self.tidy(self.trained(search.open), objective)
-            survivors = processes.broadcast(survivors)
-            search.prune({e: dictionaries[e] for e in survivors}, survivors, evidence)
-            self.align(processes)
-            self.review()
-            self.align(processes)
-        self.state = "growing" if search.open else "unpenalised"
-        self.begin(self.evidence(objective), processes)
-        self.layer.report = outline(search, self.layer.signature.equations)
+        self.objective, search = objective, self.search
+        for _ in stages(search, self, self):
+            break
+        else:
+            self.end(objective)
+        if self.state != "done":
+            self.layer.report = outline(search, self.layer.signature.equations)
 
-    def review(self) -> None:  # noqa: B027
+    def end(self, objective: Objective) -> None:
+        self.state = "unpenalised"
+        self.begin(self.evidence(self.search))
+
+    @property
+    def busy(self) -> bool:
+        return self.state == "growing"
+
+    def start(self, search: Search, dictionaries: Dictionaries, evidence: Evidence) -> None:
+        """Set the layer up for a stage: the survivors, and at zero their children."""
+        self.state, processes = "growing", self.objective.processes
+        current = {e: search.equations[e] for e in self.searched}
+        moments = evidence.sketch(with_constant(processes.broadcast(dictionaries)))
+        selection = Selection(moments, search.rules)
+        best = selection.best(current)
+        search.settle(selection, best)
+        admitted = moments.unpack(
+            moments.vector(current), processes.broadcast(best | self.on_trial(selection, current))
+        )
+        self.hold({e: admitted[e] | current[e] for e in admitted}, self.scaling(moments))
+
+    def finish(self, search: Search) -> Solution:
+        self.state, dictionaries = "new", self.layer.dictionaries()
+        survivors, evidence = self.tidy(self.trained(search.open), self.objective)
+        survivors = self.objective.processes.broadcast(survivors)
+        return Solution({e: dictionaries[e] for e in survivors}, survivors, evidence)
+
+    def review(self, search: Search) -> None:
+        self.align(self.objective.processes)
+        self.reconsider()
+        self.align(self.objective.processes)
+
+    def reconsider(self) -> None:  # noqa: B027
         """A chance to reopen the search after a stage."""
 
     def align(self, processes: ProcessGroup) -> None:
@@ -96,21 +126,10 @@ class Growth(ABC):
             e for e in range(len(search.equations)) if e not in search.rules.settled
         ]
 
-    def begin(self, evidence: Evidence, processes: ProcessGroup) -> None:
-        """Set the layer up for a stage: the survivors, and children if the search is open."""
-        search = self.search
-        current = {e: search.equations[e] for e in self.searched}
-        if not search.open:
-            self.hold(current, self.scaling(evidence.sketch(with_constant(current))))
-            return
-        moments = evidence.sketch(with_constant(processes.broadcast(search.expand(evidence))))
-        selection = Selection(moments, search.rules)
-        best = selection.best(current)
-        search.settle(selection, best)
-        admitted = moments.unpack(
-            moments.vector(current), processes.broadcast(best | self.on_trial(selection, current))
-        )
-        self.hold({e: admitted[e] | current[e] for e in admitted}, self.scaling(moments))
+    def begin(self, evidence: Evidence) -> None:
+        """Set the layer up to train the survivors alone."""
+        current = {e: self.search.equations[e] for e in self.searched}
+        self.hold(current, self.scaling(evidence.sketch(with_constant(current))))
 
     def on_trial(self, selection: Selection, current: Equations) -> np.ndarray:
         """The columns to train beside those that already seem to pay."""

@@ -92,7 +92,8 @@ class Schedule:
         changed = [g for g in self.growths.values() if ending or g.state != "unpenalised"]
         with one_numpy_thread():
             for growth in changed:
-                (growth.finish if ending else growth.advance)(objective)
+                growth.objective = objective
+                (growth.conclude if ending else growth.advance)(objective)
                 if objective.processes.size > 1:
                     growth.align(objective.processes)
                     state = {name: value.cpu() for name, value in growth.layer.state_dict().items()}

@@ -46,8 +46,8 @@ class LossGrowth(Growth):
         ]
         super().__init__(layer, search)
 
-    def evidence(self, objective: Objective) -> LossEvidence:
-        return LossEvidence(self.layer, objective, self.search.equations)
+    def evidence(self, search: Search) -> LossEvidence:
+        return LossEvidence(self.layer, self.objective, search.equations)
 
     def tidy(self, trained: Equations, objective: Objective) -> tuple[Equations, Evidence]:
         # The loss is only roughly quadratic, so judge the terms from near its minimum.
@@ -64,12 +64,12 @@ class LossGrowth(Growth):
         diverges = not np.isfinite(self._loss(self._merged(survivors), objective))
         return current if diverges else survivors, evidence
 
-    def finish(self, objective: Objective) -> None:
+    def conclude(self, objective: Objective) -> None:
         self.search.equations = self._refit(self.trained(self.searched), objective)
         self.state = "done"
-        evidence = self.evidence(objective)
+        evidence = self.evidence(self.search)
         self.layer.report.warnings = list(self._doubts(evidence, objective.processes))
-        self.begin(evidence, objective.processes)
+        self.begin(evidence)
 
     def _doubts(self, evidence: LossEvidence, processes: ProcessGroup) -> Iterator[str]:
         search, names = self.search, self.layer.signature.equations

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchisindy.assessment.conclusion import conclude
 from torchisindy.data.frames import apply
 from torchisindy.data.rows import Rows
-from torchisindy.evidence.moments import Equations, Moments, with_constant
+from torchisindy.evidence.moments import Dictionaries, Equations, Moments, with_constant
 from torchisindy.evidence.protocol import Evidence
 from torchisindy.evidence.rows import Chunk, RowEvidence
 from torchisindy.language.terms import CONSTANT, Equation, in_order
@@ -20,16 +20,15 @@ from torchisindy.nn.precision import without_autocast
 from torchisindy.problem import Problem
 from torchisindy.results.report import Report
 from torchisindy.search.lasso import lasso
-from torchisindy.search.phases import Phase, Regression
+from torchisindy.search.phases import Phase, Phases
 from torchisindy.search.plain import PlainSearch
 from torchisindy.search.selection import Selection
+from torchisindy.search.stages import Search
 from torchisindy.tensors import indices
 from torchisindy.training.growth import Growth, Objective, Scaling, standardise
 
 # A term that must stay feels this much less of the Lasso's penalty.
 EXEMPTION = 100.0
-# Stored checkpoints rely on these names.
-PHASE_FIELDS = ("joint", "may_try_joint", "whole", "rival")
 
 UNTRAINED = (
     "Training left every term at zero, although some would fit. Look for a Trainer option or a "
@@ -56,29 +55,29 @@ class RecordGrowth(Growth):
 
     def __init__(self, layer: ISINDy, problem: Problem, rows: Rows) -> None:
         super().__init__(layer, problem.search())
-        self.problem, self.regression = problem, problem.regression(rows)
+        self.problem, self.phases = problem, problem.phases(rows)
         self.energy: list[float] = []
         """What divides each searched equation's mean squared residual in the loss."""
         self._feed: Feed | None = None
 
-    def evidence(self, objective: Objective | None = None) -> RowEvidence:
+    def evidence(self, search: Search) -> RowEvidence:
         self._feed = None
-        return self.regression.evidence(self.search.equations, self.searched)
+        return self.phases.evidence(search)
 
     @property
     def current(self) -> RowEvidence:
         """The evidence of the stage in progress, which a resumed run has to make again."""
-        return self.regression.latest or self.evidence()
+        return self.phases.latest or self.evidence(self.search)
 
     def scaling(self, moments: Moments) -> Scaling:
-        residual = moments.residual(moments.vector(dict(enumerate(self.search.equations))))
+        residual = moments.residual(moments.vector(self.search.current))
         resolved = 100 * moments.precision * moments.gram[:, 0, 0]
         energy = np.maximum(residual, np.maximum(moments.floor, resolved))
         self._weigh_loss(moments, energy / moments.rows)
         return standardise(moments, energy * [len(group) for group in moments.equations])
 
     def _weigh_loss(self, moments: Moments, variance: np.ndarray) -> None:
-        rows = self.regression.rows
+        rows = self.phases.rows
         self.energy = []
         for group, value in zip(moments.equations, variance.tolist(), strict=True):
             units = 1 if self.current.coupled else rows.output_scale[group[0] - rows.first_equation]
@@ -93,14 +92,14 @@ class RecordGrowth(Growth):
         selection = Selection(evidence.moments(dictionaries), self.search.rules, trained)
         return selection.refit(selection.best(trained)), evidence
 
-    def review(self) -> None:
-        search, regression = self.search, self.regression
-        if not search.open and not regression.rows.weak and self._bare(search.equations):
+    def reconsider(self) -> None:
+        search, phases = self.search, self.phases
+        if not search.open and not phases.rows.weak and self._bare(search.equations):
             # A map's joint phase starts from a direct selection, which is no stand-in for training.
-            regression.phase.may_try_joint = False
-        regression.review(search)
+            phases.phase.weights = "joint" if phases.phase.joint else "independent"
+        phases.review(search)
 
-    def finish(self, objective: Objective) -> None:
+    def conclude(self, objective: Objective) -> None:
         if self.state == "unpenalised":
             trained = self.trained(self.searched)
             dictionaries = with_constant({e: self.current.equations[e] for e in trained})
@@ -108,17 +107,17 @@ class RecordGrowth(Growth):
             for e, equation in selection.refit(selection.mask(trained)).items():
                 self.search.equations[e] = equation
         # The report is about the whole record, which every process can reach.
-        whole = self.problem.regression(self.problem.rows.on(self.regression.rows.like))
-        whole.phase = self.regression.phase
+        whole = self.problem.phases(self.problem.rows.on(self.phases.rows.like))
+        whole.phase = self.phases.phase
         self.layer.report = self._report(whole)
         self.align(objective.processes)
         self.layer.rebuild(self.search.equations)
         self.state = "done"
 
-    def _report(self, whole: Regression) -> Report:
+    def _report(self, whole: Phases) -> Report:
         """Concluding may revise the terms, but must not stand in for training that found none."""
         search, trained = self.search, list(self.search.equations)
-        resampling = self.problem.bootstrap, self.problem.seed
+        resampling = self.problem.solver(), self.problem.bootstrap, self.problem.seed
         report = conclude(search, whole, *resampling)
         if self._bare(trained) and not self._bare(search.equations):
             search.equations = trained
@@ -156,14 +155,29 @@ class RecordGrowth(Growth):
         return (squares / feed.energy).sum() / (2 * chunk.batch.valid.sum())
 
     def state_dict(self) -> dict[str, Any]:
+        phase = self.phases.phase
         return super().state_dict() | {
-            "phase": {name: getattr(self.regression.phase, name) for name in PHASE_FIELDS},
+            "phase": {
+                "joint": phase.joint,
+                "may_try_joint": phase.weights == "provisional",
+                "whole": phase.whole,
+                "rival": phase.rival,
+            },
             "energy": self.energy,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        self.regression.phase, self.energy = Phase(**state["phase"]), state["energy"]
+        phase, self.energy = state["phase"], state["energy"]
+        self.phases.phase = Phase(
+            "joint"
+            if phase["joint"]
+            else "provisional"
+            if phase["may_try_joint"]
+            else "independent",
+            phase["whole"],
+            phase["rival"],
+        )
 
 
 class PlainGrowth(RecordGrowth):
@@ -171,18 +185,19 @@ class PlainGrowth(RecordGrowth):
 
     search: PlainSearch
 
-    def advance(self, objective: Objective) -> None:
-        search = self.search
-        if self.state == "growing":
-            search.prune({}, self._polished(self.trained(search.open)), self.current)
-        search.expand(self.evidence())
-        self.align(objective.processes)
-        dictionaries = {e: search.working[e] for e in search.open}
+    def tidy(self, trained: Equations, objective: Objective) -> tuple[Equations, Evidence]:
+        return self._polished(trained), self.current
+
+    def end(self, objective: Objective) -> None:
+        self.conclude(objective)
+
+    def start(self, search: Search, dictionaries: Dictionaries, evidence: Evidence) -> None:
+        self.align(self.objective.processes)
+        dictionaries = {e: self.search.working[e] for e in search.open}
         if not dictionaries:
-            self.finish(objective)
             return
         self.state = "growing"
-        moments = self.evidence().moments(dictionaries)
+        moments = self.evidence(search).moments(dictionaries)
         moments = moments.shifted(-moments.vector(search.rules.fixed))
         means = moments.gram[:, 0, 1] / moments.rows
         deviations = np.sqrt(np.maximum(moments.gram[:, 0, 0] / moments.rows - means**2, 1e-300))

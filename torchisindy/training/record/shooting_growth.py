@@ -16,6 +16,7 @@ from torchisindy.evidence.moments import Equations, with_constant
 from torchisindy.model import ISINDy
 from torchisindy.problem import Problem
 from torchisindy.search.selection import Selection
+from torchisindy.search.stages import Search
 from torchisindy.tensors import to_numpy
 from torchisindy.training.growth import Objective
 from torchisindy.training.loss.evidence import LossEvidence
@@ -35,19 +36,19 @@ class ShootingGrowth(LossGrowth):
         super().__init__(layer, problem.rules)
         self.shooting = shooting
 
-    def evidence(self, objective: Objective) -> LossEvidence:
+    def evidence(self, search: Search) -> LossEvidence:
         """The integrator is first made fine enough for the survivors."""
         self.layer.rebuild(self.search.equations)
-        shooting, substeps = self.shooting, 1
+        shooting, objective, substeps = self.shooting, self.objective, 1
         while shooting.rows.signature.kind == "flow" and substeps < MOST_SUBSTEPS:
             error = objective.processes.reduce(shooting.integration_error(self.layer, substeps))
             if error < objective.processes.size * INTEGRATION_ERROR**2:
                 break
             substeps += (substeps + 1) // 2
         shooting.substeps = substeps
-        return super().evidence(objective)
+        return super().evidence(search)
 
-    def review(self) -> None:
+    def reconsider(self) -> None:
         """Single steps come first, since they are cheaper and have fewer local minima."""
         if not self.search.open and self.shooting.steps < self.shooting.horizon:
             self.shooting.steps = self.shooting.horizon
@@ -61,8 +62,8 @@ class ShootingGrowth(LossGrowth):
         astray = self.shooting.loss(self.layer) > ASTRAY**2
         return promising | simple if astray and simple.sum() <= MOST_TRIED else promising
 
-    def finish(self, objective: Objective) -> None:
-        super().finish(objective)
+    def conclude(self, objective: Objective) -> None:
+        super().conclude(objective)
         layer, shooting, report = self.layer, self.shooting, self.layer.report
         report.standard_errors = self._standard_errors(objective)
         layer.rebuild(self.search.equations)
@@ -89,7 +90,7 @@ class ShootingGrowth(LossGrowth):
 
     def _standard_errors(self, objective: Objective) -> dict[str, dict[str, float]]:
         found = {e: self.search.equations[e] for e in self.searched}
-        moments = self.evidence(objective).moments(with_constant(found))
+        moments = self.evidence(self.search).moments(with_constant(found))
         moments.rows /= self.shooting.horizon  # Windows overlap, so they share their errors.
         selection = Selection(moments, self.search.rules)
         names, spell = self.layer.signature.equations, self.layer.vocabulary.spell
