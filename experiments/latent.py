@@ -6,9 +6,7 @@ A Van der Pol oscillator is seen only through 64 noisy, nonlinear channels. For 
 same autoencoder is trained with the whole cubic dictionary in place from the start.
 """
 
-import logging
 import time
-import warnings
 from concurrent.futures import ProcessPoolExecutor
 from itertools import combinations_with_replacement
 
@@ -19,7 +17,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import torchisindy as ti
-from experiments.running import chosen_parts, one_thread, publish
+from experiments.running import chosen_parts, publish, quietly
 from experiments.systems import integrate, noisy
 
 DT, PERIOD, CHANNELS, COMPONENTS = 0.2, 6.66, 64, 12
@@ -149,12 +147,6 @@ def run(dictionary, seed):
     r_squared = 1 - (forecast - truth).square().sum() / (truth - truth.mean((0, 1))).square().sum()
     print(f"{dictionary.__name__}, seed {seed}:\n{dynamics}\n", flush=True)
     return dynamics.coefficients(), float(r_squared), time.perf_counter() - started
-
-
-def quietly():
-    one_thread()
-    logging.disable(logging.INFO)
-    warnings.filterwarnings("ignore", module=".*lightning")
 
 
 def main():

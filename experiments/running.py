@@ -1,6 +1,7 @@
 """What the benchmarks share: their arguments, their folder and their tables."""
 
 import argparse
+import logging
 import warnings
 from pathlib import Path
 
@@ -26,6 +27,13 @@ def one_thread():
     torch.set_num_threads(1)
     threadpool_limits(1)
     warnings.simplefilter("ignore", ti.FitWarning)
+
+
+def quietly():
+    """The same, without Lightning's remarks."""
+    one_thread()
+    logging.disable(logging.INFO)
+    warnings.filterwarnings("ignore", module=".*lightning")
 
 
 def publish(name, header, rows):

@@ -77,6 +77,13 @@ def test_autocast_costs_no_precision(model, dtype):
     torch.testing.assert_close(output, truth(X))
 
 
+def test_a_layer_built_on_the_meta_device_takes_assigned_weights(model):
+    with torch.device("meta"):
+        fresh = ISINDy(2)
+    fresh.load_state_dict(model.state_dict(), assign=True)
+    torch.testing.assert_close(fresh(X), truth(X))
+
+
 def test_a_training_step_never_reads_a_value_on_the_host(model):
     model.to("meta")
     model(X.to("meta")).sum().backward()

@@ -67,8 +67,12 @@ def test_rebuilding_sets_the_dictionaries_and_training_goes_on():
 def test_float32_stays_precise_when_gains_span_24_decades():
     equations = [{(): 0.0, (0,): 3e-12, (1,): 2e12}, {(): 7e-12, (0, 1): 1e-12}]
     scaling = [
-        {(): Slot(5.0, 4.0), (0,): Slot(1e-12, 0, 1.3e12), (1,): Slot(1e12, 1e12, 0.7e-12)},
-        {(): Slot(1e-12), (0, 1): Slot(1e-12, 0, 1.1)},
+        {
+            (): Slot(5.0, 4.0),
+            (0,): Slot(1e-12, 0, {(): 1.3e12}),
+            (1,): Slot(1e12, 1e12, {(): 0.7e-12}),
+        },
+        {(): Slot(1e-12), (0, 1): Slot(1e-12, 0, {(): 1.1})},
     ]
     model = ISINDy(2)
     model.rebuild(equations, scaling)

@@ -166,11 +166,11 @@ def train(
 def _solve(problem: Problem, device: str | torch.device) -> ISINDy:
     like = widest(device)
     rows, rules = problem.rows.on(like), problem.rules
-    search, phases, solver = problem.search(), problem.phases(rows), problem.solver()
+    search, phases = problem.search(), problem.phases(rows)
     with one_numpy_thread(), progress(rules.n_equations) as on_stage:
-        for _ in stages(search, phases, solver):
+        for _ in stages(search, phases, phases.solver):
             on_stage(search)
-        report = conclude(search, phases, solver, problem.bootstrap, problem.seed)
+        report = conclude(search, phases, problem.bootstrap, problem.seed)
     model = ISINDy.assemble(
         rows.signature, rows.vocabulary, search.equations, rules.max_degree, like.dtype
     )

@@ -14,6 +14,7 @@ from torchisindy.language.terms import CONSTANT, Equation, Term, in_order
 from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.nn.head import Slot, SparseLinear
 from torchisindy.nn.library import MonomialLibrary
+from torchisindy.nn.precision import widest
 from torchisindy.results import export, prediction, simulation, storage, text
 from torchisindy.results.arguments import check_controls, listing
 from torchisindy.results.report import Report
@@ -136,13 +137,13 @@ class ISINDy(nn.Module):
         if len(equations) != (count := len(self.signature.equations)):
             raise ValueError(f"`equations` must have {count} entries, not {len(equations)}")
         terms = in_order([CONSTANT, *(term for equation in equations for term in equation)])
-        column, plain = {term: i for i, term in enumerate(terms)}, Slot()
+        plain = Slot()
         dictionaries = [
-            {column[term]: (equation[term], slots.get(term, plain)) for term in in_order(equation)}
+            {term: (equation[term], slots.get(term, plain)) for term in in_order(equation)}
             for equation, slots in zip(equations, scaling or [{}] * count, strict=True)
         ]
         self.library.set_terms(terms)
-        self.head.set_dictionaries(len(terms), dictionaries)
+        self.head.set_dictionaries(terms, dictionaries)
 
     def coefficients(self) -> dict[str, dict[str, float]]:
         """The non-zero coefficients by equation and term: `{"x2": {"x0*x1": 1.0}}`."""
@@ -153,8 +154,7 @@ class ISINDy(nn.Module):
 
         With lags, `x` is a record of the variables, and row `i` predicts sample `i + lags`.
         """
-        dtype = torch.float32 if self.head.weight.device.type == "mps" else torch.float64
-        like = self.head.weight.new_zeros(0, dtype=dtype)
+        like = widest(self.head.weight.device)
         width = len(self.vocabulary) + self.head.weight.shape[1] + self.head.slots.numel()
         return prediction.predict(self, self.signature, x, u, like, width)
 

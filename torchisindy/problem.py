@@ -17,7 +17,7 @@ from torchisindy.data.rows import CACHED_SAMPLES, Rows
 from torchisindy.language.algebra import MAX_DEGREE
 from torchisindy.language.terms import count_monomials
 from torchisindy.language.vocabulary import Vocabulary
-from torchisindy.search.direct import BestSubset, Direct, Lasso
+from torchisindy.search.direct import BestSubset, Elimination, Lasso
 from torchisindy.search.phases import Phases
 from torchisindy.search.plain import PlainSearch
 from torchisindy.search.rules import Rules, TermNames, as_texts, make_rules
@@ -47,11 +47,11 @@ class Problem:
         search.beta = self.beta
         return search
 
-    def solver(self) -> Direct:
-        return BestSubset() if self.beta is None else Lasso(self.beta)
-
-    def phases(self, rows: Rows) -> Phases:
-        return Phases(rows, plain=self.beta is not None)
+    def phases(self, rows: Rows, trained: bool = False) -> Phases:
+        """The evidence in `rows`, with its direct solver. After training, that only drops terms."""
+        if self.beta is not None:
+            return Phases(rows, True, Lasso(self.beta))
+        return Phases(rows, False, Elimination() if trained else BestSubset())
 
 
 def pose(

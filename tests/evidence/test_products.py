@@ -8,6 +8,7 @@ import torch
 
 from torchisindy import tensors
 from torchisindy.evidence import products
+from torchisindy.evidence.rows import RowEvidence
 from torchisindy.language.terms import monomials, multiply
 from torchisindy.search.screening import screen
 
@@ -24,7 +25,9 @@ def built(term):
 class Gradients:
     gradient: np.ndarray
 
-    def gradients(self, equations):
+    scores = RowEvidence.scores
+
+    def _gradients(self, equations):
         yield torch.from_numpy(FACTORS), torch.from_numpy(self.gradient[equations])
 
     def reduce(self, total):

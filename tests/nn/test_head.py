@@ -3,15 +3,20 @@ import torch
 
 from torchisindy.nn.head import Slot, SparseLinear
 
+TERMS = [(), *((factor,) for factor in range(499))]
 DICTIONARIES = [
-    {0: (1.0, Slot(2.0, 0.5)), 1: (-2.0, Slot(0.1, 1.0, 3.0)), 3: (4.0, Slot(gain=0.0))},
-    {2: (3.0, Slot(centre=5.0))},
+    {
+        (): (1.0, Slot(2.0, 0.5)),
+        (0,): (-2.0, Slot(0.1, 1.0, {(): 3.0})),
+        (2,): (4.0, Slot(gain=0.0)),
+    },
+    {(1,): (3.0, Slot()), (0,): (0.5, Slot(projection={(1,): 5.0}))},
 ]
 
 
 def build(n_terms=4):
     head = SparseLinear(1, 1).double()
-    head.set_dictionaries(n_terms, DICTIONARIES)
+    head.set_dictionaries(TERMS[:n_terms], DICTIONARIES)
     return head
 
 
@@ -19,32 +24,33 @@ def build(n_terms=4):
 @pytest.mark.parametrize("batch", [(), (0,), (5,), (2, 3)])
 def test_the_output_is_the_weighted_sum_that_was_asked_for(n_terms, batch):
     features = torch.randn(*batch, n_terms, generator=torch.Generator().manual_seed(0)).double()
-    matrix = torch.tensor([[1.0, -2, 0, 4], [0, 0, 3, 0]]).double()
+    matrix = torch.tensor([[1.0, -2, 0, 4], [0, 0.5, 3, 0]]).double()
     torch.testing.assert_close(build(n_terms)(features), features[..., :4] @ matrix.T)
 
 
 @pytest.mark.parametrize("n_terms", [4, 500], ids=["dense", "gathered"])
-def test_only_free_entries_get_a_gradient_which_is_that_of_the_centred_column(n_terms):
+def test_only_free_entries_get_a_gradient_which_is_that_of_the_projected_column(n_terms):
     head = build(n_terms)
     features = torch.arange(1.0, n_terms + 1).double()
     head(features).sum().backward()
     expected = torch.zeros(2, n_terms).double()
     expected[0, 0], expected[0, 1], expected[1, 2] = 2.0, 0.1 * (2 - 3), 3.0
+    expected[1, 1] = 2 - 5 * 3
     torch.testing.assert_close(head.weight.grad, expected)
 
 
 def test_the_mask_marks_each_dictionary():
-    assert build().mask.int().tolist() == [[1, 1, 0, 1], [0, 0, 1, 0]]
+    assert build().mask.int().tolist() == [[1, 1, 0, 1], [0, 1, 1, 0]]
 
 
 def test_resizing_keeps_the_parameter_while_an_old_graph_is_alive():
     head = SparseLinear(1, 2)
     weight, old_loss = head.weight, head(torch.ones(1)).sum()
     old_loss.backward(retain_graph=True)
-    head.set_dictionaries(4, DICTIONARIES)
+    head.set_dictionaries(TERMS[:4], DICTIONARIES)
     head(torch.ones(4)).sum().backward()
     assert head.weight is weight
-    assert weight.grad[1].tolist() == [0, 0, 1, 0]
+    assert weight.grad[1].tolist() == [0, -4, 1, 0]
 
 
 def test_loading_adopts_shapes_and_float64_in_the_same_parameter():

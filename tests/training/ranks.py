@@ -17,7 +17,7 @@ from tests.training.support import Mine, batches, cubic, grow, train
 from torchisindy.data import rows
 from torchisindy.search.selection import Selection
 
-CACHED_SAMPLES, BEST = rows.CACHED_SAMPLES, Selection.best
+CACHED_SAMPLES, WORTH_KEEPING = rows.CACHED_SAMPLES, Selection.worth_keeping
 INIT_PROCESS_GROUP = torch.distributed.init_process_group
 
 
@@ -35,7 +35,7 @@ class Witness(pl.Callback):
         odd = trainer.global_rank == 1
         rows.CACHED_SAMPLES = 300 if odd and self.case == "uneven" else CACHED_SAMPLES
         contrary = odd and self.case.startswith("unlike")
-        Selection.best = (lambda self, *_: self.usable) if contrary else BEST
+        Selection.worth_keeping = (lambda self, *_: self.usable) if contrary else WORTH_KEEPING
 
     def on_train_end(self, trainer, module):
         layer = next(module.children())
@@ -43,8 +43,8 @@ class Witness(pl.Callback):
             "weights": {name: value.tolist() for name, value in layer.state_dict().items()},
             "coefficients": layer.coefficients(),
         }
-        if hasattr(module, "growth"):
-            seen["segments"] = module.growth.phases.all_rows.numbers.tolist()
+        if hasattr(module, "solver"):
+            seen["segments"] = module.solver.phases.all_rows.numbers.tolist()
         Path(f"{self.case}-{trainer.global_rank}.json").write_text(json.dumps(seen))
 
 

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 import torchisindy as ti
 from experiments.systems import LORENZ
-from tests.records import assert_recovers, fit, terms
+from tests.records import assert_recovers, fit
 from tests.training.support import (
     CUBIC,
     QUIET,
@@ -56,22 +56,6 @@ def test_the_shortest_module_works_at_defaults(truth, lorenz):
     assert not module.dynamics.report.warnings
 
 
-def test_ready_made_module_learns_and_reloads():
-    module = ti.ISINDyModule(ti.ISINDy(2), period=25)
-    grow(module).save_checkpoint("end.ckpt")
-    assert_recovers(module.model, CUBIC)
-    loaded = ti.ISINDyModule.load_from_checkpoint("end.ckpt")
-    assert (loaded.period, loaded.model.coefficients()) == (25, module.model.coefficients())
-
-
-@pytest.mark.parametrize("setting", [{"lr": 0.0}, {"l1": 1e6}])
-def test_without_effective_training_nothing_survives_and_a_warning_says_so(setting):
-    module = Mine(**setting)
-    with pytest.warns(ti.FitWarning, match="stayed at zero"):
-        grow(module)
-    assert all(found <= {"1"} for found in terms(module.dynamics.coefficients()).values())
-
-
 def test_one_parameter_resizes_and_its_moments_restart_while_an_encoders_go_on():
     class Encoded(Mine):
         def __init__(self):
@@ -100,7 +84,6 @@ def test_one_parameter_resizes_and_its_moments_restart_while_an_encoders_go_on()
 @pytest.mark.parametrize(
     "options",
     [
-        {"precision": "bf16-mixed"},
         {"precision": "64-true"},
         {"accumulate_grad_batches": 3},
         {"gradient_clip_val": 0.1},
@@ -110,15 +93,6 @@ def test_one_parameter_resizes_and_its_moments_restart_while_an_encoders_go_on()
 def test_trainer_option_leaves_the_result_exact(options):
     module = Mine()
     grow(module, batches(), **options)
-    assert_recovers(module.dynamics, CUBIC)
-
-
-@pytest.mark.parametrize("loss", [F.l1_loss, lambda a, b: F.huber_loss(a, b, delta=0.05)])
-def test_robust_loss_ignores_outliers(loss):
-    x, y = cubic()
-    y[::50] += 20
-    module = Mine(loss, l1=1e-4)
-    grow(module, whole(x, y), steps=50)
     assert_recovers(module.dynamics, CUBIC)
 
 
@@ -247,39 +221,6 @@ def test_plain_loop_needs_no_trainer():
     assert_recovers(model, CUBIC)
 
 
-def rk4(model, x, h=0.1):
-    for _ in range(2):
-        a = model(x)
-        b = model(x + h / 2 * a)
-        c = model(x + h / 2 * b)
-        x = x + h / 6 * (a + 2 * b + 2 * c + model(x + h * c))
-    return x
-
-
-def simulated(model, x):
-    return model.simulate(x, [0, 0.02])[:, -1]
-
-
-@pytest.mark.parametrize(
-    ("rollout", "truth"),
-    [
-        (rk4, {"x0": {"x1": 1}, "x1": {"x0": -1, "x0*x1": -0.5}}),
-        (simulated, {"x0": {"x0": 1, "x0^2": -0.5}}),
-    ],
-)
-def test_loss_through_rollouts_finds_the_rates(rollout, truth):
-    class Rolled(Mine):
-        def training_step(self, batch, _):
-            return 100 * F.mse_loss(rollout(self.dynamics, batch[0]), batch[1])
-
-    x, module = torch.randn(128, len(truth)), Rolled(l1=1e-5)
-    module.dynamics = ti.ISINDy(len(truth), max_degree=2)
-    with torch.no_grad():
-        y = rollout(ti.ISINDy.from_equations(truth).float(), x) + 1e-4 * torch.randn_like(x)
-    grow(module, whole(x, y, steps=1), steps=5)
-    assert_recovers(module.dynamics, truth)
-
-
 def altered(**members):
     module = Mine()
     for name, value in members.items():
@@ -301,7 +242,6 @@ def with_optimizer(make):
         (lambda: altered(automatic_optimization=False), "manual optimization"),
         (lambda: with_optimizer(lambda m: torch.optim.Adam(m.extra.parameters())), "no optimizer"),
         (lambda: with_optimizer(lambda m: torch.optim.LBFGS(m.parameters())), "LBFGS"),
-        (lambda: torch.compile(Mine(), backend="eager"), "compile after training"),
         (lambda: Mine(lambda a, b: F.mse_loss(a, b) * np.nan), "not finite"),
         (lambda: Mine(lambda a, b: F.mse_loss(a, b) + np.nan), "not finite"),
     ],

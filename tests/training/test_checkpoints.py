@@ -43,6 +43,8 @@ def test_users_module_resumes_to_the_very_same_weights(step):
     assert again.global_step == ended.global_step == step + len(widths.seen)
     assert resumed.dynamics.coefficients() == straight.dynamics.coefficients()
     assert resumed.dynamics.report == straight.dynamics.report
+    [warning] = Mine.load_from_checkpoint(f"saved/step={step}.ckpt").dynamics.report.warnings
+    assert "taken on the way" in warning
 
 
 def test_users_last_checkpoint_holds_the_final_equations_and_resumes_without_a_step():
@@ -65,12 +67,13 @@ def test_checkpoint_of_a_newer_format_asks_for_an_upgrade():
 
 
 @pytest.mark.parametrize(
-    ("options", "step"), [({}, 50), ({}, 100), ({"horizon": 2}, 25), ({"beta": 0.02}, 500)], ids=str
+    ("options", "step"), [({}, 30), ({}, 50), ({"horizon": 2}, 25), ({"beta": 0.02}, 500)], ids=str
 )
 def test_train_resumes_to_the_same_result(options, step, henon):
     x, widths, options = noisy(henon[:300], 0.002), Widths(), options | {"max_degree": 2}
     straight = train(x, callbacks=every(step), enable_checkpointing=True, **options)
     saved = ti.ISINDyModule.load_from_checkpoint(f"saved/step={step}.ckpt").model
+    assert "taken on the way" in saved.report.warnings[0]
     resumed = train(x, resume=f"saved/step={step}.ckpt", callbacks=widths, **options)
     assert set(widths.seen) - {saved.head.weight.shape[1]}
     assert_recovers(resumed, straight.coefficients(), rel=1e-5)
@@ -90,18 +93,18 @@ def test_last_checkpoint_of_train_is_the_whole_model_and_resumes_without_a_step(
 
 def test_ctrl_c_raises_keyboard_interrupt_and_the_run_resumes(logistic):
     def press(trainer, _):
-        if trainer.global_step == 130:
+        if trainer.global_step == 80:
             signal.raise_signal(signal.SIGINT)
 
     previous, widths = signal.signal(signal.SIGINT, signal.default_int_handler), Widths()
     with pytest.raises(KeyboardInterrupt):
         train(logistic, callbacks=Each(press), enable_checkpointing=True)
     assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
-    assert torch.load("checkpoints/last.ckpt")["global_step"] == 100
+    assert torch.load("checkpoints/last.ckpt")["global_step"] == 50
     steps = []
     watch = Each(lambda trainer, _: steps.append(trainer.global_step))
     assert_recovers(train(logistic, resume=True, callbacks=[watch, widths]), LOGISTIC)
-    assert steps[0] == 101
+    assert steps[0] == 51
 
 
 STALLING = """
@@ -110,7 +113,7 @@ from torchisindy.cli import main
 from torchisindy.training.record.modules import RowsModule
 
 def stall(module, *_):
-    if module.global_step == 130:
+    if module.global_step == 80:
         print("stalled", flush=True)
         time.sleep(200)
 
@@ -124,7 +127,7 @@ def test_command_killed_mid_stage_resumes_to_the_same_equations(henon, capsys):
     with python("-c", STALLING) as process:
         assert process.stdout.readline() == "stalled\n"
         process.kill()
-    assert torch.load(LAST)["global_step"] == 100
+    assert torch.load(LAST)["global_step"] == 50
     with pytest.raises(SystemExit, match="0"):
         main(["train", "henon.csv", "--resume", "--json"])
     out, err = capsys.readouterr()

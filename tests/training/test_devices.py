@@ -1,14 +1,19 @@
+"""Transfers and precision. Placement is tested in `tests/devices`."""
+
 import pytest
 import pytorch_lightning as pl
 import torch
 import torch.nn.functional as F
+from pytorch_lightning.accelerators import MPSAccelerator
+from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.plugins import MixedPrecision
 from torch.overrides import TorchFunctionMode
 
 import torchisindy as ti
 from experiments.systems import LORENZ
-from tests.devices import NoFloat64, needs_cuda, strict_placement
-from tests.records import HENON, assert_recovers
-from tests.training.support import CUBIC, Mine, cubic, grow, train
+from tests.fixtures.problems import GROWTH_LAW, PROBLEMS
+from tests.records import assert_recovers
+from tests.training.support import CUBIC, ROOT, Each, Mine, cubic, grow, train, whole
 from torchisindy.training.plateau import WINDOW
 
 READS = {"item", "tolist", "cpu", "numpy", "nonzero", "__bool__", "__float__", "__int__"}
@@ -51,81 +56,49 @@ def test_host_waits_only_between_stages_and_once_a_window(way, henon, noisy_lore
     assert {step % WINDOW for step in waiting.steps} <= {0, 1}
 
 
-def loop(model, x, y):
-    search, optimizer = ti.ExpandPrune(25), ti.ProximalAdam(model.parameters(), lr=1e-2, l1=1e-3)
-    while not search.done:
-        optimizer.zero_grad()
-        (loss := F.mse_loss(model(x), y)).backward()
-        optimizer.step()
-        search.step(model, optimizer, lambda: F.mse_loss(model(x), y), loss)
+def test_train_does_not_pick_mps_unasked(logistic, monkeypatch):
+    monkeypatch.setattr(MPSAccelerator, "is_available", staticmethod(lambda: True))
+    for options in ({}, {"accelerator": "auto"}):
+        assert ti.train(logistic, barebones=True, **options).head.weight.dtype == torch.float64
 
 
-def test_search_under_a_loss_makes_its_tensors_on_the_layers_device():
-    model, (x, y) = ti.ISINDy(2), cubic()
-    with strict_placement() as mode:
-        loop(model, x, y)
-    assert mode.checked > 1000
-    assert_recovers(model, CUBIC)
+def test_float64_checkpoint_of_train_resumes_in_float32():
+    path, dtypes = ROOT / "tests/fixtures/checkpoint_v1_flow.ckpt", set()
+    watch = Each(lambda _, module: dtypes.add(module.model.head.weight.dtype))
+    model = train(**PROBLEMS["flow"], resume=path, precision="32-true", callbacks=watch)
+    assert dtypes == {torch.float32}
+    assert_recovers(model, GROWTH_LAW)
 
 
-def test_search_under_a_loss_works_on_a_device_without_float64():
-    model, (x, y) = ti.ISINDy(2), cubic()
-    with NoFloat64() as mode:
-        loop(model, x, y)
-    assert mode.refused
-    assert_recovers(model, CUBIC)
-
-
-class During(pl.Callback):
-    """Holds a context open while the Trainer's loop runs."""
-
-    def __init__(self, context):
-        self.context = context
-
-    def on_fit_start(self, *_):
-        self.mode = self.context.__enter__()
-
-    def on_fit_end(self, *_):
-        self.context.__exit__(None, None, None)
-
-    on_exception = on_fit_end
-
-
-@pytest.mark.parametrize("horizon", [None, 1])
-def test_train_works_on_a_device_without_float64(horizon, henon):
-    guard = During(NoFloat64())
-    model = train(henon[:300], max_degree=2, horizon=horizon, precision="32-true", callbacks=guard)
-    assert model.head.weight.dtype == torch.float32
-    assert_recovers(model, HENON)
-
-
-@pytest.mark.parametrize("horizon", [None, 1])
-def test_train_makes_its_tensors_on_the_device(horizon, henon, monkeypatch):
-    # Lightning's loader draws a seed on the default device, so a plain list stands in for it.
-    monkeypatch.setattr(
-        "torchisindy.training.record.modules.ProblemModule.train_dataloader",
-        lambda module: range(module.steps),
-    )
-    guard = During(strict_placement())
-    assert_recovers(train(henon[:300], max_degree=2, horizon=horizon, callbacks=guard), HENON)
-    assert guard.mode.checked > 1000
-
-
-def test_train_is_exact_under_mixed_precision(noisy_lorenz):
-    assert_recovers(train(noisy_lorenz[:2000], 0.01, precision="bf16-mixed"), LORENZ.equations)
-
-
-@needs_cuda
-@pytest.mark.parametrize("horizon", [None, 2])
-def test_train_on_cuda(horizon, noisy_lorenz):
-    assert_recovers(
-        train(noisy_lorenz, 0.01, horizon=horizon, accelerator="cuda"), LORENZ.equations
-    )
-
-
-@needs_cuda
-@pytest.mark.parametrize("precision", ["32-true", "16-mixed"])
-def test_users_module_on_cuda(precision):
-    module = Mine()
-    grow(module, accelerator="cuda", devices=1, precision=precision)
+def test_float64_checkpoint_of_a_users_module_resumes_in_float32():
+    saver = ModelCheckpoint("saved", "{step}", every_n_train_steps=40, save_top_k=-1)
+    grow(Mine(), None, saver, enable_checkpointing=True, precision="64-true")
+    grow(module := Mine(), ckpt_path="saved/step=40.ckpt", precision="32-true")
+    assert module.dynamics.head.weight.dtype == torch.float32
     assert_recovers(module.dynamics, CUBIC)
+
+
+@pytest.mark.parametrize(("half", "size"), [(torch.bfloat16, 1.0), (torch.float16, 0.001)])
+def test_layer_behind_a_half_precision_decoder_is_exact(half, size):
+    """In float16 these gradients underflow, unless they are scaled between stages too."""
+    (x, y), decoder, dtypes = cubic(2048), (size * torch.randn(2, 16)).to(half).float(), set()
+
+    def loss(rates, target):
+        dtypes.add((decoded := rates @ decoder).dtype)
+        return F.mse_loss(decoded, target)
+
+    scaler = torch.amp.GradScaler("cpu", 2.0**26) if half == torch.float16 else None
+    plugin = MixedPrecision("16-mixed" if scaler else "bf16-mixed", "cpu", scaler)
+    module = Mine(loss, l1=1e-3 * size**2)
+    grow(module, whole(x, y @ decoder), steps=50, plugins=[plugin])
+    assert dtypes == {half}
+    assert_recovers(module.dynamics, CUBIC, rel=0.02)
+
+
+def test_train_keeps_out_of_half_precision_under_autocast(noisy_lorenz):
+    """A row's residual is far smaller than the rounding of bfloat16."""
+    mixed, plain = (
+        train(noisy_lorenz[:2000], 0.01, precision=p) for p in ("bf16-mixed", "32-true")
+    )
+    assert_recovers(mixed, LORENZ.equations)
+    assert mixed.report.stages == plain.report.stages

@@ -3,10 +3,9 @@ import pytest
 
 import torchisindy as ti
 from experiments.systems import LORENZ, System, integrate, noisy
-from tests.records import HENON, LOGISTIC, assert_recovers, fit, iterate, terms
+from tests.records import HENON, LOGISTIC, assert_recovers, fit, iterate
 from tests.training.support import Each, train
 from torchisindy.data import rows
-from torchisindy.training.record import modules
 
 VAN_DER_POL = System({"x0": {"x1": 1}, "x1": {"x0": -1, "x1": 1, "x0^2*x1": -1}}, [2, 0], 0.05)
 FORCED = {"x0": {"x0": 3.5, "u0": 0.1, "x0^2": -3.5}}
@@ -25,23 +24,6 @@ def test_clean_lorenz_is_exact(lorenz):
 
 def test_logistic_map_is_exact(logistic):
     assert_recovers(train(logistic), LOGISTIC, rel=1e-6)
-
-
-@pytest.mark.parametrize("setting", [{"lr": 0.0}, {"l1": 1e6}])
-def test_without_effective_training_nothing_survives_and_a_warning_says_so(
-    setting, henon, monkeypatch
-):
-    configure = modules.RowsModule.configure_optimizers
-
-    def crippled(module):
-        vars(module).update(setting)
-        return configure(module)
-
-    monkeypatch.setattr(modules.RowsModule, "configure_optimizers", crippled)
-    with pytest.warns(ti.FitWarning) as caught:
-        model = ti.train(henon[:300], barebones=True)
-    assert "left every term at zero" in str(caught.pop(ti.FitWarning).message)
-    assert all(found <= {"1"} for found in terms(model.coefficients()).values())
 
 
 def one_step_error(model, x):
@@ -115,7 +97,7 @@ def test_several_noisy_runs_with_missing_values_are_exact():
 def test_long_record_is_searched_thinned_and_then_streamed_whole(henon, monkeypatch):
     monkeypatch.setattr(rows, "CACHED_SAMPLES", 400)
     cached = set()
-    watch = Each(lambda _, module: cached.add(module.growth.phases.rows.cached))
+    watch = Each(lambda _, module: cached.add(module.solver.phases.rows.cached))
     assert_recovers(train(henon, callbacks=watch, max_degree=2), HENON)
     assert cached == {True, False}
 

@@ -14,7 +14,7 @@ from torchisindy.evidence.moments import Equations, with_constant
 from torchisindy.evidence.rows import RowEvidence
 from torchisindy.language.terms import CONSTANT, Equation, in_order
 from torchisindy.results.report import ByTerm, Report, Stage
-from torchisindy.search.direct import Direct
+from torchisindy.search.direct import Direct, Elimination
 from torchisindy.search.forecast import SHRUNK, shrink
 from torchisindy.search.phases import Phases
 from torchisindy.search.plain import PlainSearch
@@ -25,11 +25,9 @@ from torchisindy.search.stages import Search
 NEGLIGIBLE = 1e-8
 
 
-def conclude(
-    search: Search, phases: Phases, solver: Direct, bootstrap: int = 0, seed: int = 0
-) -> Report:
+def conclude(search: Search, phases: Phases, bootstrap: int = 0, seed: int = 0) -> Report:
     """Bring `search.equations` to their final form, and report on them."""
-    rows, searched = phases.thinned, phases.searched
+    rows, searched, solver = phases.thinned, phases.searched, phases.solver
     evidence = Independent(rows, search.equations, searched)
     structured: list[int] = []
     if not isinstance(search, PlainSearch):
@@ -74,7 +72,7 @@ def conclude(
 def outline(search: Search, names: tuple[str, ...]) -> Report:
     """What the search alone can report."""
     reasons = {names[e]: search.reasons[e] for e in sorted(search.reasons)}
-    return Report(stages=[Stage(*stage) for stage in search.stages], stop_reasons=reasons)
+    return Report(stages=[Stage(**vars(stage)) for stage in search.stages], stop_reasons=reasons)
 
 
 def describe(rows: Rows, method: str = "") -> str:
@@ -115,11 +113,10 @@ def _tidy(
             moments = Independent(whole, search.equations, structured).moments(dictionaries)
             selection = Selection(moments, rules)
             tidied = selection.refit(selection.mask(tidied))
-    if evidence.rows.signature.kind == "map":
+    if evidence.rows.signature.kind == "map" and not isinstance(solver, Elimination):
         shrunk = shrink(evidence, rules)
         tidied |= shrunk
         search.reasons |= dict.fromkeys(shrunk, SHRUNK)
         search.close_calls |= dict.fromkeys(shrunk)
-    for e, equation in tidied.items():
-        search.equations[e] = equation
+    search.revise(tidied)
     return bool(tidied)

@@ -53,11 +53,7 @@ def doubts(evidence: Independent, search: Search, misfits: list[int]) -> Iterato
             f"The sampling is too coarse for {_listed(coarse)}, or there is nothing but noise: "
             "rates are rough at best. Sample faster, or use `train` with `horizon`."
         )
-    if close := list(_close_calls(search, names)):
-        yield (
-            f"The choice of terms was close: {_listed(close)}. "
-            "More or cleaner data would settle it."
-        )
+    yield from doubts_of_search(search, names)
     if cut_short := _cut_short(evidence, search, misfits):
         would = "might" if isinstance(search, PlainSearch) else "would"
         yield (
@@ -70,8 +66,17 @@ def doubts(evidence: Independent, search: Search, misfits: list[int]) -> Iterato
             "dictionary lacks something, so the model is an approximation. Try `functions`, "
             "an input `u`, `order=2` or `lags`."
         )
-    if restless := [e for e, reason in search.reasons.items() if reason == OUT_OF_STAGES]:
-        yield f"The terms of {named(restless)} never settled. Lower `max_degree`, or add data."
+
+
+def doubts_of_search(search: Search, names: Sequence[str]) -> Iterator[str]:
+    """The warnings that hold whatever the evidence was."""
+    if close := list(_close_calls(search, names)):
+        yield (
+            f"The choice of terms was close: {_listed(close)}. "
+            "More or cleaner data would settle it."
+        )
+    if restless := [names[e] for e, why in sorted(search.reasons.items()) if why == OUT_OF_STAGES]:
+        yield f"The terms of {_listed(restless)} never settled. Lower `max_degree`, or add data."
 
 
 def _listed(items: Sequence[str], most: int = NAMED) -> str:

@@ -31,7 +31,7 @@ class Independent(RowEvidence):
     are fitted to the residual. Rows of any other form all weigh the same.
     """
 
-    coupled = False
+    coupled, weights = False, "independent"
 
     def __init__(self, rows: Rows, equations: Sequence[Equation], searched: Sequence[int]) -> None:
         super().__init__(rows, equations, searched)

@@ -29,7 +29,7 @@ CURVATURE = 30.0
 
 
 class Joint(RowEvidence):
-    coupled = True
+    coupled, weights = True, "joint"
 
     def __init__(self, rows: Rows, equations: Sequence[Equation], searched: Sequence[int]) -> None:
         super().__init__(rows, equations, searched)

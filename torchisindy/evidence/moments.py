@@ -1,6 +1,6 @@
 """Least-squares problems reduced to their Gram matrices, which is all that solvers need."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,7 +21,7 @@ TYPICAL_PRICE = 20
 _SUMS = ("gram", "rows", "floor")
 
 
-def with_constant(dictionaries: Dictionaries | Equations) -> dict[int, list[Term]]:
+def with_constant(dictionaries: Mapping[int, Iterable[Term]]) -> dict[int, list[Term]]:
     """Each equation's terms after the constant, by which the others are centred."""
     return {e: in_order([CONSTANT, *terms]) for e, terms in dictionaries.items()}
 
@@ -44,6 +44,8 @@ class Moments:
     """(problems,): the share of the residual that systematic errors could account for."""
     precision: float
     """The relative rounding error of the sums."""
+    noise_ratio: np.ndarray | float = 1.0
+    """(problems, columns): the noise variance that a column meets, over its problem's mean."""
 
     @classmethod
     def about(

@@ -3,7 +3,7 @@
 Factors are (factors, ...) tensors, so that gathering one reads contiguous memory.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import chain
 
 import numpy as np
@@ -74,3 +74,40 @@ class Polynomials:
         for part, (matrix, monomials) in zip(parts, self.blocks, strict=True):
             torch.mm(matrix, monomials(flat), out=part)
         return values.view(-1, *factors.shape[1:])
+
+
+def child_sums(
+    chunks: Iterable[tuple[Tensor, Tensor]], parents: list[Sequence[Term]]
+) -> list[Tensor]:
+    """The gradients of all centred children, then the energies of their parents and factors.
+
+    A chunk holds factors (factors, samples), and the loss's gradient at the outputs (equations,
+    samples). The children's gradients are `(parents * gradient) @ factors.T`, so none is built.
+    """
+    sums: list[Tensor] = []
+    width = max(map(len, parents))
+    for factors, gradient in chunks:
+        factors = factors.float()
+        centred = factors - factors.mean(1, keepdim=True)
+        gradient = (gradient - gradient.mean(1, keepdim=True)).float()
+        if not sums:
+            shapes = [(len(parents), width, len(factors)), (len(parents), width), (len(factors),)]
+            sums = [factors.new_zeros(shape) for shape in shapes]
+        products, parent_energy, factor_energy = sums
+        factor_energy += centred.square().sum(1)
+        for part in blocks(range(len(parents)), width * factors.shape[1], scale=2):
+            rows = slice(part[0], part[-1] + 1)
+            terms, table = distinct(parents[rows])
+            values = term_values(factors, terms)
+            values[1:] -= values[1:].mean(1, keepdim=True)
+            index = indices(table.ravel(), values)
+            real = (
+                np.arange(table.shape[1]) < np.array([len(each) for each in parents[rows]])[:, None]
+            )
+            energy = torch.linalg.vector_norm(values, dim=1).square()[index].view(table.shape)
+            parent_energy[rows, : table.shape[1]] += energy * indices(real, values)
+            weighted = (
+                values.index_select(0, index).view(*table.shape, -1).mul_(gradient[rows, None])
+            )
+            products[rows, : table.shape[1]] += weighted @ centred.T
+    return sums

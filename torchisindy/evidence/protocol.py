@@ -1,6 +1,5 @@
 """What a search may ask of its evidence."""
 
-from collections.abc import Iterable, Sequence
 from typing import Protocol
 
 from torch import Tensor
@@ -13,19 +12,23 @@ class Evidence(Protocol):
 
     coupled: bool
     """Whether one equation's coefficients bear on the choice of another's."""
-    samples: int
 
-    def gradients(self, equations: Sequence[int]) -> Iterable[tuple[Tensor, Tensor]]:
-        """Chunks of factors (factors, samples), and of the loss's gradient at the outputs."""
+    @property
+    def name(self) -> str:
+        """For the report, which lists the stages "by" it."""
 
-    def reduce(self, total: Tensor) -> Tensor:
-        """Sum over all processes."""
+    @property
+    def samples(self) -> int:
+        """The multiplications that scoring one child costs."""
+
+    def scores(self, parents: Dictionaries) -> Tensor:
+        """(equations, parents, factors): the size of each child's gradient, per unit of its norm.
+
+        Parents and factors are centred, so a child is not credited for what its divisors explain.
+        """
 
     def moments(self, dictionaries: Dictionaries) -> Moments:
         """The loss as a quadratic in the coefficients. Dictionaries hold the current terms."""
-
-    def sketch(self, dictionaries: Dictionaries) -> Moments:
-        """`moments`, or where those are costly, a likeness good enough to rank candidates by."""
 
     def explained(self, equation: int) -> bool:
         """Whether the equation's residual is known to be no more than noise."""

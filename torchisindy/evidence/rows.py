@@ -11,7 +11,7 @@ from torch import Tensor
 from torchisindy.data.frames import apply
 from torchisindy.data.rows import Batch, Rows
 from torchisindy.evidence.moments import Dictionaries, Moments
-from torchisindy.evidence.products import Monomials, Polynomials
+from torchisindy.evidence.products import Monomials, Polynomials, child_sums
 from torchisindy.language.terms import Equation, Term
 from torchisindy.tensors import indices, to_numpy
 
@@ -52,6 +52,7 @@ class RowEvidence(ABC):
     """The part that does not depend on how rows are weighted."""
 
     coupled: bool
+    weights: str
 
     def __init__(self, rows: Rows, equations: Sequence[Equation], searched: Sequence[int]) -> None:
         self.rows, self.equations, self.searched = rows, list(equations), list(searched)
@@ -61,6 +62,10 @@ class RowEvidence(ABC):
         self.precision = torch.finfo(rows.like.dtype).eps
         self.model = in_row_units(rows, equations, searched)
         self._chunks: list[Chunk] | None = None
+
+    @property
+    def name(self) -> str:
+        return f"{self.weights} weights" + ("" if self.rows.cached else " on the whole record")
 
     @abstractmethod
     def weigh(self, batch: Batch) -> Chunk: ...
@@ -93,7 +98,12 @@ class RowEvidence(ABC):
             self._chunks = [self.weigh(batch) for batch in self.rows]
         return iter(self._chunks) if self._chunks is not None else map(self.weigh, self.rows)
 
-    def gradients(self, equations: Sequence[int]) -> Iterator[tuple[Tensor, Tensor]]:
+    def scores(self, parents: Dictionaries) -> Tensor:
+        sums = child_sums(self._gradients(list(parents)), list(parents.values()))
+        products, parent_energy, factor_energy = map(self.reduce, sums)
+        return products.abs_() / parent_energy.sqrt()[..., None] / factor_energy.sqrt()
+
+    def _gradients(self, equations: Sequence[int]) -> Iterator[tuple[Tensor, Tensor]]:
         places = indices([self.place[e] for e in equations], self.rows.like)
         for chunk in self.chunks():
             gradient = apply(-chunk.batch.frame.right.mT, self.weighted_residual(chunk, places))
@@ -101,8 +111,6 @@ class RowEvidence(ABC):
 
     def moments(self, dictionaries: Dictionaries, corrected: bool = True) -> Moments:
         return self.moments_of(dictionaries, np.ones((1, len(self.rows.segments))), corrected)[0]
-
-    sketch = moments
 
     def moments_of(
         self, dictionaries: Dictionaries, parts: np.ndarray, corrected: bool = True

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchisindy.language.terms import CONSTANT, Term
 from torchisindy.nn.precision import widened, without_autocast
 from torchisindy.nn.resize import make_room, replace
 
@@ -18,28 +19,30 @@ DENSE_ADVANTAGE = 32
 class Slot(NamedTuple):
     """How a term's coefficient follows from its weight: `base + gain * weight`.
 
-    A gain of 0 fixes the coefficient. The weight acts on the term minus `centre`, and the
-    equation's constant absorbs the difference.
+    A gain of 0 fixes the coefficient. The weight acts on the term minus its `projection` on other
+    terms of its equation, whose coefficients absorb the difference. On the constant alone, that
+    centres the term.
     """
 
     gain: float = 1.0
     base: float = 0.0
-    centre: float = 0.0
+    projection: Mapping[Term, float] = {}
 
 
 class SparseLinear(nn.Module):
     """From `(..., terms)` to `(..., equations)`, where each equation uses only its own terms.
 
-    The one parameter is `weight`, of shape (equations, terms). The buffers have shape (equations,
-    slots): `slots` holds a term's index, and `gain`, `base` and `centre` hold its `Slot`. Term 0
-    must be the constant. It is always in slot 0, and pads the end of short dictionaries. At first
-    every equation has every term, with a weight of zero.
+    The one parameter is `weight`, of shape (equations, terms). In the buffers, of shape (equations,
+    slots), `slots` holds a term's index, and `gain` and `base` its `Slot`. The terms that others
+    are projected on come first, and `projection` is (equations, those slots, slots). Term 0 must be
+    the constant. It is always in slot 0, and pads the end of short dictionaries. At first every
+    equation has every term, with a weight of zero.
     """
 
     slots: Tensor
     gain: Tensor
     base: Tensor
-    centre: Tensor
+    projection: Tensor
 
     def __init__(self, n_terms: int, n_equations: int) -> None:
         super().__init__()
@@ -47,8 +50,12 @@ class SparseLinear(nn.Module):
         self.register_buffer("slots", torch.arange(n_terms).repeat(n_equations, 1))
         self.register_buffer("gain", torch.ones(n_equations, n_terms))
         self.register_buffer("base", torch.zeros(n_equations, n_terms))
-        self.register_buffer("centre", torch.zeros(n_equations, n_terms))
+        self.register_buffer("projection", torch.zeros(n_equations, 0, n_terms))
         self.register_load_state_dict_pre_hook(_adopt_shapes)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _upgrade(state["_buffers"], "")
+        super().__setstate__(state)
 
     @property
     def occupied(self) -> Tensor:
@@ -65,8 +72,10 @@ class SparseLinear(nn.Module):
     def coefficients(self) -> Tensor:
         """The coefficient in each slot, of shape (equations, slots)."""
         moved = self.gain * widened(self.weight.gather(1, self.slots))
-        shift = (self.centre * moved).sum(1, keepdim=True)
-        return self.base + torch.cat([moved[:, :1] - shift, moved[:, 1:]], 1)
+        if anchors := self.projection.shape[1]:
+            shift = (self.projection * moved[:, None]).sum(2)
+            moved = torch.cat([moved[:, :anchors] - shift, moved[:, anchors:]], 1)
+        return self.base + moved
 
     def forward(self, features: Tensor) -> Tensor:
         n_terms = self.weight.shape[1]
@@ -88,35 +97,29 @@ class SparseLinear(nn.Module):
 
     @torch.no_grad()
     def set_dictionaries(
-        self, n_terms: int, dictionaries: Sequence[Mapping[int, tuple[float, Slot]]]
+        self, terms: Sequence[Term], dictionaries: Sequence[Mapping[Term, tuple[float, Slot]]]
     ) -> None:
-        """Resize in place, given each equation's coefficient and `Slot` by term index.
+        """Resize in place for features that are `terms`, given each coefficient and its `Slot`.
 
-        An equation whose constant is absent or fixed cannot absorb a shift, so it is not centred.
+        A term may be projected only on free terms of its equation, and on none that comes later.
         """
-        shape = (len(dictionaries), 1 + max(len(d) - (0 in d) for d in dictionaries))
-        slots, table = np.zeros(shape, np.int64), np.zeros((*shape, 4))
-        for equation, dictionary in enumerate(dictionaries):
-            entries = {0: (0.0, Slot(gain=0.0)), **dictionary}
-            slots[equation, : len(entries)] = list(entries)
-            table[equation, : len(entries)] = [(c, *slot) for c, slot in entries.values()]
-        wanted, gain, base, centre = np.moveaxis(table, -1, 0)
-        free = gain != 0
+        slots, (wanted, gain, base), projection = _tables(terms, dictionaries)
+        free, anchors = gain != 0, projection.shape[1]
         base = np.where(free, base, wanted)
-        centre = np.where(free & free[:, :1] & (slots != 0), centre, 0.0)
-        moved = np.where(free, wanted - base, 0.0)
-        moved[:, 0] += np.where(centre != 0, centre * moved, 0.0).sum(1)
+        moved = wanted - base
+        for slot in reversed(range(anchors)):
+            moved[:, slot] += (projection[:, slot] * moved).sum(1)
         weights = moved / np.where(free, gain, 1.0)
 
         tensor = self.weight.new_tensor
         replace(self, "slots", self.slots.new_tensor(slots))
-        for name, values in [("gain", gain), ("base", base), ("centre", centre)]:
+        for name, values in [("gain", gain), ("base", base), ("projection", projection)]:
             replace(self, name, tensor(values))
-        weight = self.weight.new_zeros(len(dictionaries), n_terms)
+        weight = self.weight.new_zeros(len(dictionaries), len(terms))
         replace(self, "weight", weight.scatter_add_(1, self.slots, tensor(weights)))
-        # The constant is a difference of large numbers. Take its rounding error out.
-        error = self.coefficients()[:, 0] - tensor(wanted[:, 0])
-        self.base[:, 0] -= error.nan_to_num(0.0, 0.0, 0.0)
+        if anchors:  # The constant is a difference of large numbers. Take its rounding error out.
+            error = self.coefficients()[:, 0] - tensor(wanted[:, 0])
+            self.base[:, 0] -= error.nan_to_num(0.0, 0.0, 0.0)
 
     def extra_repr(self) -> str:
         n_equations, n_terms = self.weight.shape
@@ -134,7 +137,36 @@ def _gathered_sums(slots: Tensor, coefficients: Tensor, features: Tensor) -> Ten
     return sums[:, 0].T.contiguous().view(*batch, len(slots))
 
 
+def _tables(
+    terms: Sequence[Term], dictionaries: Sequence[Mapping[Term, tuple[float, Slot]]]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The `slots`, then the coefficient, gain and base in each, then the `projection`."""
+    column = {term: i for i, term in enumerate(terms)}
+    anchors = [{t for _, slot in each.values() for t in slot.projection} for each in dictionaries]
+    count, width = len(dictionaries), 1 + max(len(d) - (CONSTANT in d) for d in dictionaries)
+    slots, table = np.zeros((count, width), np.int64), np.zeros((count, width, 3))
+    depth = max((len({CONSTANT, *first}) for first in anchors if first), default=0)
+    projection = np.zeros((count, depth, width))
+    for e, (dictionary, first) in enumerate(zip(dictionaries, anchors, strict=True)):
+        leading = {term: entry for term, entry in dictionary.items() if term in first}
+        entries = {CONSTANT: (0.0, Slot(gain=0.0)), **leading, **dictionary}
+        slots[e, : len(entries)] = [column[term] for term in entries]
+        table[e, : len(entries)] = [(c, slot.gain, slot.base) for c, slot in entries.values()]
+        place = {term: i for i, term in enumerate(entries)}
+        for i, (_, slot) in enumerate(entries.values()):
+            for anchor, share in slot.projection.items():
+                projection[e, place[anchor], i] = share
+    return slots, np.moveaxis(table, -1, 0), projection
+
+
+def _upgrade(tensors: dict[str, Any], prefix: str) -> None:
+    """Format 1 could project on the constant only, by a buffer `centre`."""
+    if prefix + "centre" in tensors:
+        tensors[prefix + "projection"] = tensors.pop(prefix + "centre")[:, None]
+
+
 def _adopt_shapes(head: SparseLinear, state: dict[str, Any], prefix: str, *_: Any) -> None:
-    for name in ("weight", "slots", "gain", "base", "centre"):
+    _upgrade(state, prefix)
+    for name in ("weight", "slots", "gain", "base", "projection"):
         if prefix + name in state:
             make_room(head, name, state[prefix + name])

@@ -85,7 +85,9 @@ class MonomialLibrary(nn.Module):
         return f"factors={len(self.vocabulary)}, terms={len(self._terms)}"
 
 
-def _adopt_terms(library: MonomialLibrary, state: dict[str, Any], prefix: str, *_: Any) -> None:
+def _adopt_terms(
+    library: MonomialLibrary, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *_: Any
+) -> None:
     exponents = state.get(prefix + "exponents")
     if exponents is None or exponents.shape[1:] != (len(library.vocabulary),):
         return  # torch reports the mismatch.
@@ -93,4 +95,6 @@ def _adopt_terms(library: MonomialLibrary, state: dict[str, Any], prefix: str, *
     powers = exponents.cpu().numpy()
     for term, factor in np.argwhere(powers).tolist():
         terms[term] += (factor,) * int(powers[term, factor])
+    if metadata.get("assign_to_params_buffers"):  # `index` is not loaded, so it must follow.
+        library.exponents = exponents
     library.set_terms(terms)

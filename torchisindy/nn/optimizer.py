@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
+# After a restart, the first step covers at most this share of the way to a parabola's minimum.
+FIRST_STEP = 0.3
+
 
 class ProximalAdam(Optimizer):
     """Minimise `loss + l1 * sum(|parameter|)`. The loss itself must not include the penalty.
@@ -67,28 +70,33 @@ class ProximalAdam(Optimizer):
 
     def _state_of(self, parameter: Tensor) -> dict[str, Tensor]:
         state = self.state[parameter]
+        # Half precision cannot count past a few hundred.
+        counter = torch.promote_types(parameter.dtype, torch.float32)
         if not state or state["exp_avg"].shape != parameter.shape:
-            # Half precision cannot count past a few hundred.
-            counter = torch.promote_types(parameter.dtype, torch.float32)
             state["step"] = torch.zeros_like(parameter, dtype=counter)
             state["exp_avg"] = torch.zeros_like(parameter)
             state["exp_avg_sq"] = torch.zeros_like(parameter)
-        # Loading a checkpoint moves all state to the parameter's device, except `step`.
-        state["step"] = state["step"].to(parameter.device)
+        # Loading a checkpoint gives all state the parameter's device and dtype, except `step`.
+        state["step"] = state["step"].to(parameter.device, counter)
         return state
 
 
-def restart(optimizer: Optimizer, parameter: Tensor, group: dict[str, Any]) -> None:
+def restart(
+    optimizer: Optimizer, parameter: Tensor, group: dict[str, Any], curvature: Tensor
+) -> None:
     """Forget the moments of `parameter`, whose entries have changed their meaning.
 
-    At a least-squares solution the gradient is zero, so a fresh proximal step would be unbounded
-    and wipe the parameter out. Its state therefore starts as if it had seen a gradient of `l1`.
+    A fresh Adam steps by `lr` however small the gradient is, which throws a weight off its optimum,
+    and there a proximal step would be unbounded. So the state starts as if it had seen a gradient
+    `g` at which the step size `lr / g` suits the loss's `curvature`, and at least `l1`.
     """
     optimizer.state.pop(parameter, None)
-    if isinstance(optimizer, ProximalAdam) and group["l1"]:
+    if isinstance(optimizer, ProximalAdam):
+        rate = max(group["lr"], group.get("initial_lr", 0))
+        seen = (rate * curvature / FIRST_STEP).clamp(min=group["l1"])
         state = optimizer._state_of(parameter)
         state["step"] += 1
-        state["exp_avg_sq"] += (1 - group["betas"][1]) * group["l1"] ** 2
+        state["exp_avg_sq"] += (1 - group["betas"][1]) * seen.square()
 
 
 def _bias_correction(beta: float, step: Tensor) -> Tensor:

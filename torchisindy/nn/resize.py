@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from torchisindy.nn.precision import widest
+
 
 def replace(module: nn.Module, name: str, value: Tensor) -> None:
     """Give a parameter or buffer new contents, of any shape. `value` must be a fresh tensor.
@@ -23,9 +25,8 @@ def replace(module: nn.Module, name: str, value: Tensor) -> None:
 
 
 def make_room(module: nn.Module, name: str, incoming: Tensor) -> None:
-    """Adopt the shape of a tensor that is about to be loaded, and float64 if it has that."""
+    """Adopt the shape of a tensor that is about to be loaded, and float64 where the device can."""
     old = getattr(module, name)
-    widen = incoming.dtype == torch.float64 and old.device.type != "mps"
-    dtype = torch.float64 if widen else old.dtype
+    dtype = widest(old.device).dtype if incoming.dtype == torch.float64 else old.dtype
     if (old.shape, old.dtype) != (incoming.shape, dtype):
         replace(module, name, old.new_zeros(incoming.shape, dtype=dtype))

@@ -8,6 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchisindy.nn.precision import widest
+
 Field = Callable[[float, Tensor, Tensor | None], Tensor]
 """From a time, states (members, states) and the members wanted (None for all) to their rates."""
 
@@ -38,7 +40,7 @@ def integrate(field: Field, x0: Tensor, times: NDArray, forced: bool) -> Tensor:
 
     if len(times) == 1:
         return x0[None].clone()
-    clock = torch.float32 if x0.device.type == "mps" else torch.float64
+    clock = widest(x0.device).dtype
     scale, timescale = _typical_sizes(field, x0.detach(), times)
     flow = _GuardedFlow(field, x0.detach(), scale, times, first_step=timescale / 100, clock=clock)
     tolerance = TOLERANCES[x0.dtype]

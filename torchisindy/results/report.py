@@ -1,6 +1,8 @@
 """The account that comes with a fitted model."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import groupby
 
 ByTerm = dict[str, dict[str, float]]
 """A number for each equation and term, shaped like `coefficients()`."""
@@ -15,6 +17,18 @@ class Stage:
 
     dictionary: int
     survivors: int
+    phase: str = ""
+    """The evidence that judged the terms."""
+    entered: int | None = None
+    """If the stage was trained: the terms that entered at zero."""
+    zeroed: int | None = None
+    """Those, and earlier survivors, that the optimizer's L1 step left at zero."""
+    removed: int | None = None
+    """Those that training left non-zero, and that were dropped afterwards."""
+
+    def __str__(self) -> str:
+        counts = f" ({self.entered} entered, {self.zeroed} zeroed by L1, {self.removed} removed)"
+        return f"{self.dictionary} -> {self.survivors}" + counts * (self.entered is not None)
 
 
 @dataclass
@@ -43,8 +57,7 @@ class Report:
     def __str__(self) -> str:
         lines = [self.summary] if self.summary else []
         if self.stages:
-            sizes = ", ".join(f"{s.dictionary} -> {s.survivors}" for s in self.stages)
-            lines.append(f"Stages (dictionary -> survivors): {sizes}")
+            lines += self._list_stages()
         names = list(self.stop_reasons)
         if len(names) > SHOWN_EQUATIONS:
             lines.append(f"The {SHOWN_EQUATIONS} worst fits of {len(names)} equations:")
@@ -54,6 +67,14 @@ class Report:
         lines += [f"Left out: {what}" for what in self.left_out]
         lines += [f"Warning: {warning}" for warning in self.warnings]
         return "\n".join(lines) or "This model has not been fitted."
+
+    def _list_stages(self) -> Iterator[str]:
+        for phase, group in groupby(self.stages, lambda stage: stage.phase):
+            stages = list(group)
+            separator = ", " if stages[0].entered is None else "\n    "
+            title = f"Stages by {phase}" if phase else "Stages"
+            listed = separator.join(map(str, stages))
+            yield f"{title} (dictionary -> survivors):{separator.lstrip(',')}{listed}"
 
     def _describe(self, name: str) -> list[str]:
         quality = [

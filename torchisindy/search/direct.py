@@ -1,4 +1,4 @@
-"""The solvers of `fit`, which solve a stage at once from its Gram matrices."""
+"""The solvers that settle a stage at once from its Gram matrices."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection
@@ -13,17 +13,23 @@ from torchisindy.search.stages import Search, Solution
 
 
 class Direct(ABC):
+    """A `Solver` that needs no training."""
+
     _stage: tuple[Dictionaries, Evidence] | None = None
 
     @abstractmethod
     def solve(self, search: Search, moments: Moments, start: Equations) -> Equations:
         """The survivors among the columns of `moments`, with their coefficients."""
 
+    def solve_afresh(self, search: Search, moments: Moments) -> Equations:
+        """The same, owing nothing to the current terms."""
+        return self.solve(search, moments, {})
+
     @abstractmethod
     def solve_resample(
         self, search: Search, moments: Moments, misfits: Collection[int]
     ) -> Equations:
-        """The same for a bootstrap resample, which leaves `search` as it is."""
+        """Survivors in a bootstrap resample, which leaves `search` as it is."""
 
     @property
     def busy(self) -> bool:
@@ -53,6 +59,17 @@ class BestSubset(Direct):
         moments = replace(moments, rows=moments.rows / 2)
         selection = Selection(strict(moments, search.current, misfits), search.rules)
         return selection.refit(selection.best(search.current, thorough=False))
+
+
+class Elimination(BestSubset):
+    """Only drops terms, by the same criterion. It tidies what an optimizer has chosen."""
+
+    def solve(self, search: Search, moments: Moments, start: Equations) -> Equations:
+        selection = Selection(moments, search.rules)
+        return search.settle(selection, selection.worth_keeping(start))
+
+    def solve_afresh(self, search: Search, moments: Moments) -> Equations:
+        return self.solve(search, moments, search.current)
 
 
 class Lasso(Direct):

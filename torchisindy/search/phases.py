@@ -17,7 +17,7 @@ from torchisindy.data.rows import Rows
 from torchisindy.evidence.independent import Independent
 from torchisindy.evidence.joint import Joint
 from torchisindy.evidence.rows import RowEvidence
-from torchisindy.search.selection import Selection
+from torchisindy.search.direct import Direct
 from torchisindy.search.stages import Search
 
 # The cost of joint weights grows with the cube of the number of variables.
@@ -50,12 +50,12 @@ class Phase:
 class Phases:
     """The source of evidence for a search on regression rows."""
 
-    def __init__(self, rows: Rows, plain: bool) -> None:
+    def __init__(self, rows: Rows, plain: bool, solver: Direct) -> None:
         signature = rows.signature
         few = len(signature.variables) <= JOINT_VARIABLES and len(signature.states) <= JOINT_STATES
         suited = few and signature.kind != "regression" and not plain
         self.phase = Phase("provisional" if suited else "independent", whole=plain)
-        self.all_rows, self.thinned = rows, rows.thinned()
+        self.all_rows, self.thinned, self.solver = rows, rows.thinned(), solver
         self.searched = range(rows.first_equation, len(rows.signature.equations))
         self.latest: RowEvidence | None = None
 
@@ -106,9 +106,7 @@ class Phases:
         self.phase.rival = float(np.log(np.maximum(evidence.excess, 1e-300)).mean())
         moments = evidence.moments(search.surroundings(evidence, self.searched))
         moments.tolerance += SIMPLIFYING
-        selection = Selection(moments, search.rules)
-        for e, equation in selection.refit(selection.best({})).items():
-            search.equations[e] = equation
+        search.revise(self.solver.solve_afresh(search, moments))
         return True
 
     def _joint_holds(self) -> bool:

@@ -15,7 +15,7 @@ from torchisindy.evidence.independent import Independent
 from torchisindy.evidence.products import distinct, term_values
 from torchisindy.evidence.protocol import Evidence
 from torchisindy.language.terms import CONSTANT, Term, in_order, monomials, multiply
-from torchisindy.search.stages import REPEATED, Search, Solution
+from torchisindy.search.stages import REPEATED, Search, Solution, Tally
 from torchisindy.tensors import blocks, indices, to_numpy
 
 # Violators admitted to one equation's working set at a time.
@@ -54,18 +54,27 @@ class PlainSearch(Search):
     def prune(self, solution: Solution) -> None:
         for e, equation in solution.survivors.items():
             self.equations[e] = equation
+        for e, counts in solution.counts.items():
+            self._tally(e).count(counts)
+
+    @property
+    def stage(self) -> int:
+        return max((len(self.seen[e]) + 1 for e in self.open), default=len(self.stages))
+
+    def _tally(self, e: int) -> Tally:
+        """Of the stage that equation `e` is in. Each goes at its own pace."""
+        if len(self.stages) == len(self.seen[e]):
+            self.stages.append(Tally())
+        return self.stages[len(self.seen[e])]
 
     def _next_stage(self, e: int) -> bool:
         rules, parents = self.rules, self.parents[e]
         survivors = in_order([CONSTANT, *self.equations[e]])
+        tally = self._tally(e)
+        tally.dictionary += _count_children(parents, len(rules.factors))
+        tally.survivors += len(survivors)
         self.seen[e].append(survivors)
         stage = len(self.seen[e])
-        self.stages += [(0, 0)] * (stage - len(self.stages))
-        size, kept = self.stages[stage - 1]
-        self.stages[stage - 1] = (
-            size + _count_children(parents, len(rules.factors)),
-            kept + len(survivors),
-        )
         if rules.expand and survivors != parents and stage < rules.max_degree - 1:
             self.parents[e] = [term for term in survivors if len(term) < rules.max_degree]
             self.working[e] = in_order([*survivors, *rules.required(e)])

@@ -1,6 +1,7 @@
 """Choose terms by an information criterion, which needs no threshold and knows no units."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import chain
 from math import log
 
@@ -19,8 +20,6 @@ CloseCall = tuple[Term, Term | None]
 WIDEST_START = 130
 # Terms added on trial, since with few rows two or three together can pay where none does alone.
 TRIAL_TERMS = 4
-# Terms for each equation that training may try beside those that seem to pay.
-SPARE_TERMS = 2
 # Rejected terms that each equation keeps as candidates and parents for the next stage.
 RUNNERS_UP = 2
 # A choice that wins by less than this is not even 50 times likelier than the next best.
@@ -31,13 +30,18 @@ ROW_PRICE_CAP, DEGREE_PRICE = 11.0, 2.0
 
 
 class Selection:
-    """The choices that can be made among the columns of `moments`, or only `among` some.
+    """The choices that can be made among the columns of `moments`.
 
-    As in the extended BIC, a term's price grows with twice the logarithm of the number of terms
-    of its degree or less: the more terms there are like it, the likelier one fits by chance.
+    A set S of terms is judged by the extended BIC (Chen and Chen, 2008),
+
+        rows * log(RSS(S)) + sum of price(term) over S
+        price = min(2 log rows, 11) + 2 log(rivals) + 2 degree + log(equations)
+
+    plus `rows * log(1 + tolerance)`. A term's rivals are all terms of its degree or less: the more
+    there are like it, the likelier one fits by chance.
     """
 
-    def __init__(self, moments: Moments, rules: Rules, among: Supports | None = None) -> None:
+    def __init__(self, moments: Moments, rules: Rules) -> None:
         self.known, self.pinned = moments.vector(rules.fixed), moments.mask(rules.fixed)
         self.moments = moments.shifted(-self.known)
         gram, self.norms = self.moments.standardised()
@@ -51,8 +55,6 @@ class Selection:
         forced = moments.mask(rules.include)
         self.usable = (self.degree >= 0) & ~self.pinned & (np.einsum("bii->bi", gram)[:, 1:] > 0)
         self.usable &= forced | ~moments.mask(unwanted)
-        if among is not None:
-            self.usable &= moments.mask(among)
         self.problems = subsets.Subsets(
             gram,
             independence=1e-10 + 300 * moments.precision,
@@ -68,7 +70,8 @@ class Selection:
         rivals = np.array([log(count_monomials(len(rules.factors), d)) for d in degrees])
         for_degree = 2 * rivals[self.degree] + DEGREE_PRICE * self.degree + log(rules.n_equations)
         for_rows = np.minimum(2 * np.log(rows), ROW_PRICE_CAP)
-        return for_degree + (for_rows + rows * np.log1p(self.moments.tolerance))[:, None]
+        price = for_degree + (for_rows + rows * np.log1p(self.moments.tolerance))[:, None]
+        return price * self.moments.noise_ratio
 
     def mask(self, supports: Supports) -> np.ndarray:
         return self.moments.mask(supports) & self.usable | self.problems.forced
@@ -93,10 +96,11 @@ class Selection:
         trial, trial_score = subsets.descend(s, subsets.eliminate(s, extended))
         return np.where((trial_score < score[winner] - 1e-3)[:, None], trial, found[winner])
 
-    def promising(self, start: Supports) -> np.ndarray:
-        """`start` and the few columns that would help it most, whether or not they pay."""
-        count = SPARE_TERMS * max(map(len, self.moments.equations))
-        return subsets.extend(self.problems, self.mask(start), count)
+    def worth_keeping(self, terms: Supports) -> np.ndarray:
+        """What backward elimination leaves of `terms`. No other column can enter."""
+        chosen = subsets.eliminate(self.problems, self.mask(terms))
+        closed = replace(self.problems, price=np.where(chosen, self.problems.price, np.inf))
+        return subsets.descend(closed, chosen)[0]
 
     def refit(self, chosen: np.ndarray) -> Equations:
         """Least-squares coefficients for the `chosen` columns, beside the fixed ones."""

@@ -1,8 +1,8 @@
 """Expand and prune: the state of a search between its stages, whoever solves them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -26,10 +26,38 @@ WHOLE, WHOLE_IN_ALL = 130, 800
 FEW_EQUATIONS = 10
 # Stages allowed to an equation. If every term is a candidate, only its weights can still change.
 MAX_STAGES, MAX_EXHAUSTIVE_STAGES = 30, 7
+# Stages in all, counting those that training had to repeat.
+MAX_UNSETTLED = 100
 
 GIVEN = "its terms were given"
 REPEATED = "the survivors repeated"
 OUT_OF_STAGES = "the survivors were still changing at the last stage"
+
+
+class Counts(NamedTuple):
+    """What became of the terms in a trained stage."""
+
+    entered: int
+    zeroed: int
+    """By the optimizer's L1 step."""
+    removed: int
+    """After training."""
+
+
+@dataclass
+class Tally:
+    """One stage, summed over all equations."""
+
+    dictionary: int = 0
+    survivors: int = 0
+    phase: str = ""
+    entered: int | None = None
+    zeroed: int | None = None
+    removed: int | None = None
+
+    def count(self, counts: Counts) -> None:
+        for name, number in counts._asdict().items():
+            setattr(self, name, (getattr(self, name) or 0) + number)
 
 
 @dataclass
@@ -40,6 +68,10 @@ class Solution:
     survivors: Equations
     evidence: Evidence
     """The evidence that chose the survivors."""
+    unsettled: Collection[int] = ()
+    """The equations that another stage could change, even if their survivors have repeated."""
+    counts: dict[int, Counts] = field(default_factory=dict)
+    """By equation, if the stage was trained."""
 
 
 @dataclass
@@ -55,8 +87,7 @@ class Search:
     seen: dict[int, list[list[Term]]] = field(default_factory=dict)
     """Each equation's earlier sets of survivors."""
     reasons: dict[int, str] = field(default_factory=dict)
-    stages: list[tuple[int, int]] = field(default_factory=list)
-    """The size of each stage's dictionaries, and the number of their survivors."""
+    stages: list[Tally] = field(default_factory=list)
 
     @classmethod
     def start(cls, rules: Rules) -> Self:
@@ -68,6 +99,15 @@ class Search:
     @property
     def current(self) -> Equations:
         return dict(enumerate(self.equations))
+
+    @property
+    def stage(self) -> int:
+        """The number of the stage in progress, or else of the last one."""
+        return len(self.stages) + bool(self.open)
+
+    def stalled(self, e: int) -> bool:
+        """Whether the last stage gave equation `e` survivors that it has had before."""
+        return any(earlier == self.seen[e][-1] for earlier in self.seen[e][:-1])
 
     def reopen(self) -> None:
         """Go on from the survivors, in the light of new evidence."""
@@ -110,25 +150,40 @@ class Search:
 
     def prune(self, solution: Solution) -> None:
         """Keep the survivors, and close each equation in which they repeat, looking ahead first."""
-        dictionaries, evidence = solution.dictionaries, solution.evidence
-        exhaustive = self._exhaustive
-        going_on = []
+        exhaustive, going_on = self._exhaustive, []
         for e, equation in solution.survivors.items():
             self.equations[e] = equation
-            if self._goes_on(e, evidence, exhaustive):
+            if self._goes_on(e, solution, exhaustive):
                 going_on.append(e)
-        self.open = self.open if evidence.coupled and going_on else going_on
+        self.open = self.open if solution.evidence.coupled and going_on else going_on
         self.effort = {e: self.effort[e] for e in self.open}
-        held = (dictionaries.get(e, equation) for e, equation in enumerate(self.equations))
-        self.stages.append((sum(map(len, held)), sum(map(len, self.equations))))
+        held = (solution.dictionaries.get(e, each) for e, each in enumerate(self.equations))
+        sizes = sum(map(len, held)), sum(map(len, self.equations))
+        self.stages.append(Tally(*sizes, solution.evidence.name))
+        for counts in solution.counts.values():
+            self.stages[-1].count(counts)
 
-    def _goes_on(self, e: int, evidence: Evidence, exhaustive: bool) -> bool:
-        support = in_order(self.equations[e])
-        if support not in self.seen[e]:
+    def revise(self, equations: Equations) -> None:
+        """Change equations after their last stage, whose tally then includes the change."""
+        for e, equation in equations.items():
+            self.equations[e] = equation
+        last, survivors = self.stages[-1], sum(map(len, self.equations))
+        if last.removed is not None:
+            last.removed += last.survivors - survivors
+        last.dictionary, last.survivors = max(last.dictionary, survivors), survivors
+
+    def _goes_on(self, e: int, solution: Solution, exhaustive: bool) -> bool:
+        support, evidence = in_order(self.equations[e]), solution.evidence
+        if support not in self.seen[e] or e in solution.unsettled:
             self.seen[e].append(support)
             self.effort[e] = min(self.effort[e], 1)
             self.reasons[e] = OUT_OF_STAGES
-            return len(self.seen[e]) < (MAX_EXHAUSTIVE_STAGES if exhaustive else MAX_STAGES)
+            changes = len(set(map(tuple, self.seen[e])))
+            most = MAX_EXHAUSTIVE_STAGES if exhaustive else MAX_STAGES
+            # An optimizer takes about two stages for one of a direct solver.
+            return (
+                changes < most * (2 if solution.counts else 1) and len(self.seen[e]) < MAX_UNSETTLED
+            )
         self.reasons[e] = REPEATED
         few = len(self.equations) <= FEW_EQUATIONS
         furthest = int(few) if evidence.explained(e) else len(EFFORTS) - 1

@@ -12,20 +12,21 @@ from torch.optim import Optimizer
 
 from torchisindy.data.record import check_count
 from torchisindy.errors import FitWarning
-from torchisindy.training.growth import Objective
 from torchisindy.training.monitor import Monitor
 from torchisindy.training.processes import ProcessGroup
-from torchisindy.training.replay import RecentBatches, loss_of, off_the_record, same_draws
+from torchisindy.training.replay import RecentBatches, off_the_record, same_draws, shown_loss
 from torchisindy.training.schedule import Schedule
-from torchisindy.training.trainer import check_trainer, restart_early_stopping, rewrap, step_budget
+from torchisindy.training.solver import UNFINISHED
+from torchisindy.training.trainer import (
+    check_trainer,
+    restart_early_stopping,
+    rewrap,
+    step_budget,
+    without_float64,
+)
 
 # A stage may take this share of the Trainer's steps, so that the search ends before they do.
 STAGE_SHARE = 1 / 12
-
-UNFINISHED = (
-    "Training ended before the search did, so the equations may lack terms, hold stray ones, or "
-    "be shrunk. Allow more steps, or resume from a checkpoint."
-)
 
 
 class ExpandPrune(pl.Callback):
@@ -33,7 +34,7 @@ class ExpandPrune(pl.Callback):
 
     A stage ends when the loss levels off, or after exactly `stage_steps` steps if that is given.
     The terms that training left non-zero are refitted, those that the loss does not need are
-    dropped, and the most promising children of the rest are admitted. Once the survivors repeat,
+    dropped, and the children with the steepest gradient enter at zero. Once the survivors repeat,
     a last stage trains them without the L1 penalty, and then the run ends if `stop` is true.
 
     Between stages it evaluates `training_step` some dozens of times on a few recent batches.
@@ -46,6 +47,7 @@ class ExpandPrune(pl.Callback):
         self._schedule: Schedule | None = None
         self._restored: dict[str, Any] | None = None
         self._monitor, self._batches, self._step = Monitor([]), RecentBatches(), 0
+        self._narrow: list[nn.Module] = []
 
     @property
     def schedule(self) -> Schedule:
@@ -77,7 +79,9 @@ class ExpandPrune(pl.Callback):
         schedule.observe(loss, ProcessGroup())
         if schedule.due:
             with off_the_record(module):
-                schedule.advance(Objective(losses, ProcessGroup()))
+                schedule.advance(losses, ProcessGroup())
+            if schedule.done:
+                self._warn()
 
     def _start(self, module: nn.Module, optimizers: list[Any], budget: float) -> Schedule:
         longest = self.stage_steps or (max(int(budget * STAGE_SHARE), 2) if budget < inf else inf)
@@ -85,11 +89,20 @@ class ExpandPrune(pl.Callback):
         if self._restored:
             self._schedule.load_state_dict(self._restored)
         self._restored = None
+        for solver in self._schedule.solvers.values():
+            if solver.state != "done":  # A checkpoint may come before the first stage does.
+                solver.layer.report.warnings = [UNFINISHED, *solver.doubts()]
         return self._schedule
 
     def setup(self, trainer: pl.Trainer, module: pl.LightningModule, stage: str) -> None:
         if stage == "fit":
             check_trainer(trainer, module)
+            self._narrow = without_float64(trainer, module)
+
+    def on_load_checkpoint(self, *_: Any) -> None:
+        """A layer adopts the float64 of what it loads, which this run may not want."""
+        for layer in self._narrow:
+            layer.float()
 
     def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         if self._schedule and trainer.global_step and not self._restored:  # `fit` was called again.
@@ -109,17 +122,21 @@ class ExpandPrune(pl.Callback):
         if schedule.due and self._batches.enough and not schedule.ending:
             self._advance(trainer, module)
 
+    def on_before_optimizer_step(self, *_: Any) -> None:
+        """One batch whose rollout diverges must not cost the stage."""
+        for solver in self.schedule.solvers.values():
+            if not self.done and (gradient := solver.layer.head.weight.grad) is not None:
+                gradient.nan_to_num_(0.0, 0.0, 0.0)
+
     def on_train_batch_end(
         self, trainer: pl.Trainer, module: pl.LightningModule, outputs: Any, *_: Any
     ) -> None:
-        schedule, loss = self.schedule, loss_of(outputs)
+        schedule, loss = self.schedule, shown_loss(outputs, trainer.accumulate_grad_batches)
         if schedule.done:
             return
         if loss is not None and trainer.global_step > self._step:
             self._step = trainer.global_step
-            mean = schedule.observe(
-                loss * trainer.accumulate_grad_batches, ProcessGroup(trainer.strategy)
-            )
+            mean = schedule.observe(loss, ProcessGroup(trainer.strategy))
             if mean is not None:
                 self._monitor.numbers(schedule, trainer.global_step, mean)
         restart_early_stopping(trainer)
@@ -131,7 +148,7 @@ class ExpandPrune(pl.Callback):
         schedule, step = self.schedule, trainer.global_step
         losses = partial(self._batches.losses, trainer, module)
         with off_the_record(module):
-            schedule.advance(Objective(losses, ProcessGroup(trainer.strategy)))
+            schedule.advance(losses, ProcessGroup(trainer.strategy))
         rewrap(trainer)
         self._monitor.numbers(schedule, step)
         self._monitor.equations(schedule, step)
@@ -141,11 +158,12 @@ class ExpandPrune(pl.Callback):
             trainer.should_stop |= self.stop
 
     def on_train_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        for growth in self.schedule.growths.values():
-            report = growth.layer.report
-            if not self.done:
-                report.warnings = [UNFINISHED]
-            for message in report.warnings if trainer.is_global_zero else ():
+        if trainer.is_global_zero:
+            self._warn()
+
+    def _warn(self) -> None:
+        for solver in self.schedule.solvers.values():
+            for message in solver.layer.report.warnings:
                 warnings.warn(message, FitWarning, stacklevel=1)
 
     def state_dict(self) -> dict[str, Any]:

@@ -12,11 +12,13 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.accelerators import MPSAccelerator
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from torchisindy.errors import FitWarning
 from torchisindy.model import ISINDy
+from torchisindy.nn.precision import widest
 from torchisindy.problem import Problem
 from torchisindy.training.callback import ExpandPrune
 from torchisindy.training.record import checkpoints
@@ -31,7 +33,9 @@ DEFAULTS = {
     "use_distributed_sampler": False,
 }
 # Lightning's advice for the author of a module, which the user of `train` cannot act on.
-ADVICE = "does not have many workers|dirpath has changed|LeafSpec|logging interval"
+ADVICE = (
+    "does not have many workers|dirpath has changed|LeafSpec|logging interval|no `val_dataloader`"
+)
 
 
 def launch(
@@ -69,6 +73,9 @@ def _trainer(stage_steps: int, options: dict[str, Any]) -> pl.Trainer:
         if options.get(name) == 0:
             raise ValueError(f"`{name}=0` allows no step, so `train` could find nothing")
     options = DEFAULTS | options
+    unasked = options.get("accelerator", "auto") == "auto"
+    if unasked and isinstance(options.get("strategy", ""), str) and MPSAccelerator.is_available():
+        options["accelerator"] = "cpu"  # Lightning would pick MPS, which has no float64.
     given = options.pop("callbacks", None) or []
     given = list(given) if isinstance(given, list | tuple) else [given]
 
@@ -92,7 +99,7 @@ def _trainer(stage_steps: int, options: dict[str, Any]) -> pl.Trainer:
 def _dtype(trainer: pl.Trainer, options: dict[str, Any]) -> torch.dtype:
     """float64, unless the device has none or `precision` asks for less."""
     less = options.get("precision") is not None and trainer.precision != "64-true"
-    return torch.float32 if less or trainer.strategy.root_device.type == "mps" else torch.float64
+    return torch.float32 if less else widest(trainer.strategy.root_device).dtype
 
 
 @contextmanager

@@ -59,8 +59,8 @@ class Monitor:
 
 def _layers(schedule: Schedule) -> list[tuple[str, ISINDy]]:
     """Each layer with the prefix of its tags, which one alone does not need."""
-    several = len(schedule.growths) > 1
-    return [(f"{name}/" * several, growth.layer) for name, growth in schedule.growths.items()]
+    several = len(schedule.solvers) > 1
+    return [(f"{name}/" * several, solver.layer) for name, solver in schedule.solvers.items()]
 
 
 def _bars(layer: ISINDy) -> Figure:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from math import inf
 
+import numpy as np
+
 # Steps between looks at the loss: enough to average batches, and to seldom wait for the device.
 WINDOW = 25
 # A stage ends after this many windows of steps in a row that lower the loss by less than a share.
@@ -19,18 +21,35 @@ class Plateau:
     steps: int = 0
     best: float = inf
     waited: int = 0
+    falling: bool = False
+    """Whether the loss was still on its way down in the last window."""
+    diverged: bool = False
+    """Whether no loss in it was finite."""
 
     def step(self) -> bool:
         """Count a step, and say whether it ends a window."""
         self.steps += 1
         return self.steps % WINDOW == 0 or self.steps == self.longest
 
-    def observe(self, loss: float) -> None:
-        if loss + IMPROVEMENT * abs(loss) < self.best:
-            self.best, self.waited = loss, 0
+    def observe(self, losses: np.ndarray) -> float | None:
+        """Take a window's losses, and give their mean. Mixed precision may overflow in a few."""
+        losses = losses[np.isfinite(losses)]
+        self.diverged = not len(losses)
+        if self.diverged:
+            return None
+        mean, half = float(losses.mean()), len(losses) // 2
+        # A stage's first window has none before it, so its own first half stands in.
+        earlier, later = (self.best, mean)
+        if self.best == inf and half:
+            earlier, later = float(losses[:half].mean()), float(losses[half:].mean())
+        self.falling = later + IMPROVEMENT * abs(later) < earlier
+        if mean + IMPROVEMENT * abs(mean) < self.best:
+            self.best, self.waited = mean, 0
         else:
             self.waited += 1
+        return mean
 
     @property
     def over(self) -> bool:
-        return self.steps >= self.longest or (self.waited >= PATIENCE and not self.fixed)
+        level = self.waited >= PATIENCE and not self.fixed
+        return self.steps >= self.longest or level or self.diverged

@@ -59,6 +59,14 @@ def loss_of(output: Any) -> Tensor | None:
     return output.get("loss") if isinstance(output, Mapping) else output
 
 
+def shown_loss(output: Any, accumulated: int) -> Tensor | None:
+    """What to watch: the loss, or the `fixed_loss` of a step whose loss changes its units."""
+    if isinstance(output, Mapping) and "fixed_loss" in output:
+        return output["fixed_loss"]
+    loss = loss_of(output)
+    return None if loss is None else loss * accumulated  # Lightning has divided it.
+
+
 @contextmanager
 def same_draws(module: nn.Module) -> Iterator[None]:
     """Put the random generators back afterwards, so that dropout repeats itself."""

@@ -9,18 +9,18 @@ from torch.optim import LBFGS, Optimizer
 
 from torchisindy.model import ISINDy
 from torchisindy.nn.optimizer import restart
+from torchisindy.tensors import to_numpy
 from torchisindy.threads import one_numpy_thread
-from torchisindy.training.growth import Growth, Objective
-from torchisindy.training.loss.growth import LossGrowth
+from torchisindy.training.any_loss import LossSolver
 from torchisindy.training.plateau import Plateau
+from torchisindy.training.probe import Losses
 from torchisindy.training.processes import ProcessGroup
-
-# Of the state in checkpoints. A release that raises it must go on reading the earlier ones.
-FORMAT = 1
+from torchisindy.training.snapshot import FORMAT, upgraded
+from torchisindy.training.solver import TrainedSolver, Training
 
 
 class Schedule:
-    """A module may choose each layer's `Growth` with a method `configure_growth(layer)`."""
+    """A module may choose each layer's solver with a method `configure_solver(layer)`."""
 
     def __init__(
         self, module: nn.Module, optimizers: Sequence[Optimizer], longest: float, fixed: bool
@@ -40,75 +40,67 @@ class Schedule:
                 )
             if any(isinstance(optimizer, LBFGS) for optimizer, _ in self._groups(layer)):
                 raise ValueError("LBFGS cannot follow a parameter that resizes: use `ProximalAdam`")
-        make = getattr(module, "configure_growth", LossGrowth)
-        self.growths: dict[str, Growth] = {name: make(layer) for name, layer in layers.items()}
+        make = getattr(module, "configure_solver", LossSolver)
+        self.solvers: dict[str, TrainedSolver] = {
+            name: make(layer) for name, layer in layers.items()
+        }
         self.plateau = Plateau(longest, fixed)
         self._losses: list[Tensor] = []
 
     @property
     def done(self) -> bool:
-        return all(growth.state == "done" for growth in self.growths.values())
+        return all(solver.state == "done" for solver in self.solvers.values())
 
     @property
     def stage(self) -> int:
         """As the report counts, so the unpenalised stage has the number of the one before it."""
-        return max(len(g.search.stages) + (g.state == "growing") for g in self.growths.values())
+        return max(solver.search.stage for solver in self.solvers.values())
 
     @property
     def due(self) -> bool:
-        new = any(growth.state == "new" for growth in self.growths.values())
+        new = any(solver.state == "new" for solver in self.solvers.values())
         return new or (self.plateau.over and not self.done)
 
     @property
     def ending(self) -> bool:
         """Whether the stage in progress is the last."""
-        return all(growth.state in ("unpenalised", "done") for growth in self.growths.values())
+        return all(solver.state in ("unpenalised", "done") for solver in self.solvers.values())
 
     def observe(self, loss: Tensor, processes: ProcessGroup) -> float | None:
-        """Take one step's loss. Only once a window does it leave the device, as the mean."""
-        self._losses.append(loss.detach().reshape(()))
+        """Take one step's loss. Once a window they leave the device, and give their mean."""
+        self._losses.append(loss.detach().reshape(()).float())
         if not self.plateau.step():
             return None
-        losses = torch.stack(self._losses).float()
-        finite = losses.isfinite()  # Mixed precision may overflow now and then, and skip the step.
-        total, count = processes.reduce(
-            torch.stack([losses.where(finite, 0), finite]).sum(1)
-        ).tolist()
-        if not count:
-            raise ValueError(
-                f"the training loss was not finite for {len(losses)} steps in a row: check the "
-                "data, shorten the rollouts, or lower the learning rate"
-            )
+        losses = to_numpy(processes.reduce(torch.stack(self._losses))) / processes.size
         self._losses = []
-        self.plateau.observe(total / count)
-        return total / count
+        return self.plateau.observe(losses)
 
     @torch.no_grad()
-    def advance(self, objective: Objective) -> None:
-        ending = self.ending
-        for growth in self.growths.values():
-            if growth.state == "new":  # Steps taken before the first stage had no proper scale.
-                growth.layer.rebuild(growth.search.equations)
-        changed = [g for g in self.growths.values() if ending or g.state != "unpenalised"]
-        with one_numpy_thread():
-            for growth in changed:
-                growth.objective = objective
-                (growth.conclude if ending else growth.advance)(objective)
-                if objective.processes.size > 1:
-                    growth.align(objective.processes)
-                    state = {name: value.cpu() for name, value in growth.layer.state_dict().items()}
-                    growth.layer.load_state_dict(objective.processes.broadcast(state))
+    def advance(self, losses: Losses, processes: ProcessGroup) -> None:
+        """End a stage. A layer whose search is over waits for the others before its last."""
+        changed = [s for s in self.solvers.values() if self.ending or s.state != "unpenalised"]
+        for solver in changed:
+            if solver.state == "new":  # Steps taken before the first stage had no proper scale.
+                solver.layer.rebuild(solver.search.equations)
+        for solver in changed:
+            l1 = max(group.get("l1", 0.0) for _, group in self._groups(solver.layer))
+            with one_numpy_thread():
+                solver.advance(Training(losses, processes, l1, self.plateau.falling))
+            if processes.size > 1:
+                solver.align()
+                state = {name: value.cpu() for name, value in solver.layer.state_dict().items()}
+                solver.layer.load_state_dict(processes.broadcast(state))
         self._lift_penalty()
-        for growth in self.growths.values():
-            if growth in changed or self.ending:
-                for optimizer, group in self._groups(growth.layer):
-                    restart(optimizer, growth.layer.head.weight, group)
+        for solver in self.solvers.values() if self.ending else changed:
+            weight = solver.layer.head.weight
+            for optimizer, group in self._groups(solver.layer):
+                restart(optimizer, weight, group, weight.new_tensor(solver.curvature)[:, None])
         self.plateau, self._losses = Plateau(self.plateau.longest, self.plateau.fixed), []
 
     def _lift_penalty(self) -> None:
         """The last stage has none, so that it does not shrink the coefficients."""
-        for growth in self.growths.values():
-            for _, group in self._groups(growth.layer):
+        for solver in self.solvers.values():
+            for _, group in self._groups(solver.layer):
                 if self.ending and "l1" in group:
                     group["l1"] = 0.0
 
@@ -121,24 +113,23 @@ class Schedule:
         ]
 
     def state_dict(self) -> dict[str, Any]:
-        plateau = self.plateau
+        kept = ("steps", "best", "waited", "falling", "diverged")
         return {
             "format": FORMAT,
-            "plateau": {"steps": plateau.steps, "best": plateau.best, "waited": plateau.waited},
+            "plateau": {name: getattr(self.plateau, name) for name in kept},
             "losses": [float(loss) for loss in self._losses],
-            "growths": {name: growth.state_dict() for name, growth in self.growths.items()},
+            "solvers": {name: solver.state_dict() for name, solver in self.solvers.items()},
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        if state["format"] > FORMAT:
-            raise ValueError(f"the checkpoint has format {state['format']}: upgrade torchisindy")
-        if state["growths"].keys() != self.growths.keys():
+        state = upgraded(state)
+        if state["solvers"].keys() != self.solvers.keys():
             raise ValueError(
-                f"the checkpoint was growing the layers {list(state['growths'])}, "
-                f"but the module trains {list(self.growths)}"
+                f"the checkpoint was growing the layers {list(state['solvers'])}, "
+                f"but the module trains {list(self.solvers)}"
             )
         self.plateau = Plateau(self.plateau.longest, self.plateau.fixed, **state["plateau"])
-        for name, growth in self.growths.items():
-            growth.load_state_dict(state["growths"][name])
-        self._losses = [growth.layer.head.weight.new_tensor(loss) for loss in state["losses"]]
+        for name, solver in self.solvers.items():
+            solver.load_state_dict(state["solvers"][name])
+        self._losses = list(solver.layer.head.weight.new_tensor(state["losses"]).float())
         self._lift_penalty()

@@ -7,9 +7,11 @@ from copy import deepcopy
 from typing import Any
 
 from torchisindy.search.forecast import SHRUNK
-from torchisindy.search.plain import AT_MAX_DEGREE, WHOLE_DICTIONARY, PlainSearch
-from torchisindy.search.stages import GIVEN, OUT_OF_STAGES, REPEATED, Search
+from torchisindy.search.plain import AT_MAX_DEGREE, WHOLE_DICTIONARY
+from torchisindy.search.stages import GIVEN, OUT_OF_STAGES, REPEATED, Search, Tally
 
+# Of the callback's state in checkpoints.
+FORMAT = 2
 # Stored by key, so that the sentences are free to change.
 REASONS = {
     "given": GIVEN,
@@ -19,23 +21,38 @@ REASONS = {
     "whole": WHOLE_DICTIONARY,
     "shrunk": SHRUNK,
 }
-FIELDS = ("equations", "open", "effort", "runners_up", "close_calls", "seen", "stages")
-PLAIN_FIELDS = ("parents", "working")
+FIELDS = ("equations", "open", "effort", "runners_up", "close_calls", "seen", "parents", "working")
 
 
 def snapshot(search: Search) -> dict[str, Any]:
     keys = {sentence: key for key, sentence in REASONS.items()}
-    reasons = {e: keys[sentence] for e, sentence in search.reasons.items()}
-    return {name: deepcopy(getattr(search, name)) for name in _fields(search)} | {
-        "reasons": reasons
+    return {name: deepcopy(value) for name, value in vars(search).items() if name in FIELDS} | {
+        "reasons": {e: keys[sentence] for e, sentence in search.reasons.items()},
+        "stages": [dict(vars(tally)) for tally in search.stages],
     }
 
 
 def restore(search: Search, saved: dict[str, Any]) -> None:
-    for name in _fields(search):
-        setattr(search, name, deepcopy(saved[name]))
+    vars(search).update({name: deepcopy(saved[name]) for name in FIELDS if name in saved})
     search.reasons = {e: REASONS[key] for e, key in saved["reasons"].items()}
+    search.stages = [Tally(**tally) for tally in saved["stages"]]
 
 
-def _fields(search: Search) -> tuple[str, ...]:
-    return FIELDS + PLAIN_FIELDS if isinstance(search, PlainSearch) else FIELDS
+def upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    """A callback's state in the present format."""
+    if state["format"] > FORMAT:
+        raise ValueError(f"the checkpoint has format {state['format']}: upgrade torchisindy")
+    if state["format"] == FORMAT:
+        return state
+    state = deepcopy(state)
+    state["solvers"] = state.pop("growths")
+    for solver in state["solvers"].values():
+        search = solver["search"]
+        search["stages"] = [{"dictionary": d, "survivors": s} for d, s in search["stages"]]
+        solver |= {"audit": {}, "units": {}}
+        if phase := solver.get("phase"):
+            joint, provisional = phase.pop("joint"), phase.pop("may_try_joint")
+            phase["weights"] = "joint" if joint else "provisional" if provisional else "independent"
+            if solver["state"] != "done":  # Its loss had other units, so the stage starts again.
+                solver["state"] = "new"
+    return state

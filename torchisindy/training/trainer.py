@@ -4,7 +4,11 @@ from math import inf
 from typing import Any
 
 import torch
+from torch import nn
 from torch.nn.parallel import DistributedDataParallel
+
+from torchisindy.model import ISINDy
+from torchisindy.nn.precision import widest
 
 
 def is_a(instance: object, *names: str) -> bool:
@@ -31,8 +35,19 @@ def check_trainer(trainer: Any, module: Any) -> None:
             "`ExpandPrune` needs `training_step` to return its loss. Under manual optimization, "
             "leave it out of the Trainer and call its `step` method yourself"
         )
-    if getattr(module, "_compiler_ctx", None):
-        raise ValueError("`ExpandPrune` cannot resize a compiled module: compile after training")
+
+
+def without_float64(trainer: Any, module: nn.Module) -> list[nn.Module]:
+    """The layers that must stay in float32 in this run, whatever a checkpoint holds."""
+    lacking = widest(trainer.strategy.root_device).dtype != torch.float64
+    return [
+        layer
+        for layer in module.modules()
+        if isinstance(layer, ISINDy)
+        and (
+            lacking or (layer.head.weight.dtype == torch.float32 and trainer.precision != "64-true")
+        )
+    ]
 
 
 def step_budget(trainer: Any) -> float:

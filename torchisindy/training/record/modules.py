@@ -5,16 +5,16 @@ from typing import Any
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from torchisindy.evidence.rows import Chunk
 from torchisindy.model import ISINDy
 from torchisindy.problem import Problem
-from torchisindy.training.growth import Growth
 from torchisindy.training.module import ISINDyModule
 from torchisindy.training.processes import ProcessGroup
 from torchisindy.training.record.checkpoints import fingerprint
-from torchisindy.training.record.growth import PlainGrowth, RecordGrowth
+from torchisindy.training.record.feed import Step
+from torchisindy.training.record.rollouts import RolloutSolver
+from torchisindy.training.record.rows import LassoSolver, RowSolver
 from torchisindy.training.record.shooting import Shooting
-from torchisindy.training.record.shooting_growth import ShootingGrowth
+from torchisindy.training.solver import TrainedSolver
 
 
 class ProblemModule(ISINDyModule):
@@ -36,6 +36,12 @@ class ProblemModule(ISINDyModule):
     def train_dataloader(self) -> DataLoader:
         return DataLoader(list(range(self.steps)), batch_size=None)  # type: ignore[arg-type]
 
+    def on_train_batch_end(self, outputs: Any, batch: Any, index: int) -> None:
+        """Logging costs a quarter of a step, so a stage gives only its last error."""
+        last = index == self.steps - 1 or self.trainer.should_stop
+        if last and "fixed_loss" in outputs:
+            self.log_mean("train_loss", outputs["fixed_loss"], 1)
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["problem"] = self.fingerprint
 
@@ -43,33 +49,38 @@ class ProblemModule(ISINDyModule):
 class RowsModule(ProblemModule):
     """Trains on the regression rows that `fit` would solve."""
 
-    growth: RecordGrowth
-    """Made by `configure_growth`, once the device and the process are known."""
+    solver: RowSolver
+    """Made by `configure_solver`, once the device and the process are known."""
 
     def __init__(self, model: ISINDy, problem: Problem) -> None:
+        self.kind = RowSolver if problem.beta is None else LassoSolver
         if problem.beta is None:
-            # A correlation of 0.003 with the residual is less than any significant term has.
-            super().__init__(model, problem, None, lr=0.1, l1=0.003, period=100)
+            # A third of the evidence that a term needs lets it in, as it may pay only with others.
+            super().__init__(model, problem, None, lr=0.1, l1=1 / 3, period=50)
         else:  # Here the trained weights are the answer, so a stage must converge.
             super().__init__(model, problem, None, lr=0.1, l1=problem.beta, period=500)
-        self.chunk: Chunk | None = None
+        self.step: Step | None = None
+        self.watched: dict[str, Tensor] = {}
 
-    def configure_growth(self, layer: ISINDy) -> Growth:
+    def configure_solver(self, layer: ISINDy) -> TrainedSolver:
         rows = self.problem.rows.on(layer.head.weight.detach())
-        rows = rows.share(
-            self.global_rank, self.trainer.world_size, ProcessGroup(self.trainer.strategy).reduce
-        )
-        kind = RecordGrowth if self.problem.beta is None else PlainGrowth
-        self.growth = kind(layer, self.problem, rows)
-        return self.growth
+        reduce = ProcessGroup(self.trainer.strategy).reduce
+        rows = rows.share(self.global_rank, self.trainer.world_size, reduce)
+        self.solver = self.kind(layer, self.problem, rows)
+        return self.solver
+
+    def on_train_start(self) -> None:
+        if self.solver.state == "new":  # A checkpoint of format 1 brings another penalty.
+            self.trainer.optimizers[0].param_groups[0]["l1"] = self.l1
 
     def on_train_batch_start(self, batch: Any, index: int) -> None:
-        self.chunk = None if self.growth.state == "done" else self.growth.next_chunk()
+        self.step = next(self.solver.feed.steps) if self.solver.busy else None
 
-    def training_step(self, batch: Any, index: int) -> Tensor:
-        if self.chunk is None:  # Lightning saves no last checkpoint unless a step is taken.
-            return 0 * self.model.head.weight.sum()
-        return self.growth.loss(self.chunk)
+    def training_step(self, batch: Any, index: int) -> Any:
+        if self.step is None:  # Lightning saves no last checkpoint unless a step is taken.
+            return {"loss": 0 * self.model.head.weight.sum(), **self.watched}
+        loss, self.watched["fixed_loss"] = self.solver.feed.losses(self.step)
+        return {"loss": loss, **self.watched}
 
 
 class ShootingModule(ProblemModule):
@@ -81,12 +92,13 @@ class ShootingModule(ProblemModule):
         super().__init__(model, problem, horizon, lr=0.01, l1=1e-6, period=25)
         self.shooting = shooting
 
-    def configure_growth(self, layer: ISINDy) -> Growth:
+    def configure_solver(self, layer: ISINDy) -> TrainedSolver:
         if self.shooting.trained < self.trainer.world_size:
             raise ValueError(f"too few samples for {self.trainer.world_size} processes: use one")
         share = slice(self.global_rank, self.shooting.trained, self.trainer.world_size)
         self.shooting.load(layer.head.weight.detach(), share)
-        return ShootingGrowth(layer, self.problem, self.shooting)
+        return RolloutSolver(layer, self.problem, self.shooting)
 
-    def training_step(self, batch: Any, index: int) -> Tensor:
-        return self.shooting.loss(self.model)
+    def training_step(self, batch: Any, index: int) -> Any:
+        loss, first_step = self.shooting.losses(self.model)
+        return {"loss": loss, "fixed_loss": first_step}

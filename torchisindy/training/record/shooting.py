@@ -83,17 +83,21 @@ class Shooting:
             path.append(ahead.clamp(self.low, self.high))
         return (torch.stack(path[lags:]) - self.x[lags : lags + steps]) / self.deviation
 
-    def loss(self, model: Field) -> Tensor:
-        """The mean squared error, tempered so that rollouts which go astray do not rule it."""
+    def losses(self, model: Field) -> tuple[Tensor, Tensor]:
+        """The mean squared error over all steps, and over the first alone.
+
+        It is tempered, so that rollouts which go astray do not rule it.
+        """
         squares = self.errors(model, self.steps, self.substeps).square().mean(-1)
-        return TEMPER * torch.log1p(squares / TEMPER).mean()
+        tempered = TEMPER * torch.log1p(squares / TEMPER)
+        return tempered.mean(), tempered[0].detach().mean()
 
     @torch.no_grad()
     def best_of(self, models: Iterable[ISINDy]) -> ISINDy:
         """The model whose steps stray least. One fitted to coarse rows may even diverge."""
         self.load(torch.empty(0, dtype=torch.float64, device="cpu"), slice(self.trained))
         self.substeps = TRIAL_SUBSTEPS
-        return min(models, key=lambda model: float(self.loss(model).nan_to_num(torch.inf)))
+        return min(models, key=lambda model: float(self.losses(model)[0].nan_to_num(torch.inf)))
 
     def integration_error(self, model: Field, substeps: int) -> Tensor:
         """The mean square by which one step changes if its substeps are halved."""

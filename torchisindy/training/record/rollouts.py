@@ -11,42 +11,54 @@ from torchisindy.assessment.doubts import doubts_of_data
 from torchisindy.data.rows import Rows
 from torchisindy.data.tables import counted
 from torchisindy.evidence.independent import Independent
+from torchisindy.evidence.loss.evidence import LossEvidence
 from torchisindy.evidence.misfit import neighbours_agree
-from torchisindy.evidence.moments import Equations, with_constant
+from torchisindy.evidence.moments import with_constant
+from torchisindy.language.terms import Term
 from torchisindy.model import ISINDy
 from torchisindy.problem import Problem
+from torchisindy.search.candidates import Candidate
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
 from torchisindy.tensors import to_numpy
-from torchisindy.training.growth import Objective
-from torchisindy.training.loss.evidence import LossEvidence
-from torchisindy.training.loss.growth import LossGrowth
+from torchisindy.training.any_loss import LossSolver
+from torchisindy.training.record.rows import RowSolver
 from torchisindy.training.record.shooting import Shooting
 
 # Substeps multiply until a step errs by less than this share of a deviation.
 INTEGRATION_ERROR, MOST_SUBSTEPS = 3e-4, 32
 # A held-out step that errs by more than this share of a deviation has not found the law.
 POOR = 0.25
-# Rollouts that miss by this share of a deviation try all terms up to a degree, if those are few.
-ASTRAY, TRIED_DEGREE, MOST_TRIED = 0.05, 3, 60
+# Rollouts that miss by this share of a deviation try the terms up to this degree.
+ASTRAY, TRIED_DEGREE = 0.05, 3
 
 
-class ShootingGrowth(LossGrowth):
+class RolloutSolver(LossSolver):
+    remedy, only_residual = RowSolver.remedy, True
+
     def __init__(self, layer: ISINDy, problem: Problem, shooting: Shooting) -> None:
         super().__init__(layer, problem.rules)
-        self.shooting = shooting
+        self.shooting, self.astray = shooting, False
 
     def evidence(self, search: Search) -> LossEvidence:
         """The integrator is first made fine enough for the survivors."""
-        self.layer.rebuild(self.search.equations)
-        shooting, objective, substeps = self.shooting, self.objective, 1
+        layer, shooting, processes = self.layer, self.shooting, self.training.processes
+        weight, substeps = layer.head.weight, 1
+        survivors = ISINDy.assemble(layer.signature, layer.vocabulary, search.equations)
+        survivors.to(weight.device, weight.dtype)
         while shooting.rows.signature.kind == "flow" and substeps < MOST_SUBSTEPS:
-            error = objective.processes.reduce(shooting.integration_error(self.layer, substeps))
-            if error < objective.processes.size * INTEGRATION_ERROR**2:
+            error = processes.reduce(shooting.integration_error(survivors, substeps))
+            if error < processes.size * INTEGRATION_ERROR**2:
                 break
             substeps += (substeps + 1) // 2
         shooting.substeps = substeps
-        return super().evidence(search)
+        evidence = super().evidence(search)
+        self.astray = evidence.loss > ASTRAY**2
+        return evidence
+
+    def reach(self, e: int, candidates: dict[Term, Candidate]) -> int:
+        """While rollouts miss widely, gradients say little of which degree is needed."""
+        return TRIED_DEGREE if self.astray else super().reach(e, candidates)
 
     def reconsider(self) -> None:
         """Single steps come first, since they are cheaper and have fewer local minima."""
@@ -54,18 +66,14 @@ class ShootingGrowth(LossGrowth):
             self.shooting.steps = self.shooting.horizon
             self.search.reopen()
 
-    def on_trial(self, selection: Selection, current: Equations) -> np.ndarray:
-        """While rollouts miss widely, slopes say little of a term, so all simple ones are tried."""
-        promising = super().on_trial(selection, current)
-        simple = selection.usable & (selection.degree <= TRIED_DEGREE)
-        self.layer.rebuild(self.search.equations)
-        astray = self.shooting.loss(self.layer) > ASTRAY**2
-        return promising | simple if astray and simple.sum() <= MOST_TRIED else promising
+    def close(self) -> None:
+        super().close()
+        if self.state == "done":
+            self._complete_report()
 
-    def conclude(self, objective: Objective) -> None:
-        super().conclude(objective)
+    def _complete_report(self) -> None:
         layer, shooting, report = self.layer, self.shooting, self.layer.report
-        report.standard_errors = self._standard_errors(objective)
+        report.standard_errors = self._standard_errors()
         layer.rebuild(self.search.equations)
         report.summary = describe(
             shooting.rows, f"by rollouts of {counted(shooting.horizon, 'step')}"
@@ -88,10 +96,9 @@ class ShootingGrowth(LossGrowth):
         evidence = Independent(rows.thinned(), self.search.equations, self.searched)
         report.warnings += doubts_of_data(evidence, self.search.rules)
 
-    def _standard_errors(self, objective: Objective) -> dict[str, dict[str, float]]:
+    def _standard_errors(self) -> dict[str, dict[str, float]]:
         found = {e: self.search.equations[e] for e in self.searched}
         moments = self.evidence(self.search).moments(with_constant(found))
-        moments.rows /= self.shooting.horizon  # Windows overlap, so they share their errors.
         selection = Selection(moments, self.search.rules)
         names, spell = self.layer.signature.equations, self.layer.vocabulary.spell
         errors = selection.standard_errors(selection.mask(found))

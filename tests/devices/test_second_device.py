@@ -1,0 +1,21 @@
+"""On a device whose tensors truly are not the host's, so that a missing move fails."""
+
+import json
+from contextlib import chdir
+
+import pytest
+
+from tests.devices import cases
+from tests.training.support import output, python
+
+
+@pytest.fixture(scope="module")
+def outcomes(tmp_path_factory):
+    with chdir(folder := tmp_path_factory.mktemp("device")):
+        output(python("-m", cases.__name__))
+    return json.loads((folder / "outcomes.json").read_text())
+
+
+@pytest.mark.parametrize("name", cases.CASES)
+def test_on_the_second_device(name, outcomes):
+    assert outcomes[name] is None, outcomes[name]

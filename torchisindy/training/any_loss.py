@@ -1,0 +1,105 @@
+"""A layer's search under any loss."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from torchisindy.assessment.conclusion import outline
+from torchisindy.assessment.doubts import doubts_of_search
+from torchisindy.evidence.loss.evidence import LossEvidence
+from torchisindy.evidence.moments import Dictionaries, Equations, Moments, with_constant
+from torchisindy.evidence.protocol import Evidence
+from torchisindy.language.terms import CONSTANT, Term
+from torchisindy.model import ISINDy
+from torchisindy.nn.head import Slot
+from torchisindy.search import newton
+from torchisindy.search.candidates import Candidate
+from torchisindy.search.rules import Rules
+from torchisindy.search.stages import Search
+from torchisindy.training.probe import Probe
+from torchisindy.training.scaling import orthogonal, standardised
+from torchisindy.training.solver import TrainedSolver, Training, Units
+
+
+class LossSolver(TrainedSolver):
+    """Starts from whatever terms the layer holds, so a fitted model is a warm start.
+
+    A weight of 1 makes a term as large as a typical equation, so `l1` keeps its meaning from stage
+    to stage. After the search, a last stage trains the survivors without it.
+    """
+
+    children = 10  # Each that ends non-zero costs one more gradient between stages.
+    fair_share = 0.25  # The user's stages may be short for their learning rate.
+    remedy = "Check `lr` and the gradients, or lower `l1`, which is in the units of the loss."
+    only_residual = False
+
+    def __init__(self, layer: ISINDy, rules: Rules | None = None) -> None:
+        signature, equations = layer.signature, layer.equations()
+        if rules is None:
+            given = range(len(signature.variables) * (signature.order - 1))
+            fixed = {e: equations[e] for e in given}
+            rules = Rules(
+                layer.vocabulary,
+                len(equations),
+                layer.max_degree,
+                fixed=fixed,
+                settled=frozenset(given),
+            )
+        search = Search.start(rules)
+        search.equations = [
+            found | known for found, known in zip(equations, search.equations, strict=True)
+        ]
+        super().__init__(layer, search)
+
+    def advance(self, training: Training) -> None:
+        self.probe = Probe(self.layer, training.losses, training.processes, self.only_residual)
+        super().advance(training)
+
+    def evidence(self, search: Search) -> LossEvidence:
+        return self._near({})
+
+    def _near(self, changed: Equations) -> LossEvidence:
+        return LossEvidence(self.probe, list((self.search.current | changed).values()))
+
+    def quadratic(self, evidence: LossEvidence, dictionaries: Dictionaries) -> Moments:
+        return evidence.sketch(dictionaries)
+
+    def choose_units(self, moments: Moments) -> dict[int, Units]:
+        size = float(moments.gram[:, 0, 0].mean())
+        return {e: Units(size, 1.0) for [e] in moments.equations}
+
+    def scale(
+        self, e: int, gram: np.ndarray, place: dict[Term, int], children: dict[Term, Candidate]
+    ) -> dict[Term, Slot]:
+        """Only a child that pays is orthogonalised, which also spares it most of the penalty.
+
+        The others bear all of it, or a network that can adapt would drift to each new child.
+        """
+        survivors, size = self.free(e, self.search.equations[e]), self.units[e].size
+        slots = standardised(gram, place, [*survivors, *children], size, CONSTANT in survivors)
+        return slots | orthogonal({t: c for t, c in children.items() if c.gain > c.price}, size)
+
+    def fall(self, before: Equations, after: Equations) -> float:
+        return self._near(before).loss - self._near(after).loss
+
+    def polish(self, trained: Equations) -> tuple[Equations, Evidence]:
+        evidence = newton.minimise(self._near(trained), self.search.rules, list(trained))
+        evidence = newton.prune(evidence, self.search, list(trained))
+        return {e: evidence.equations[e] for e in trained}, evidence
+
+    def close(self) -> None:
+        search, last = self.search, self.state == "unpenalised"
+        if last:
+            held_back = self.audit.held_back
+            search.revise(self.judge({e: search.equations[e] for e in self.searched})[1])
+            self.audit.held_back = held_back
+            self.layer.report = outline(search, self.layer.signature.equations)
+            self.layer.report.warnings = [*self.doubts(), *self._doubts_of_result()]
+        survivors = with_constant({e: search.equations[e] for e in self.searched})
+        self.hold(self.evidence(search).sketch(survivors), {})
+        self.state = "done" if last else "unpenalised"
+
+    def _doubts_of_result(self) -> Iterator[str]:
+        yield from doubts_of_search(self.search, self.layer.signature.equations)
+        if not any(self.search.equations[e] for e in self.searched) and not self.audit.promised:
+            yield "No term stood out from the noise in the loss. Use more samples."

@@ -1,0 +1,76 @@
+"""Whether training did its work: what each stage promised, beside what the optimizer delivered."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from math import inf
+
+from torchisindy.evidence.moments import Equations
+from torchisindy.language.terms import Term
+
+# An optimizer's jitter may raise the loss by this share of the loss that weights of 1 stand for.
+JITTER = 0.03
+# A stage that goes wrong is trained again, until this many in a row have.
+TRIES = 2
+
+
+@dataclass
+class Audit:
+    """Losses are in the units of the training loss. It is stored in checkpoints, field by field."""
+
+    unit: float = inf
+    """The loss that weights of 1 stand for, in the stage in progress."""
+    promise: float = 0.0
+    """The fall that the best child of each equation would bring alone, beyond its price."""
+    price: float = 0.0
+    """The fall that is asked of a term."""
+    wanted: dict[int, list[Term]] = field(default_factory=dict)
+    """The children that would pay."""
+    deferred: list[int] = field(default_factory=list)
+    """The equations whose children of high degree had to wait."""
+    norm: float = 0.0
+    """The L1 norm of the weights at the start."""
+
+    promised: float = 0.0
+    delivered: float = 0.0
+    """These two are sums over all stages, each in its own unit."""
+    failures: int = 0
+    held_back: list[int] = field(default_factory=list)
+    """The equations whose wanted children all stayed at zero in the last stage."""
+    setbacks: int = 0
+    """Stages in a row that failed or held some back."""
+
+    def accepts(self, fall: float, trained: Equations) -> bool:
+        """Whether training, under which the loss fell by `fall`, may be believed."""
+        fall = fall if fall > -inf else -self.unit  # It diverged.
+        self.promised += self.promise / self.unit
+        self.delivered += fall / self.unit if self.unit < inf else 0.0
+        lowered = fall > min(0.0, self.promise - JITTER * self.unit)
+        self.failures += not lowered
+        self.held_back = [
+            e for e, terms in self.wanted.items() if trained[e].keys().isdisjoint(terms)
+        ]
+        self.setbacks = self.setbacks + 1 if self.held_back or not lowered else 0
+        return lowered
+
+    @property
+    def worth_repeating(self) -> bool:
+        return 0 < self.setbacks < TRIES
+
+    def doubts(
+        self, names: Sequence[str], empty: bool, fair_share: float, remedy: str
+    ) -> Iterator[str]:
+        if self.failures:
+            stages = "one stage" if self.failures == 1 else f"{self.failures} stages"
+            yield (
+                f"Training did not lower the loss in {stages}"
+                f"{', and left every term at zero' * empty}, so the equations may lack terms. "
+                f"{remedy}"
+            )
+        elif self.delivered < fair_share * self.promised - JITTER:
+            yield (
+                "Training lowered the loss far less than its gradient promised, so it did little "
+                f"to choose the terms. {remedy}"
+            )
+        if self.held_back:
+            listed = ", ".join(names[e] for e in self.held_back[:5])
+            yield f"Terms that would lower the loss stayed at zero in {listed}. {remedy}"

@@ -1,1 +1,0 @@
-"""The search under any loss, which it knows only by evaluating it."""

@@ -1,0 +1,131 @@
+"""A training loss as a function of one layer's equations."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchisindy.language.terms import CONSTANT, Equation
+from torchisindy.language.vocabulary import Vocabulary
+from torchisindy.model import ISINDy
+from torchisindy.nn.precision import widened
+from torchisindy.nn.resize import replace
+from torchisindy.tensors import to_numpy
+from torchisindy.training.processes import ProcessGroup
+
+Losses = Callable[[], Iterator[Tensor]]
+"""Evaluates the training loss afresh on each of a few fixed batches."""
+
+# As under a GradScaler, gradients are scaled up until they overflow, lest half precision lose them.
+LOSS_SCALE, BACK_OFF = 2.0**24, 2.0**-4
+
+UNUSED = (
+    "`ExpandPrune` found an `ISINDy` that the training loss does not depend on: use its output in "
+    "the loss, or freeze it with `requires_grad_(False)`"
+)
+
+
+class Probe:
+    """The `Objective` of a layer. Each question leaves the layer as it was."""
+
+    def __init__(
+        self, layer: ISINDy, losses: Losses, processes: ProcessGroup, only_residual: bool
+    ) -> None:
+        self.only_residual = only_residual
+        self.layer, self.losses, self.vocabulary = layer, losses, layer.vocabulary
+        self.reduce, self.broadcast = processes.reduce, processes.broadcast
+        self.processes, self.scale = processes.size, LOSS_SCALE
+
+    def loss(self, equations: Sequence[Equation]) -> float:
+        """NaN if it diverges."""
+        with self._holding(equations, self.vocabulary):
+            try:
+                losses = [loss.detach() for loss in self.losses()]
+            except AssertionError:  # How torchdiffeq's adaptive solvers give up.
+                losses = [self.layer.head.weight.new_tensor(torch.nan)]
+        return self._mean([loss.to(self.layer.head.weight).reshape(()) for loss in losses]).item()
+
+    def gradient(self, equations: Sequence[Equation], vocabulary: Vocabulary) -> list[Equation]:
+        with self._holding(equations, vocabulary):
+            while True:
+                losses, gradients = zip(*self._gradients(), strict=True)
+                mean = to_numpy(self._mean(gradients)) / self.scale
+                if self.scale == 1 or abs(mean).max() < torch.inf:
+                    break
+                if not self._mean(losses).isfinite():  # It diverged, and did not overflow.
+                    break
+                self.scale *= BACK_OFF
+            column = {term: i for i, term in enumerate(self.layer.library.terms)}
+        return [
+            dict(zip(equation, row[[column[term] for term in equation]].tolist(), strict=True))
+            for equation, row in zip(equations, mean, strict=True)
+        ]
+
+    def inputs(self, equations: Sequence[Equation]) -> tuple[Tensor, int]:
+        """Of each batch, the largest call counts as independent: the others revisit its samples."""
+        calls: list[Tensor] = []
+
+        def record(_: Any, arguments: tuple[Tensor, ...]) -> None:
+            _Tap.apply(arguments[0].detach(), calls.append)
+
+        held, independent, first = [{CONSTANT: 0.0} | each for each in equations], 0, 0
+        with (
+            self._holding(held, self.vocabulary),
+            self.layer.library.register_forward_pre_hook(record),
+        ):
+            for _ in self._gradients():  # `simulate` calls the layer only on the way back.
+                independent += max(map(len, calls[first:]), default=0)
+                first = len(calls)
+        if not independent:
+            raise ValueError(UNUSED)
+        return widened(torch.cat(calls)).T, independent
+
+    def _gradients(self) -> Iterator[tuple[Tensor, Tensor]]:
+        weight, used = self.layer.head.weight, False
+        for loss in self.losses():
+            scaled, gradient = self.scale * widened(loss), None
+            if loss.requires_grad:
+                (gradient,) = torch.autograd.grad(scaled, weight, allow_unused=True)
+            used |= gradient is not None
+            yield loss.detach(), torch.zeros_like(weight) if gradient is None else gradient
+        if not used:
+            raise ValueError(UNUSED)
+
+    def _mean(self, by_batch: Sequence[Tensor]) -> Tensor:
+        return self.reduce(torch.stack(list(by_batch)).mean(0)) / self.processes
+
+    @contextmanager
+    def _holding(self, equations: Sequence[Equation], vocabulary: Vocabulary) -> Iterator[None]:
+        """The user's loss knows only the live layer, so that must hold `equations` for a while."""
+        library, head = self.layer.library, self.layer.head
+        terms, tensors = library.terms, head.state_dict()
+        library.vocabulary = vocabulary
+        try:
+            self.layer.rebuild(equations)
+            # Compiled code would be compiled again for each width, and would skip our hook.
+            with torch.enable_grad(), torch.compiler.set_stance("force_eager"):
+                yield
+        finally:
+            library.vocabulary = self.vocabulary
+            library.set_terms(terms)
+            for name, tensor in tensors.items():
+                replace(head, name, tensor)
+
+
+class _Tap(torch.autograd.Function):
+    """Hands `x` to `sink` as a plain (samples, inputs) tensor, also from inside `vmap`."""
+
+    @staticmethod
+    def forward(x: Tensor, sink: Callable[[Tensor], None]) -> Tensor:
+        sink(x.reshape(-1, x.shape[-1]).clone())
+        return x.new_zeros(())
+
+    @staticmethod
+    def setup_context(*_: Any, **__: Any) -> None:
+        pass
+
+    @staticmethod
+    def vmap(_: Any, dims: tuple[int, None], x: Tensor, sink: Any) -> tuple[Tensor, None]:
+        return _Tap.apply(x.movedim(dims[0], 0), sink), None

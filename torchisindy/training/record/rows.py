@@ -1,0 +1,173 @@
+"""A layer's search on a record's regression rows, with the evidence that `fit` uses."""
+
+from typing import Any
+
+import numpy as np
+
+from torchisindy.assessment.conclusion import conclude
+from torchisindy.data.rows import Rows
+from torchisindy.evidence.moments import Dictionaries, Equations, Moments, with_constant
+from torchisindy.evidence.protocol import Evidence
+from torchisindy.evidence.rows import RowEvidence
+from torchisindy.language.terms import CONSTANT, Term, in_order
+from torchisindy.model import ISINDy
+from torchisindy.nn.head import Slot
+from torchisindy.problem import Problem
+from torchisindy.search.candidates import Candidate, Candidates, orthogonalise, prices
+from torchisindy.search.phases import Phase
+from torchisindy.search.plain import PlainSearch
+from torchisindy.search.stages import Search
+from torchisindy.training.record.feed import Feed
+from torchisindy.training.scaling import orthogonal, standardised
+from torchisindy.training.solver import TrainedSolver, Units
+
+# A step's cost grows with the terms in the layer. These are the children admitted to all equations
+# together, and the fewest for each.
+CHILDREN, FEWEST_CHILDREN = 600, 8
+# A term that must stay feels this much less of the Lasso's penalty.
+EXEMPTION = 100.0
+
+
+class RowSolver(TrainedSolver):
+    """Each stage is a Lasso on the children, in units of the residual R that it starts with:
+
+        RSS(w) / (2 * sqrt(R * price)) + l1 * sum(|w|)
+
+    A child then leaves zero when its t-statistic passes `l1` times the one that it needs to pay
+    its price. One penalty and one learning rate thus suit any units, noise and record length.
+    """
+
+    fair_share = 0.9
+    remedy = "Look for a Trainer option or a callback that holds the weights back, or use `fit`."
+
+    def __init__(self, layer: ISINDy, problem: Problem, rows: Rows) -> None:
+        super().__init__(layer, problem.search())
+        self.problem, self.phases = problem, problem.phases(rows, trained=True)
+        self.children = max(CHILDREN // problem.rules.n_equations, FEWEST_CHILDREN)
+        self._feed: Feed | None = None
+
+    def evidence(self, search: Search) -> RowEvidence:
+        self._feed = None
+        return self.phases.evidence(search)
+
+    @property
+    def current(self) -> RowEvidence:
+        """The evidence of the stage in progress, which a resumed run has to make again."""
+        return self.phases.latest or self.evidence(self.search)
+
+    @property
+    def feed(self) -> Feed:
+        """It may read from disk, so ask for it outside the training step."""
+        if self._feed is None:
+            divisors = {e: units.divisor for e, units in self.units.items()}
+            self._feed = Feed(self.layer, self.current, divisors, self.phases.thinned)
+        return self._feed
+
+    def quadratic(self, evidence: RowEvidence, dictionaries: Dictionaries) -> Moments:
+        return evidence.moments(dictionaries, corrected=False)
+
+    def choose_units(self, moments: Moments) -> dict[int, Units]:
+        residual = moments.residual(moments.vector(self.search.current))
+        resolved = 100 * moments.precision * moments.gram[:, 0, 0]
+        sizes = np.maximum(residual, np.maximum(moments.floor, resolved)).tolist()
+        price = prices(moments, self.search.rules, self.search.current)
+        return {
+            e: Units(size, (size * price[e]) ** 0.5)
+            for group, size in zip(moments.equations, sizes, strict=True)
+            for e in group
+        }
+
+    def scale(
+        self, e: int, gram: np.ndarray, place: dict[Term, int], children: dict[Term, Candidate]
+    ) -> dict[Term, Slot]:
+        """A survivor's weight is its change, so the penalty holds it still and cannot shrink it."""
+        equation, size = self.search.equations[e], self.units[e].size
+        slots = standardised(gram, place, self.free(e, equation), size, centred=False)
+        held = {term: slot._replace(base=equation[term]) for term, slot in slots.items()}
+        return held | orthogonal(children, size)
+
+    def expect(self, candidates: Candidates, price: dict[int, float]) -> None:
+        """The penalty follows the price, so it is never at fault for a child that stays at zero."""
+        super().expect(candidates, price)
+        self.audit.wanted = {}
+
+    def fall(self, before: Equations, after: Equations) -> float:
+        both = with_constant({e: [*before[e], *after[e]] for e in before})
+        moments = self.quadratic(self.current, both)
+        first, last = (moments.residual(moments.vector(each)) for each in (before, after))
+        return (
+            float(((first - last) / [self.units[g[0]].divisor for g in moments.equations]).sum())
+            / 2
+        )
+
+    def polish(self, trained: Equations) -> tuple[Equations, Evidence]:
+        # The terms at zero are there to be named as rivals, and cannot be chosen.
+        held = self.layer.dictionaries()
+        dictionaries = {e: in_order([*held[e], *trained[e]]) or [CONSTANT] for e in trained}
+        moments = self.current.moments(dictionaries)
+        return self.phases.solver.solve(self.search, moments, trained), self.current
+
+    def reconsider(self) -> None:
+        self.phases.review(self.search)
+
+    def close(self) -> None:
+        # The report is about the whole record, which every process can reach.
+        self._feed, problem = None, self.problem
+        whole = problem.phases(problem.rows.on(self.phases.rows.like), trained=True)
+        whole.phase = self.phases.phase
+        self.layer.report = conclude(self.search, whole, problem.bootstrap, problem.seed)
+        self.layer.report.warnings[:0] = self.doubts()
+        self.layer.rebuild(self.search.equations)
+        self.state, self.units = "done", {}
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"phase": dict(vars(self.phases.phase))}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.phases.phase = Phase(**state["phase"])
+
+
+class LassoSolver(RowSolver):
+    """The paper's algorithm. Training picks the terms, and the exact Lasso on those polishes them.
+
+    A weight of 1 is a term as large as the target's deviation s, and the loss is
+    `RSS / (2 * rows * s)`, which leaves `beta` as the penalty.
+    """
+
+    search: PlainSearch
+
+    def start(self, search: Search, dictionaries: Dictionaries, evidence: Evidence) -> None:
+        self.align()
+        if not search.open:
+            return
+        rules, working = search.rules, {e: self.search.working[e] for e in search.open}
+        moments = self.evidence(search).moments(working)
+        targets, self.units, scaling = moments.shifted(-moments.vector(rules.fixed)), {}, {}
+        for (e, terms), gram, places, rows in zip(
+            working.items(), targets.gram, moments.places, moments.rows.tolist(), strict=True
+        ):
+            mean = float(gram[0, 1] / rows)
+            variance = max(float(gram[0, 0]) / rows - mean**2, 1e-300)
+            self.units[e] = Units(rows * variance, rows * variance**0.5)
+            slots = standardised(gram, places[e], terms, rows * variance, centred=True)
+            for term in rules.include.get(e, ()):
+                slots[term] = slots[term]._replace(gain=slots[term].gain * EXEMPTION)
+            # With centred columns the best intercept is the mean, where no penalty can reach it.
+            slots[CONSTANT] = Slot(slots[CONSTANT].gain, base=mean)
+            free = self.free(e, (t for t in terms if t or rules.allows(e, t)))
+            centred = CONSTANT in free
+            scaling[e] = {t: slots[t] if centred else Slot(slots[t].gain) for t in free}
+        self.rebuild(scaling)
+        price = dict.fromkeys(working, self.search.beta**2 * float(moments.rows[0]))
+        found = orthogonalise(moments, rules, search.current, {e: [CONSTANT] for e in working})
+        self.expect(
+            {e: {t: c._replace(price=price[e]) for t, c in found[e].items()} for e in found}, price
+        )
+        self.state = "growing"
+
+    def polish(self, trained: Equations) -> tuple[Equations, Evidence]:
+        """Adam crawls along nearly collinear terms, and can stop far short of the optimum."""
+        moments = self.current.moments({e: self.search.working[e] for e in trained})
+        nonzero = moments.only(moments.mask(with_constant(trained)))
+        return self.phases.solver.solve(self.search, nonzero, trained), self.current

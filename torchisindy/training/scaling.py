@@ -1,0 +1,37 @@
+"""The coordinates in which an optimizer sees a stage: how weights stand for coefficients."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from torchisindy.language.terms import CONSTANT, Term
+from torchisindy.nn.head import Slot
+from torchisindy.search.candidates import Candidate
+
+Scaling = dict[int, dict[Term, Slot]]
+
+# A column counts as varying by this share of its energy, lest a near constant take huge steps.
+LEAST_SPREAD = 1e-4
+
+
+def standardised(
+    gram: np.ndarray, place: dict[Term, int], terms: Iterable[Term], size: float, centred: bool
+) -> dict[Term, Slot]:
+    """Slots in which a weight of 1 gives a column the energy `size`, as is usual for a Lasso."""
+    slots = {}
+    for term in terms:
+        j, projection = 1 + place[term], {}
+        spread = gram[j, j]
+        if term and centred and gram[one := 1 + place[CONSTANT], one] > 0:
+            projection[CONSTANT] = mean = float(gram[j, one] / gram[one, one])
+            spread = max(spread - mean * gram[j, one], LEAST_SPREAD * spread)
+        slots[term] = Slot(float(np.sqrt(size / spread)) if spread > 0 else 1.0, 0.0, projection)
+    return slots
+
+
+def orthogonal(children: dict[Term, Candidate], size: float) -> dict[Term, Slot]:
+    """Slots in which it gives that energy to the part of a child that the survivors lack."""
+    return {
+        term: Slot((size / child.energy) ** 0.5, projection=child.projection)
+        for term, child in children.items()
+    }

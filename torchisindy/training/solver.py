@@ -1,0 +1,253 @@
+"""The solver of a stage that an optimizer trains."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from copy import deepcopy
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from torchisindy.assessment.conclusion import outline
+from torchisindy.evidence.moments import Dictionaries, Equations, Moments
+from torchisindy.evidence.protocol import Evidence
+from torchisindy.language.algebra import MAX_DEGREE
+from torchisindy.language.terms import Term
+from torchisindy.model import ISINDy
+from torchisindy.nn.head import Slot
+from torchisindy.search.candidates import (
+    Candidate,
+    Candidates,
+    degree_in_reach,
+    orthogonalise,
+    prices,
+    steepest,
+)
+from torchisindy.search.loop import stages
+from torchisindy.search.stages import Counts, Search, Solution
+from torchisindy.training.audit import Audit
+from torchisindy.training.probe import Losses
+from torchisindy.training.processes import ProcessGroup
+from torchisindy.training.scaling import Scaling
+from torchisindy.training.snapshot import restore, snapshot
+
+UNFINISHED = (
+    "Training ended before the search did, or this checkpoint was taken on the way, so the "
+    "equations may lack terms, hold stray ones, or be shrunk. Allow more steps, or resume."
+)
+
+
+class Training(NamedTuple):
+    """What a solver is told of the training, between stages."""
+
+    losses: Losses
+    processes: ProcessGroup
+    l1: float
+    falling: bool
+    """Whether the loss was still falling when the stage ended."""
+
+
+class Units(NamedTuple):
+    """Of one equation in one stage."""
+
+    size: float
+    """The energy of a column whose weight is 1."""
+    divisor: float
+    """The training loss is the residual sum of squares over twice this."""
+
+
+class TrainedSolver(ABC):
+    """A `Solver` and `Source` for one layer, which leaves each stage to the layer's optimizer.
+
+    The layer holds the survivors and, at zero, the children with the steepest gradient. In scaled
+    weights w, the optimizer minimises `loss(w) + l1 * sum(|w|)`. Only the terms that it leaves
+    non-zero can survive, and only if it lowered the loss. `polish` may then drop more of them.
+    """
+
+    children: int
+    """The most that one equation admits in a stage."""
+    fair_share: float
+    """Of the fall that its steepest children promise, what training should deliver."""
+    remedy: str
+    """For training that does not do its work."""
+    training: Training
+
+    def __init__(self, layer: ISINDy, search: Search) -> None:
+        self.layer, self.search, self.audit = layer, search, Audit()
+        self.state: Literal["new", "growing", "unpenalised", "done"] = "new"
+        self.units: dict[int, Units] = {}
+
+    @abstractmethod
+    def evidence(self, search: Search) -> Evidence: ...
+
+    @abstractmethod
+    def quadratic(self, evidence: Any, dictionaries: Dictionaries) -> Moments:
+        """The loss near the survivors, closely enough to rank and scale terms by."""
+
+    @abstractmethod
+    def choose_units(self, moments: Moments) -> dict[int, Units]: ...
+
+    @abstractmethod
+    def scale(
+        self, e: int, gram: np.ndarray, place: dict[Term, int], children: dict[Term, Candidate]
+    ) -> dict[Term, Slot]:
+        """The slots of equation `e`'s free survivors and `children`."""
+
+    @abstractmethod
+    def fall(self, before: Equations, after: Equations) -> float:
+        """By how much the real loss is lower with the equations `after`."""
+
+    @abstractmethod
+    def polish(self, trained: Equations) -> tuple[Equations, Evidence]:
+        """Refit the `trained` terms, and drop those that do not pay. None may be added."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """What follows the last stage of the search. It is called until `state` is "done"."""
+
+    def reach(self, e: int, candidates: dict[Term, Candidate]) -> int:
+        """The highest degree that equation `e` admits, unless its search has stalled."""
+        return degree_in_reach(candidates, self.search.equations[e])
+
+    def reconsider(self) -> None:  # noqa: B027
+        """A chance to reopen the search after a stage."""
+
+    def advance(self, training: Training) -> None:
+        """End the stage that was trained, if any, and set up the next."""
+        self.training = training
+        for _ in stages(self.search, self, self):
+            break
+        else:
+            self.close()
+        if self.state != "done":
+            self.layer.report = outline(self.search, self.layer.signature.equations)
+            self.layer.report.warnings = [UNFINISHED, *self.doubts()]
+
+    @property
+    def busy(self) -> bool:
+        return self.state == "growing"
+
+    def start(self, search: Search, dictionaries: Dictionaries, evidence: Evidence) -> None:
+        broadcast, current = self.training.processes.broadcast, search.current
+        moments = self.quadratic(evidence, broadcast(dictionaries))
+        candidates = orthogonalise(
+            moments, search.rules, current, {e: list(current[e]) for e in dictionaries}
+        )
+        # A refit needs rows to spare.
+        room = int(moments.rows[0] / len(moments.equations[0]) / 2)
+        admitted, self.audit.deferred = {}, []
+        for e, found in candidates.items():
+            whole = search.stalled(e) or not search.rules.expand
+            degree = MAX_DEGREE if whole else self.reach(e, found)
+            near = {term: child for term, child in found.items() if len(term) <= degree}
+            self.audit.deferred += [e] * (len(near) < len(found))
+            admitted[e] = steepest(near, min(self.children, max(room - len(current[e]), 1)))
+            admitted[e] |= {term: found[term] for term in search.rules.required(e) if term in found}
+        self.hold(moments, broadcast(admitted))
+        self.state = "growing"
+
+    def hold(self, moments: Moments, candidates: Candidates) -> None:
+        """Put the survivors in the layer, and these children beside them."""
+        self.units = self.choose_units(moments)
+        scaling = {
+            e: self.scale(e, gram, place, candidates.get(e, {}))
+            for gram, places in zip(moments.gram, moments.places, strict=True)
+            for e, place in places.items()
+        }
+        self.rebuild(scaling)
+        self.expect(candidates, prices(moments, self.search.rules, self.search.current))
+
+    def free(self, equation: int, terms: Iterable[Term]) -> list[Term]:
+        return [term for term in terms if term not in self.search.rules.fixed.get(equation, ())]
+
+    def rebuild(self, scaling: Scaling) -> None:
+        """The terms in `scaling` are free to train, and all other survivors stand still."""
+        equations, slots = [], []
+        for e, equation in enumerate(self.search.equations):
+            equations.append(dict.fromkeys(scaling.get(e, ()), 0.0) | equation)
+            slots.append(dict.fromkeys(equation, Slot(gain=0.0)) | scaling.get(e, {}))
+        self.layer.rebuild(equations, slots)
+
+    def expect(self, candidates: Candidates, price: dict[int, float]) -> None:
+        """Write down what the stage should achieve."""
+        audit, units = self.audit, self.units
+        audit.unit = sum(size / divisor for size, divisor in units.values()) / 2
+        audit.price = min(price[e] / units[e].divisor for e in units) / 2
+        audit.norm, audit.promise, audit.wanted = self._norm(), 0.0, {}
+        for e, children in candidates.items():
+            surplus = {
+                t: c.gain**0.5 - c.price**0.5 for t, c in children.items() if c.gain > c.price
+            }
+            if surplus:
+                audit.wanted[e] = list(surplus)
+                audit.promise += max(surplus.values()) ** 2 / units[e].divisor / 2
+
+    def finish(self, search: Search) -> Solution:
+        self.state, dictionaries = "new", self.layer.dictionaries()
+        before = {e: search.equations[e] for e in search.open}
+        trained, survivors, evidence = self.judge(before)
+        # The rest of the network may still be moving the terms' best coefficients.
+        moving = self.training.falling and self.fall(before, survivors) > self.audit.price
+        counts = {}
+        for e in before:
+            held = {*dictionaries[e], *trained[e], *survivors[e]}
+            kept = {*trained[e], *survivors[e]}
+            counts[e] = Counts(
+                len(held - before[e].keys()), len(held - kept), len(kept - survivors[e].keys())
+            )
+        unsettled = list(before) if moving or self.audit.worth_repeating else self.audit.deferred
+        unsettled = self.training.processes.broadcast(unsettled)
+        return Solution(
+            {e: dictionaries[e] for e in before}, survivors, evidence, unsettled, counts
+        )
+
+    def judge(self, before: Equations) -> tuple[Equations, Equations, Evidence]:
+        """The equations as trained, their survivors, and the evidence that chose those."""
+        broadcast, found = self.training.processes.broadcast, self.layer.equations()
+        trained = {e: dict.fromkeys(self.search.rules.required(e), 0.0) | found[e] for e in before}
+        # The loss may rise by as much as the penalty has fallen.
+        relief = self.training.l1 * max(self.audit.norm - self._norm(), 0)
+        believed = broadcast(self.audit.accepts(self.fall(before, trained) + relief, trained))
+        survivors, evidence = self.polish(trained if believed else before)
+        return trained, broadcast(survivors), evidence
+
+    def _norm(self) -> float:
+        return float(self.layer.head.weight.abs().sum())
+
+    def review(self, search: Search) -> None:
+        self.align()
+        self.reconsider()
+        self.align()
+
+    def align(self) -> None:
+        """Take over the first process's search."""
+        if self.training.processes.size > 1:
+            self.load_state_dict(self.training.processes.broadcast(self.state_dict()))
+
+    @property
+    def searched(self) -> list[int]:
+        return [e for e in range(len(self.search.equations)) if e not in self.search.rules.settled]
+
+    @property
+    def curvature(self) -> list[float]:
+        """Of the loss along any one weight of each equation."""
+        units = (self.units.get(e, Units(0, 1)) for e in range(len(self.search.equations)))
+        return [size / divisor for size, divisor in units]
+
+    def doubts(self) -> Iterator[str]:
+        empty = not any(self.search.equations[e] for e in self.searched)
+        return self.audit.doubts(
+            self.layer.signature.equations, empty, self.fair_share, self.remedy
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "state": self.state,
+            "search": snapshot(self.search),
+            "audit": deepcopy(vars(self.audit)),
+            "units": {e: tuple(units) for e, units in self.units.items()},
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.state, self.audit = state["state"], Audit(**deepcopy(state["audit"]))
+        self.units = {e: Units(*units) for e, units in state["units"].items()}
+        restore(self.search, state["search"])
