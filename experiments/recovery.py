@@ -14,6 +14,8 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
+import pytorch_lightning as pl
+import torch
 from matplotlib.figure import Figure
 
 import torchisindy as ti
@@ -43,6 +45,7 @@ class Outcome(NamedTuple):
     warned: bool = False
     covered: tuple[bool, ...] = ()
     """Whether each true coefficient lies in its 95% interval, if the fit is exact."""
+    stages: tuple = ()
 
 
 @cache
@@ -69,7 +72,8 @@ def judge(model, truth):
     exact = exact_equations(found, truth) == len(truth)
     true = [(name, term, c) for name in truth for term, c in truth[name].items() if exact]
     covered = tuple(abs(found[n][t] - c) <= 1.96 * errors[n][t] for n, t, c in true)
-    return Outcome(exact, coefficient_error(found, truth), bool(model.report.warnings), covered)
+    error, report = coefficient_error(found, truth), model.report
+    return Outcome(exact, error, bool(report.warnings), covered, tuple(report.stages))
 
 
 def by_fit(case, without="nothing"):
@@ -79,10 +83,17 @@ def by_fit(case, without="nothing"):
         return judge(ti.fit(case.x, case.dt), case.truth)
 
 
-def by_train(case):
+class NoiseForGradients(pl.Callback):
+    def on_before_optimizer_step(self, _, module, optimizer):
+        for weight in module.parameters():
+            weight.grad = torch.randn_like(weight) * weight.grad.square().mean().sqrt()
+
+
+def by_train(case, callbacks=None):
+    torch.manual_seed(0)
     with tempfile.TemporaryDirectory() as folder:
         options = {"default_root_dir": folder, "logger": False, "enable_progress_bar": False}
-        return judge(ti.train(case.x, case.dt, **options), case.truth)
+        return judge(ti.train(case.x, case.dt, callbacks=callbacks, **options), case.truth)
 
 
 def by_peer(case):
@@ -148,6 +159,18 @@ def honesty(results):
     ]
 
 
+def training(run):
+    rows = []
+    for name, callbacks in [("`train`", None), ("with noise for gradients", [NoiseForGradients()])]:
+        outcomes = run(partial(by_train, callbacks=callbacks), cases(0.01))
+        stages = [stage for outcome in outcomes for stage in outcome.stages]
+        zeroed, removed = sum(s.zeroed for s in stages), sum(s.removed for s in stages)
+        warned = f"{sum(outcome.warned for outcome in outcomes)} of {len(outcomes)}"
+        rows.append([name, exact(outcomes), warned, f"{zeroed / (zeroed + removed):.0%}"])
+    header = ["1% noise", "exact, of 40", "runs that warn", "leaving terms that L1 zeroed"]
+    publish("train", header, rows)
+
+
 def variety(run):
     kinds = {
         "20 random sparse systems": (20, {"family": "random"}),
@@ -194,11 +217,7 @@ def main():
         if compared := dict(pair for part, pair in methods.items() if part in chosen):
             main_table(run, compared)
         if "train" in chosen:
-            publish(
-                "train",
-                ["", "1%"],
-                [["`train`: exact, of 40", exact(run(by_train, cases(0.01, 1)))]],
-            )
+            training(run)
         if "variety" in chosen:
             variety(run)
         if "ablation" in chosen:

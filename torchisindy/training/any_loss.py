@@ -16,6 +16,7 @@ from torchisindy.search import newton
 from torchisindy.search.candidates import Candidate
 from torchisindy.search.rules import Rules
 from torchisindy.search.stages import Search
+from torchisindy.training.audit import Demands
 from torchisindy.training.probe import Probe
 from torchisindy.training.scaling import orthogonal, standardised
 from torchisindy.training.solver import TrainedSolver, Training, Units
@@ -29,8 +30,10 @@ class LossSolver(TrainedSolver):
     """
 
     children = 10  # Each that ends non-zero costs one more gradient between stages.
-    fair_share = 0.25  # The user's stages may be short for their learning rate.
-    remedy = "Check `lr` and the gradients, or lower `l1`, which is in the units of the loss."
+    # The user's stages may be short for their learning rate.
+    demands = Demands(
+        0.0, 0.25, "Check `lr` and the gradients, or lower `l1`, which is in the units of the loss."
+    )
     only_residual = False
 
     def __init__(self, layer: ISINDy, rules: Rules | None = None) -> None:

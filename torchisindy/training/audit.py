@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from math import inf
+from typing import NamedTuple
 
 from torchisindy.evidence.moments import Equations
 from torchisindy.language.terms import Term
@@ -11,6 +12,16 @@ from torchisindy.language.terms import Term
 JITTER = 0.03
 # A stage that goes wrong is trained again, until this many in a row have.
 TRIES = 2
+
+
+class Demands(NamedTuple):
+    """The shares of the promised fall that training must deliver."""
+
+    each_stage: float
+    """Or else the stage's children are refused."""
+    overall: float
+    """Or else there is a warning."""
+    remedy: str
 
 
 @dataclass
@@ -39,12 +50,12 @@ class Audit:
     setbacks: int = 0
     """Stages in a row that failed or held some back."""
 
-    def accepts(self, fall: float, trained: Equations) -> bool:
+    def accepts(self, fall: float, trained: Equations, demands: Demands) -> bool:
         """Whether training, under which the loss fell by `fall`, may be believed."""
         fall = fall if fall > -inf else -self.unit  # It diverged.
         self.promised += self.promise / self.unit
         self.delivered += fall / self.unit if self.unit < inf else 0.0
-        lowered = fall > min(0.0, self.promise - JITTER * self.unit)
+        lowered = fall > min(demands.each_stage * self.promise, self.promise - JITTER * self.unit)
         self.failures += not lowered
         self.held_back = [
             e for e, terms in self.wanted.items() if trained[e].keys().isdisjoint(terms)
@@ -56,21 +67,19 @@ class Audit:
     def worth_repeating(self) -> bool:
         return 0 < self.setbacks < TRIES
 
-    def doubts(
-        self, names: Sequence[str], empty: bool, fair_share: float, remedy: str
-    ) -> Iterator[str]:
+    def doubts(self, names: Sequence[str], empty: bool, demands: Demands) -> Iterator[str]:
         if self.failures:
             stages = "one stage" if self.failures == 1 else f"{self.failures} stages"
             yield (
                 f"Training did not lower the loss in {stages}"
                 f"{', and left every term at zero' * empty}, so the equations may lack terms. "
-                f"{remedy}"
+                f"{demands.remedy}"
             )
-        elif self.delivered < fair_share * self.promised - JITTER:
+        elif self.delivered < demands.overall * self.promised - JITTER:
             yield (
                 "Training lowered the loss far less than its gradient promised, so it did little "
-                f"to choose the terms. {remedy}"
+                f"to choose the terms. {demands.remedy}"
             )
         if self.held_back:
             listed = ", ".join(names[e] for e in self.held_back[:5])
-            yield f"Terms that would lower the loss stayed at zero in {listed}. {remedy}"
+            yield f"Terms that would lower the loss stayed at zero in {listed}. {demands.remedy}"

@@ -24,7 +24,7 @@ from torchisindy.search.candidates import (
 )
 from torchisindy.search.loop import stages
 from torchisindy.search.stages import Counts, Search, Solution
-from torchisindy.training.audit import Audit
+from torchisindy.training.audit import Audit, Demands
 from torchisindy.training.probe import Losses
 from torchisindy.training.processes import ProcessGroup
 from torchisindy.training.scaling import Scaling
@@ -65,10 +65,7 @@ class TrainedSolver(ABC):
 
     children: int
     """The most that one equation admits in a stage."""
-    fair_share: float
-    """Of the fall that its steepest children promise, what training should deliver."""
-    remedy: str
-    """For training that does not do its work."""
+    demands: Demands
     training: Training
 
     def __init__(self, layer: ISINDy, search: Search) -> None:
@@ -206,7 +203,8 @@ class TrainedSolver(ABC):
         trained = {e: dict.fromkeys(self.search.rules.required(e), 0.0) | found[e] for e in before}
         # The loss may rise by as much as the penalty has fallen.
         relief = self.training.l1 * max(self.audit.norm - self._norm(), 0)
-        believed = broadcast(self.audit.accepts(self.fall(before, trained) + relief, trained))
+        fall = self.fall(before, trained) + relief
+        believed = broadcast(self.audit.accepts(fall, trained, self.demands))
         survivors, evidence = self.polish(trained if believed else before)
         return trained, broadcast(survivors), evidence
 
@@ -235,9 +233,7 @@ class TrainedSolver(ABC):
 
     def doubts(self) -> Iterator[str]:
         empty = not any(self.search.equations[e] for e in self.searched)
-        return self.audit.doubts(
-            self.layer.signature.equations, empty, self.fair_share, self.remedy
-        )
+        return self.audit.doubts(self.layer.signature.equations, empty, self.demands)
 
     def state_dict(self) -> dict[str, Any]:
         return {

@@ -34,7 +34,8 @@ ASTRAY, TRIED_DEGREE = 0.05, 3
 
 
 class RolloutSolver(LossSolver):
-    remedy, only_residual = RowSolver.remedy, True
+    demands = LossSolver.demands._replace(remedy=RowSolver.demands.remedy)
+    only_residual = True
 
     def __init__(self, layer: ISINDy, problem: Problem, shooting: Shooting) -> None:
         super().__init__(layer, problem.rules)

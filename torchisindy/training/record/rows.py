@@ -17,6 +17,7 @@ from torchisindy.search.candidates import Candidate, Candidates, orthogonalise, 
 from torchisindy.search.phases import Phase
 from torchisindy.search.plain import PlainSearch
 from torchisindy.search.stages import Search
+from torchisindy.training.audit import Demands
 from torchisindy.training.record.feed import Feed
 from torchisindy.training.scaling import orthogonal, standardised
 from torchisindy.training.solver import TrainedSolver, Units
@@ -37,8 +38,9 @@ class RowSolver(TrainedSolver):
     its price. One penalty and one learning rate thus suit any units, noise and record length.
     """
 
-    fair_share = 0.9
-    remedy = "Look for a Trainer option or a callback that holds the weights back, or use `fit`."
+    demands = Demands(
+        0.5, 0.9, "Look for a Trainer option or callback that holds the weights back, or use `fit`."
+    )
 
     def __init__(self, layer: ISINDy, problem: Problem, rows: Rows) -> None:
         super().__init__(layer, problem.search())
