@@ -10,9 +10,10 @@ from torch import Tensor, nn
 
 from torchisindy.language.signature import Signature
 from torchisindy.language.system import System, Written, read_system
-from torchisindy.language.terms import CONSTANT, Equation, Term, in_order
+from torchisindy.language.terms import Equation, Term
 from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.nn.head import Slot, SparseLinear
+from torchisindy.nn.layers import Layers
 from torchisindy.nn.library import MonomialLibrary
 from torchisindy.nn.precision import widest
 from torchisindy.results import export, prediction, simulation, storage, text
@@ -136,14 +137,7 @@ class ISINDy(nn.Module):
         """
         if len(equations) != (count := len(self.signature.equations)):
             raise ValueError(f"`equations` must have {count} entries, not {len(equations)}")
-        terms = in_order([CONSTANT, *(term for equation in equations for term in equation)])
-        plain = Slot()
-        dictionaries = [
-            {term: (equation[term], slots.get(term, plain)) for term in in_order(equation)}
-            for equation, slots in zip(equations, scaling or [{}] * count, strict=True)
-        ]
-        self.library.set_terms(terms)
-        self.head.set_dictionaries(terms, dictionaries)
+        Layers(self.library, self.head).hold(equations, scaling)
 
     def coefficients(self) -> dict[str, dict[str, float]]:
         """The non-zero coefficients by equation and term: `{"x2": {"x0*x1": 1.0}}`."""

@@ -21,7 +21,7 @@ CONVERGED = 1e-5
 
 def minimise(evidence: LossEvidence, rules: Rules, which: list[int]) -> LossEvidence:
     """Damped Newton steps on the coefficients that the equations `which` hold. None may rise."""
-    agreed, measured = evidence.objective.broadcast, 0
+    agreed, measured = evidence.probe.broadcast, 0
     for _ in range(NEWTON_STEPS):
         if not (current := _held(evidence, which)):
             break
@@ -54,7 +54,7 @@ def prune(evidence: LossEvidence, search: Search, which: list[int]) -> LossEvide
     evidence, rules = evidence.refreshed(hessian_too=False), search.rules
     moments = evidence.moments({e: list(terms) for e, terms in current.items()})
     selection, held = Selection(moments, rules), moments.mask(current)
-    kept = evidence.objective.broadcast(selection.worth_keeping(current))
+    kept = evidence.probe.broadcast(selection.worth_keeping(current))
     doomed = np.argwhere(held & ~kept & ~selection.pinned)
     size = np.abs(moments.vector(current)) * selection.norms[:, 1:]
     doomed = doomed[np.argsort(size[tuple(doomed.T)], kind="stable")]
@@ -63,11 +63,11 @@ def prune(evidence: LossEvidence, search: Search, which: list[int]) -> LossEvide
     while len(doomed):  # If the loss objects, try the smaller half of them.
         kept = held & selection.usable
         kept[tuple(doomed.T)] = False
-        trial = evidence.moved(evidence.objective.broadcast(selection.refit(kept)))
+        trial = evidence.moved(evidence.probe.broadcast(selection.refit(kept)))
         if np.isfinite(trial.loss):
             trial = minimise(trial, rules, which)
         slack = prices[tuple(doomed.T)].sum() / 2 + 10 * evidence.inputs.precision * abs(trial.loss)
-        if evidence.objective.broadcast(trial.loss < evidence.loss + slack):
+        if evidence.probe.broadcast(trial.loss < evidence.loss + slack):
             evidence = trial
             break
         doomed = doomed[: len(doomed) // 2]

@@ -7,18 +7,18 @@ import numpy as np
 from torchisindy.assessment.conclusion import outline
 from torchisindy.assessment.doubts import doubts_of_search
 from torchisindy.evidence.loss.evidence import LossEvidence
+from torchisindy.evidence.loss.probe import Probe
 from torchisindy.evidence.moments import Dictionaries, Equations, Moments, with_constant
 from torchisindy.evidence.protocol import Evidence
 from torchisindy.language.terms import CONSTANT, Term
 from torchisindy.model import ISINDy
 from torchisindy.nn.head import Slot
 from torchisindy.search import newton
+from torchisindy.search.audit import Demands
 from torchisindy.search.candidates import Candidate
 from torchisindy.search.rules import Rules
+from torchisindy.search.scaling import orthogonal, standardised
 from torchisindy.search.stages import Search
-from torchisindy.training.audit import Demands
-from torchisindy.training.probe import Probe
-from torchisindy.training.scaling import orthogonal, standardised
 from torchisindy.training.solver import TrainedSolver, Training, Units
 
 
@@ -55,7 +55,7 @@ class LossSolver(TrainedSolver):
         super().__init__(layer, search)
 
     def advance(self, training: Training) -> None:
-        self.probe = Probe(self.layer, training.losses, training.processes, self.only_residual)
+        self.probe = Probe(self.layers, training.losses, training.processes, self.only_residual)
         super().advance(training)
 
     def evidence(self, search: Search) -> LossEvidence:

@@ -12,8 +12,8 @@ from torch.optim import Optimizer
 
 from torchisindy.data.record import check_count
 from torchisindy.errors import FitWarning
+from torchisindy.processes import ProcessGroup
 from torchisindy.training.monitor import Monitor
-from torchisindy.training.processes import ProcessGroup
 from torchisindy.training.replay import RecentBatches, off_the_record, same_draws, shown_loss
 from torchisindy.training.schedule import Schedule
 from torchisindy.training.solver import UNFINISHED

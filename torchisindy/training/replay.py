@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
 from torchisindy.model import ISINDy
-from torchisindy.training.processes import ProcessGroup
+from torchisindy.processes import ProcessGroup
 
 # Between stages, the loss is studied on this many samples, but on no more than this many batches.
 SURVEY_SAMPLES, SURVEY_BATCHES = 4096, 16

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor, nn
 from torch.optim import LBFGS, Optimizer
 
+from torchisindy.evidence.loss.probe import Losses
 from torchisindy.model import ISINDy
 from torchisindy.nn.optimizer import restart
+from torchisindy.processes import ProcessGroup
 from torchisindy.tensors import to_numpy
 from torchisindy.threads import one_numpy_thread
 from torchisindy.training.any_loss import LossSolver
 from torchisindy.training.plateau import Plateau
-from torchisindy.training.probe import Losses
-from torchisindy.training.processes import ProcessGroup
 from torchisindy.training.snapshot import FORMAT, upgraded
 from torchisindy.training.solver import TrainedSolver, Training
 

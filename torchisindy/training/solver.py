@@ -8,12 +8,16 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from torchisindy.assessment.conclusion import outline
+from torchisindy.evidence.loss.probe import Losses
 from torchisindy.evidence.moments import Dictionaries, Equations, Moments
 from torchisindy.evidence.protocol import Evidence
 from torchisindy.language.algebra import MAX_DEGREE
 from torchisindy.language.terms import Term
 from torchisindy.model import ISINDy
 from torchisindy.nn.head import Slot
+from torchisindy.nn.layers import Layers
+from torchisindy.processes import ProcessGroup
+from torchisindy.search.audit import Audit, Demands
 from torchisindy.search.candidates import (
     Candidate,
     Candidates,
@@ -23,11 +27,8 @@ from torchisindy.search.candidates import (
     steepest,
 )
 from torchisindy.search.loop import stages
+from torchisindy.search.scaling import Scaling
 from torchisindy.search.stages import Counts, Search, Solution
-from torchisindy.training.audit import Audit, Demands
-from torchisindy.training.probe import Losses
-from torchisindy.training.processes import ProcessGroup
-from torchisindy.training.scaling import Scaling
 from torchisindy.training.snapshot import restore, snapshot
 
 UNFINISHED = (
@@ -70,6 +71,7 @@ class TrainedSolver(ABC):
 
     def __init__(self, layer: ISINDy, search: Search) -> None:
         self.layer, self.search, self.audit = layer, search, Audit()
+        self.layers = Layers(layer.library, layer.head)
         self.state: Literal["new", "growing", "unpenalised", "done"] = "new"
         self.units: dict[int, Units] = {}
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from torchisindy.evidence.loss.objective import Objective
+from torchisindy.evidence.loss.probe import Probe
 from torchisindy.language.terms import Equation, Term
 from torchisindy.language.vocabulary import Vocabulary
 
@@ -49,13 +49,13 @@ class Differences:
 
     def __init__(
         self,
-        objective: Objective,
+        probe: Probe,
         equations: Sequence[Equation],
         bases: dict[int, Basis],
         vocabulary: Vocabulary,
     ) -> None:
-        self.objective, self.equations = objective, equations
-        self.bases, self.vocabulary = objective.broadcast(bases), vocabulary
+        self.probe, self.equations = probe, equations
+        self.bases, self.vocabulary = probe.broadcast(bases), vocabulary
         self.gradient = self._gradient({})
 
     def _gradient(self, moves: Modes) -> Modes:
@@ -64,7 +64,7 @@ class Differences:
             change = basis.modes @ moves[e] if e in moves else np.zeros(len(basis.terms))
             for term, value in zip(basis.terms, change.tolist(), strict=True):
                 moved[e][term] = moved[e].get(term, 0.0) + value
-        slopes = self.objective.gradient(moved, self.vocabulary)
+        slopes = self.probe.gradient(moved, self.vocabulary)
         return {e: [slopes[e][t] for t in b.terms] @ b.modes for e, b in self.bases.items()}
 
     def _response(self, moves: Modes) -> Modes:
@@ -84,7 +84,7 @@ class Differences:
         step, response = FIRST_STEP * np.where(output > 0, output, 1), np.zeros(len(output))
         moving, turns = list(sizes), 1  # A first guess may come from all at once.
         for _ in range(CALIBRATIONS):
-            taken = self.objective.broadcast(step)
+            taken = self.probe.broadcast(step)
             for turn in (moving[first::turns] for first in range(turns)):
                 change = self._response({e: taken[e] * directions[e] for e in turn})
                 response[turn] = [np.linalg.norm(change[e]) for e in turn]
@@ -94,7 +94,7 @@ class Differences:
             step = np.maximum((RESPONSE * residual).clip(taken / 100, taken * 100), least)
             close = (np.abs(np.log(step / taken)) < 1) | (gradient_size == 0)
             apart, turns = turns == min(len(moving), TURNS), min(len(moving), TURNS)
-            if apart and self.objective.broadcast(close[moving].all()):
+            if apart and self.probe.broadcast(close[moving].all()):
                 break
         return taken, np.where(np.isfinite(response), response / taken, 0.0)
 

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchisindy.evidence.loss.curvature import Differences
 from torchisindy.evidence.loss.inputs import NOT_FINITE, Inputs
-from torchisindy.evidence.loss.objective import Objective
+from torchisindy.evidence.loss.probe import Probe
 from torchisindy.evidence.moments import TYPICAL_PRICE, Column, Dictionaries, Equations, Moments
 from torchisindy.language.terms import CONSTANT, Equation, Term, in_order, multiply
 from torchisindy.tensors import blocks
@@ -43,8 +43,8 @@ class LossEvidence:
 
     coupled, name = True, "the training loss"
 
-    def __init__(self, objective: Objective, equations: Sequence[Equation]) -> None:
-        self.objective, self.equations = objective, list(equations)
+    def __init__(self, probe: Probe, equations: Sequence[Equation]) -> None:
+        self.probe, self.equations = probe, list(equations)
         self.roots: list[tuple[list[Column], np.ndarray]] | None = None
         """Of the Hessian: for each group of equations, its columns and `Differences.root`."""
 
@@ -57,17 +57,17 @@ class LossEvidence:
 
     def refreshed(self, hessian_too: bool) -> "LossEvidence":
         """The same equations, to be measured again."""
-        fresh = LossEvidence(self.objective, self.equations)
+        fresh = LossEvidence(self.probe, self.equations)
         fresh.loss, fresh.roots = self.loss, None if hessian_too else self.roots
         return fresh
 
     @cached_property
     def loss(self) -> float:
-        return self.objective.loss(self.equations)
+        return self.probe.loss(self.equations)
 
     @cached_property
     def inputs(self) -> Inputs:
-        inputs = Inputs(self.objective, self.equations)  # The user's own errors come out here.
+        inputs = Inputs(self.probe, self.equations)  # The user's own errors come out here.
         if not np.isfinite(self.loss):
             raise ValueError(NOT_FINITE)
         return inputs
@@ -80,7 +80,7 @@ class LossEvidence:
         return False
 
     def scores(self, parents: Dictionaries) -> Tensor:
-        factors = [(f,) for f in range(len(self.objective.vocabulary))]
+        factors = [(f,) for f in range(len(self.probe.vocabulary))]
         distinct = in_order(chain(*parents.values()))
         means, deviations = (
             dict(zip(distinct, each, strict=True)) for each in self.inputs.spread(distinct)
@@ -111,13 +111,13 @@ class LossEvidence:
             for term in terms:
                 owners.setdefault(term, []).append(e)
         slopes: Equations = {e: {} for e in dictionaries}
-        values_each = self.objective.broadcast(self.inputs.evaluations)
+        values_each = self.probe.broadcast(self.inputs.evaluations)
         for block in blocks(list(owners), values_each, scale=16):
             held = [dict(equation) for equation in self.equations]
             for term in block:
                 for e in owners[term]:
                     held[e].setdefault(term, 0.0)
-            gradient = self.objective.gradient(held, self.objective.vocabulary)
+            gradient = self.probe.gradient(held, self.probe.vocabulary)
             for e in slopes:
                 slopes[e] |= gradient[e]
         if not all(np.isfinite(list(each.values())).all() for each in slopes.values()):
@@ -142,7 +142,7 @@ class LossEvidence:
         """
         vocabulary, decoys = self.inputs.decoys()
         bases = dict.fromkeys(range(len(self.equations)), decoys)
-        differences = Differences(self.objective, self.equations, bases, vocabulary)
+        differences = Differences(self.probe, self.equations, bases, vocabulary)
         squares = np.array(list(differences.gradient.values())) ** 2
         if not np.isfinite(squares).all():
             raise ValueError(NOT_FINITE)
@@ -161,8 +161,8 @@ class LossEvidence:
         return moves.calibrate(self._output, size, self._ceiling, self.inputs.precision)
 
     def _calibrated(self, terms: Dictionaries) -> tuple[Differences, np.ndarray, np.ndarray]:
-        bases, vocabulary = self.inputs.bases(terms), self.objective.vocabulary
-        differences = Differences(self.objective, self.equations, bases, vocabulary)
+        bases, vocabulary = self.inputs.bases(terms), self.probe.vocabulary
+        differences = Differences(self.probe, self.equations, bases, vocabulary)
         energy = self.inputs.independent * self._chance[0]
         for e, slope in differences.gradient.items():
             energy[e] = max(energy[e], slope @ slope)
@@ -180,7 +180,7 @@ class LossEvidence:
             steepness = own[0, 1:] ** 2 / np.maximum(own.diagonal()[1:], 1e-300)
             steep = [terms[j] for j in np.argsort(-steepness)[:TYPICAL_TERMS]]
             typical[e] = [*self.equations[e], *steep]
-        curvature = self._calibrated(self.objective.broadcast(typical))[2][list(ordered)]
+        curvature = self._calibrated(self.probe.broadcast(typical))[2][list(ordered)]
         grams[:, 1:, 1:] *= curvature[:, None, None]
         grams[curvature == 0] = 0
         squares = np.einsum("bii->bi", grams)[:, 1:]
@@ -227,7 +227,7 @@ class LossEvidence:
         ratio = self._ceiling / (rows * noise.sum() + 1e-300)
         if ratio < 1:  # Samples repeat or correlate, and are fewer than they seem.
             rows *= max(ratio, 1 / DISAGREEMENT)
-        elif self.objective.only_residual:  # Decoys can miss noise, as in a rollout's fast phase.
+        elif self.probe.only_residual:  # Decoys can miss noise, as in a rollout's fast phase.
             noise *= ratio
         elif ratio < DISAGREEMENT:  # That, or the loss has other parts: meet halfway.
             noise *= ratio**0.5
@@ -250,4 +250,4 @@ class LossEvidence:
         moments.noise_ratio = ratios = np.ones((len(groups), grams.shape[1] - 1))
         for ratio, group, columns in zip(ratios, groups, moments.columns, strict=True):
             ratio[: len(columns)] = noise[[e for e, _ in columns]] / noise[group].mean()
-        return self.objective.broadcast(moments)
+        return self.probe.broadcast(moments)

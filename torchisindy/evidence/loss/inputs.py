@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchisindy.evidence.loss.curvature import Basis
-from torchisindy.evidence.loss.objective import Objective
+from torchisindy.evidence.loss.probe import Probe
 from torchisindy.evidence.moments import Dictionaries
 from torchisindy.evidence.products import term_values
 from torchisindy.language.terms import Equation, Term, in_order
@@ -29,24 +29,24 @@ NOT_FINITE = (
 
 
 class Inputs:
-    def __init__(self, objective: Objective, equations: Sequence[Equation]) -> None:
-        self.objective = objective
-        x, independent = objective.inputs(equations)
+    def __init__(self, probe: Probe, equations: Sequence[Equation]) -> None:
+        self.probe = probe
+        x, independent = probe.inputs(equations)
         self.precision = torch.finfo(x.dtype).eps
         """Of the layer's arithmetic."""
         self.x = x[:, :: x.shape[1] // MOST_SAMPLES + 1].to(widest(x.device))
         self.rounding = torch.finfo(self.x.dtype).eps
         """Of the sums taken here."""
-        counts = objective.reduce(self.x.new_tensor([self.x.shape[1], independent]))
+        counts = probe.reduce(self.x.new_tensor([self.x.shape[1], independent]))
         self.samples, self.independent = map(int, to_numpy(counts))
         self.evaluations = x.shape[1]
         """The samples of all calls, in this process."""
-        self.factors = objective.vocabulary.evaluate(self.x, dim=0)
+        self.factors = probe.vocabulary.evaluate(self.x, dim=0)
         if not np.isfinite(self._mean(self.factors)).all():
             raise ValueError(NOT_FINITE)
 
     def _mean(self, values: torch.Tensor) -> np.ndarray:
-        return to_numpy(self.objective.reduce(values.sum(-1))) / self.samples
+        return to_numpy(self.probe.reduce(values.sum(-1))) / self.samples
 
     def spread(self, terms: Sequence[Term]) -> tuple[np.ndarray, np.ndarray]:
         """The means and deviations of `terms`, which are in order."""
@@ -57,9 +57,9 @@ class Inputs:
     def gram(self, terms: Sequence[Term]) -> np.ndarray:
         """The mean products of `terms`, which are in order."""
         values = term_values(self.factors, terms)
-        sizes = self.objective.reduce(values.abs().amax(1)).clamp(min=1e-30)  # Squares overflow.
+        sizes = self.probe.reduce(values.abs().amax(1)).clamp(min=1e-30)  # Squares overflow.
         values /= sizes[:, None]
-        products = to_numpy(self.objective.reduce(values @ values.T)) / self.samples
+        products = to_numpy(self.probe.reduce(values @ values.T)) / self.samples
         return products * np.outer(*[to_numpy(sizes)] * 2)
 
     def bases(self, dictionaries: Dictionaries) -> dict[int, Basis]:
@@ -71,7 +71,7 @@ class Inputs:
 
         They are nearly orthogonal as they are, with a root mean square of a half.
         """
-        known, rng = self.objective.vocabulary, np.random.default_rng(0)
+        known, rng = self.probe.vocabulary, np.random.default_rng(0)
         deviation = self.spread([(i,) for i in range(len(known.inputs))])[1]
         varied = np.flatnonzero(deviation) if deviation.any() else np.arange(1)
         chosen = np.resize(rng.permutation(varied), SINES)
@@ -80,6 +80,6 @@ class Inputs:
             f"sin({rate:.6g}*{known.spell((i,))} + {phase + 1})"
             for phase, (i, rate) in enumerate(zip(chosen.tolist(), rates, strict=True))
         ]
-        vocabulary = Vocabulary(known.inputs, self.objective.broadcast([*known.functions, *sines]))
+        vocabulary = Vocabulary(known.inputs, self.probe.broadcast([*known.functions, *sines]))
         terms: list[Term] = list(combinations(range(len(known), len(vocabulary)), 2))
         return vocabulary, Basis(terms, 2 * np.eye(len(terms)), np.eye(len(terms)) / 2)

@@ -5,12 +5,12 @@ from typing import Any
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from torchisindy.evidence.feed import Step
 from torchisindy.model import ISINDy
 from torchisindy.problem import Problem
+from torchisindy.processes import ProcessGroup
 from torchisindy.training.module import ISINDyModule
-from torchisindy.training.processes import ProcessGroup
 from torchisindy.training.record.checkpoints import fingerprint
-from torchisindy.training.record.feed import Step
 from torchisindy.training.record.rollouts import RolloutSolver
 from torchisindy.training.record.rows import LassoSolver, RowSolver
 from torchisindy.training.record.shooting import Shooting

@@ -6,6 +6,7 @@ import numpy as np
 
 from torchisindy.assessment.conclusion import conclude
 from torchisindy.data.rows import Rows
+from torchisindy.evidence.feed import Feed
 from torchisindy.evidence.moments import Dictionaries, Equations, Moments, with_constant
 from torchisindy.evidence.protocol import Evidence
 from torchisindy.evidence.rows import RowEvidence
@@ -13,13 +14,12 @@ from torchisindy.language.terms import CONSTANT, Term, in_order
 from torchisindy.model import ISINDy
 from torchisindy.nn.head import Slot
 from torchisindy.problem import Problem
+from torchisindy.search.audit import Demands
 from torchisindy.search.candidates import Candidate, Candidates, orthogonalise, prices
 from torchisindy.search.phases import Phase
 from torchisindy.search.plain import PlainSearch
+from torchisindy.search.scaling import orthogonal, standardised
 from torchisindy.search.stages import Search
-from torchisindy.training.audit import Demands
-from torchisindy.training.record.feed import Feed
-from torchisindy.training.scaling import orthogonal, standardised
 from torchisindy.training.solver import TrainedSolver, Units
 
 # A step's cost grows with the terms in the layer. These are the children admitted to all equations
@@ -62,7 +62,7 @@ class RowSolver(TrainedSolver):
         """It may read from disk, so ask for it outside the training step."""
         if self._feed is None:
             divisors = {e: units.divisor for e, units in self.units.items()}
-            self._feed = Feed(self.layer, self.current, divisors, self.phases.thinned)
+            self._feed = Feed(self.layers, self.current, divisors, self.phases.thinned)
         return self._feed
 
     def quadratic(self, evidence: RowEvidence, dictionaries: Dictionaries) -> Moments:

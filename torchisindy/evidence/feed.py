@@ -1,4 +1,4 @@
-"""One stage's training loss on regression rows."""
+"""Regression rows as a training loss, for one stage."""
 
 from collections.abc import Iterator, Sequence
 from itertools import cycle
@@ -12,7 +12,7 @@ from torchisindy.data.frames import apply
 from torchisindy.data.rows import Rows
 from torchisindy.evidence.rows import Chunk, RowEvidence, in_row_units
 from torchisindy.language.terms import Equation
-from torchisindy.model import ISINDy
+from torchisindy.nn.layers import Layers
 from torchisindy.nn.precision import without_autocast
 from torchisindy.tensors import indices, to_numpy
 
@@ -32,11 +32,11 @@ class Feed:
     """Keeps all that the steps need on the device, so that none waits for the host."""
 
     def __init__(
-        self, layer: ISINDy, evidence: RowEvidence, divisors: dict[int, float], spread: Rows
+        self, layers: Layers, evidence: RowEvidence, divisors: dict[int, float], spread: Rows
     ) -> None:
         """`spread` holds the rows on which the error is stated, whatever the stage trains on."""
         rows, searched, tensor = evidence.rows, evidence.searched, evidence.rows.like.new_tensor
-        self.layer, self.evidence, self.equations = layer, evidence, indices(searched, rows.like)
+        self.layers, self.evidence, self.equations = layers, evidence, indices(searched, rows.like)
         scale = rows.output_scale[np.array(searched) - rows.first_equation]
         self.input_scale, self.output_scale = tensor(rows.input_scale), tensor(scale)
         [count] = evidence.total(rows.counts().sum(keepdims=True).astype(float))
@@ -54,7 +54,7 @@ class Feed:
         for chunk in self.evidence.chunks():
             right = chunk.batch.frame.right
             inputs = chunk.factors[: len(self.input_scale)].movedim(0, -1) * self.input_scale
-            features = apply(right, self.layer.library(inputs).movedim(-1, 0)).movedim(0, -1)
+            features = apply(right, self.layers.library(inputs).movedim(-1, 0)).movedim(0, -1)
             target = chunk.residual + apply(right, chunk.outputs)
             yield Step(chunk, features, target, chunk.batch.valid.sum())
 
@@ -67,7 +67,7 @@ class Feed:
 
         The loss has weights and units of its own in each stage. The error has the same throughout.
         """
-        outputs = self.layer.head(step.features).index_select(-1, self.equations)
+        outputs = self.layers.head(step.features).index_select(-1, self.equations)
         with without_autocast(outputs):
             residual = step.target - (outputs / self.output_scale).movedim(-1, 0)
             loss = self.evidence.whiten(step.chunk, residual).square().sum((1, 2)) @ self.weights

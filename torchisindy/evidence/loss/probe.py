@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchisindy.language.terms import CONSTANT, Equation
 from torchisindy.language.vocabulary import Vocabulary
-from torchisindy.model import ISINDy
+from torchisindy.nn.layers import Layers
 from torchisindy.nn.precision import widened
 from torchisindy.nn.resize import replace
+from torchisindy.processes import ProcessGroup
 from torchisindy.tensors import to_numpy
-from torchisindy.training.processes import ProcessGroup
 
 Losses = Callable[[], Iterator[Tensor]]
 """Evaluates the training loss afresh on each of a few fixed batches."""
@@ -28,13 +28,14 @@ UNUSED = (
 
 
 class Probe:
-    """The `Objective` of a layer. Each question leaves the layer as it was."""
+    """The mean loss over the batches and processes. Each question leaves the layer as it was."""
 
     def __init__(
-        self, layer: ISINDy, losses: Losses, processes: ProcessGroup, only_residual: bool
+        self, layers: Layers, losses: Losses, processes: ProcessGroup, only_residual: bool
     ) -> None:
         self.only_residual = only_residual
-        self.layer, self.losses, self.vocabulary = layer, losses, layer.vocabulary
+        """Whether the loss is known to be a squared error of this layer, and nothing else."""
+        self.layers, self.losses, self.vocabulary = layers, losses, layers.library.vocabulary
         self.reduce, self.broadcast = processes.reduce, processes.broadcast
         self.processes, self.scale = processes.size, LOSS_SCALE
 
@@ -44,10 +45,11 @@ class Probe:
             try:
                 losses = [loss.detach() for loss in self.losses()]
             except AssertionError:  # How torchdiffeq's adaptive solvers give up.
-                losses = [self.layer.head.weight.new_tensor(torch.nan)]
-        return self._mean([loss.to(self.layer.head.weight).reshape(()) for loss in losses]).item()
+                losses = [self.layers.head.weight.new_tensor(torch.nan)]
+        return self._mean([loss.to(self.layers.head.weight).reshape(()) for loss in losses]).item()
 
     def gradient(self, equations: Sequence[Equation], vocabulary: Vocabulary) -> list[Equation]:
+        """For every term in `equations`, whose factors are those of `vocabulary`."""
         with self._holding(equations, vocabulary):
             while True:
                 losses, gradients = zip(*self._gradients(), strict=True)
@@ -57,14 +59,17 @@ class Probe:
                 if not self._mean(losses).isfinite():  # It diverged, and did not overflow.
                     break
                 self.scale *= BACK_OFF
-            column = {term: i for i, term in enumerate(self.layer.library.terms)}
+            column = {term: i for i, term in enumerate(self.layers.library.terms)}
         return [
             dict(zip(equation, row[[column[term] for term in equation]].tolist(), strict=True))
             for equation, row in zip(equations, mean, strict=True)
         ]
 
     def inputs(self, equations: Sequence[Equation]) -> tuple[Tensor, int]:
-        """Of each batch, the largest call counts as independent: the others revisit its samples."""
+        """This process's inputs to the layer, (inputs, samples), and how many are independent.
+
+        Of each batch the largest call counts, since the others mostly revisit its samples.
+        """
         calls: list[Tensor] = []
 
         def record(_: Any, arguments: tuple[Tensor, ...]) -> None:
@@ -73,7 +78,7 @@ class Probe:
         held, independent, first = [{CONSTANT: 0.0} | each for each in equations], 0, 0
         with (
             self._holding(held, self.vocabulary),
-            self.layer.library.register_forward_pre_hook(record),
+            self.layers.library.register_forward_pre_hook(record),
         ):
             for _ in self._gradients():  # `simulate` calls the layer only on the way back.
                 independent += max(map(len, calls[first:]), default=0)
@@ -83,7 +88,7 @@ class Probe:
         return widened(torch.cat(calls)).T, independent
 
     def _gradients(self) -> Iterator[tuple[Tensor, Tensor]]:
-        weight, used = self.layer.head.weight, False
+        weight, used = self.layers.head.weight, False
         for loss in self.losses():
             scaled, gradient = self.scale * widened(loss), None
             if loss.requires_grad:
@@ -99,11 +104,11 @@ class Probe:
     @contextmanager
     def _holding(self, equations: Sequence[Equation], vocabulary: Vocabulary) -> Iterator[None]:
         """The user's loss knows only the live layer, so that must hold `equations` for a while."""
-        library, head = self.layer.library, self.layer.head
+        library, head = self.layers
         terms, tensors = library.terms, head.state_dict()
         library.vocabulary = vocabulary
         try:
-            self.layer.rebuild(equations)
+            self.layers.hold(equations)
             # Compiled code would be compiled again for each width, and would skip our hook.
             with torch.enable_grad(), torch.compiler.set_stance("force_eager"):
                 yield
