@@ -42,9 +42,11 @@ def test_layer_of_format_1_opens_whole_and_grows_on(load):
     assert_recovers(layer, CUBIC)
 
 
-@pytest.mark.parametrize(("name", "stages"), [("module", 1), ("last_stage", 3)])
-def test_users_checkpoint_of_format_1_resumes(name, stages):
-    module, path = Mine(), FIXTURES / f"checkpoint_v1_{name}.ckpt"
+@pytest.mark.parametrize(
+    ("name", "stages"), [("v1_module", 1), ("v1_last_stage", 3), ("v2_module", 1)]
+)
+def test_users_checkpoint_resumes(name, stages):
+    module, path = Mine(), FIXTURES / f"checkpoint_{name}.ckpt"
     before = Mine.load_from_checkpoint(path).dynamics.report.stages
     grow(module, whole(X, Y, steps=1), ckpt_path=path)
     assert_recovers(module.dynamics, CUBIC)
@@ -63,9 +65,9 @@ def test_first_checkpoint_of_train_loads_and_resumes():
     assert_recovers(resumed, TABLE_LAW, rel=1e-6)
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
-def test_checkpoint_of_train_in_format_1_resumes(name):
-    resumed = train(**PROBLEMS[name], resume=FIXTURES / f"checkpoint_v1_{name}.ckpt")
+@pytest.mark.parametrize(("version", "name"), [*((1, name) for name in PROBLEMS), (2, "flow")])
+def test_checkpoint_of_train_resumes(version, name):
+    resumed = train(**PROBLEMS[name], resume=FIXTURES / f"checkpoint_v{version}_{name}.ckpt")
     if name == "beta":
         direct = fit(**PROBLEMS[name]).coefficients()["y0"]
         assert resumed.coefficients()["y0"] == pytest.approx(direct, abs=1e-9)
