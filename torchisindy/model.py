@@ -159,7 +159,7 @@ class ISINDy(nn.Module):
         oldest first. `u` is a function of time, or has a row for each time. After a divergence the
         rows are NaN, with a `FitWarning`.
         """
-        return simulation.simulate(self._bind, self.signature, x0, t, u, self.head.weight)
+        return simulation.simulate(self, self._system, self.signature, x0, t, u, self.head.weight)
 
     def plot(
         self,
@@ -220,13 +220,6 @@ class ISINDy(nn.Module):
         self.library.vocabulary = description.vocabulary()
         self.signature, self.max_degree = description.signature, description.max_degree
         self.report = description.report
-
-    def _bind(self) -> Callable[[Tensor], Tensor]:
-        """The model for many calls at the same weights. While it learns, hooks must see each."""
-        if torch.is_grad_enabled():
-            return self
-        library, head = self.library.forward, self.head.bind()
-        return lambda x: head(library(x))
 
     def _description(self) -> storage.Description:
         functions = self.vocabulary.functions

@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.integrate import solve_ivp
 
 from torchisindy.errors import FitWarning
 from torchisindy.model import ISINDy
@@ -129,10 +132,43 @@ def test_a_divergence_gives_nan_rows_and_spares_the_rest_of_the_batch(model, x0,
     torch.testing.assert_close(*gradients, rtol=1e-4, atol=1e-6)
 
 
-def test_a_flow_too_stiff_to_follow_stops_with_a_warning():
+def test_a_flow_too_stiff_for_gradients_stops_with_a_warning():
     with pytest.warns(FitWarning, match="too stiff"):
-        rows = written({"x": "-1e12*x"}).simulate([1], T)
+        rows = written({"x": "-1e12*x"}).simulate(torch.ones(1).double().requires_grad_(), T)
     assert rows[1:].isnan().all()
+
+
+def test_without_gradients_a_stiff_flow_is_followed():
+    robertson = {"a": "1e4*b*c - 0.04*a", "b": "0.04*a - 1e4*b*c - 3e7*b^2", "c": "3e7*b^2"}
+    model, t = written(robertson), np.r_[0, np.geomspace(1e-3, 1e9, 20)]
+    expected = solve_ivp(model.to_numpy(), (0, 1e9), [1, 0, 0], "LSODA", t, rtol=1e-11, atol=1e-18)
+    assert_close(model.simulate([1, 0, 0], t), expected.y.T)
+    assert_close(written({"x": "1e12*(2 - x)"}).simulate([1], T)[1:], 2)
+
+
+@pytest.mark.parametrize("held", [(), ("u",)])
+def test_compiled_and_differentiable_simulations_agree_on_every_function(held):
+    rates = {
+        "x": "u*sin(y) - tanh(x)*abs(y - 0.9) + 2^(-x)/(3 + y) + w",
+        "y": "exp(-x*y) - sqrt(1 + x^2)*log(2 + cos(pi*y)) + 0.1*sign(x)*y^1.5 + 1",
+    }
+    model, u = written(rates, controls=["u", "w"]), np.c_[np.cos(9 * T), T**2]
+    model.signature = replace(model.signature, held=held)
+    start = torch.tensor([0.5, 1], dtype=torch.float64)
+    assert_close(model.simulate(start.clone().requires_grad_(), T, u), model.simulate(start, T, u).detach(), 1e-6)
+
+
+def test_a_held_control_keeps_its_value_until_the_next_sample():
+    model, u = written({"x": "u"}, controls=["u"]), np.arange(11) % 3
+    model.signature = replace(model.signature, held=("u",))
+    assert_close(model.simulate([0], T, u)[1:, 0], 0.1 * u.cumsum()[:-1])
+
+
+def test_a_divergence_without_gradients_gives_nan_rows_too():
+    with pytest.warns(FitWarning, match="1 of 2 simulations diverged"):
+        rows = written({"x": "x^2"}).simulate([[1.1], [-1]], 2 * T)[..., 0]
+    assert rows[0].isnan().tolist() == list(2 * T > 1 / 1.1)
+    assert_close(rows[1], -1 / (1 + 2 * T))
 
 
 def test_a_fast_transient_is_not_taken_for_a_divergence():

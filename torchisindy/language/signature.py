@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 Kind = Literal["flow", "map", "regression"]
 
 
@@ -23,6 +25,12 @@ class Signature:
     lags: int = 1
     step: float | None = None
     """The typical time between the samples that the model was fitted on, where known."""
+    held: tuple[str, ...] = ()
+    """The controls of a flow that keep each sample's value until the next."""
+
+    def held_mask(self) -> np.ndarray:
+        """Over the controls. A map's are all held."""
+        return np.array([self.kind != "flow" or name in self.held for name in self.controls], bool)
 
     @property
     def states(self) -> tuple[str, ...]:

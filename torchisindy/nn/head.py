@@ -1,7 +1,6 @@
 """The layer that weighs terms, with a dictionary for each equation."""
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,16 +83,13 @@ class SparseLinear(nn.Module):
                 f"`features` must have shape (..., {n_terms}), not {tuple(features.shape)}"
             )
         with without_autocast(features):
-            return self.bind()(widened(features))
-
-    def bind(self) -> Callable[[Tensor], Tensor]:
-        """The layer at its present weights, without the work that each call would repeat."""
-        (n_equations, n_terms), n_slots = self.weight.shape, self.slots.shape[1]
-        coefficients = self.coefficients()
-        if n_terms > DENSE_ADVANTAGE * n_slots:
-            return partial(_gathered_sums, self.slots, coefficients)
-        matrix = coefficients.new_zeros(n_equations, n_terms)
-        return partial(_dense_sums, matrix.scatter_add(1, self.slots, coefficients).T)
+            features, coefficients = widened(features), self.coefficients()
+            if n_terms > DENSE_ADVANTAGE * self.slots.shape[1]:
+                return _gathered_sums(self.slots, coefficients, features)
+            matrix = coefficients.new_zeros(self.weight.shape).scatter_add(
+                1, self.slots, coefficients
+            )
+            return features @ matrix.T.to(features.dtype)
 
     @torch.no_grad()
     def set_dictionaries(
@@ -124,10 +120,6 @@ class SparseLinear(nn.Module):
     def extra_repr(self) -> str:
         n_equations, n_terms = self.weight.shape
         return f"terms={n_terms}, equations={n_equations}, slots={self.slots.shape[1]}"
-
-
-def _dense_sums(matrix: Tensor, features: Tensor) -> Tensor:
-    return features @ matrix.to(features.dtype)
 
 
 def _gathered_sums(slots: Tensor, coefficients: Tensor, features: Tensor) -> Tensor:

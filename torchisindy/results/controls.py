@@ -1,60 +1,93 @@
 """Control inputs as a function of time, however they were given."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
 from math import prod
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchisindy.dynamics.controls import STENCIL, through_function, through_samples
 from torchisindy.language.signature import Signature
 from torchisindy.results.arguments import as_table, as_tensor
-
-Controls = Callable[[float], Tensor]
-"""From the time since the start to a tensor of shape (..., controls)."""
-
-# Between samples, controls follow the cubic through the nearest four.
-STENCIL = 4
+from torchisindy.tensors import to_numpy
 
 
-def read_controls(u: Any, signature: Signature, times: NDArray, like: Tensor) -> Controls:
-    """`u` is a function of time, a sample for each of `times`, or one value for all of them."""
+def read_controls(u: Any, signature: Signature, times: NDArray, like: Tensor) -> "Sampled | Called":
+    """`u` is a function of time, a sample for each of `times`, one value for all, or None."""
     if callable(u):
-        return _called(u, signature.controls, times[0].item(), like)
-    samples = as_tensor(as_table(u, signature.controls, "u"), like)
+        return Called(u, signature, times[0].item(), like)
+    samples = (
+        like.new_zeros(0) if u is None else as_tensor(as_table(u, signature.controls, "u"), like)
+    )
     if not samples.isfinite().all():
         raise ValueError("`u` must be finite, but it has NaN or infinite values")
     if samples.ndim == 1:
-        return lambda _: samples
+        return Sampled(samples[None], np.zeros(1), np.ones(len(samples), bool))
     count = samples.shape[-2]
     # A map never uses the controls at its last time.
     if count != len(times) and not (signature.kind == "map" and count == len(times) - 1 > 0):
         raise ValueError(f"`u` has {count} samples but `t` has {len(times)} times")
-    return _interpolated(samples, (times - times[0])[:count])
+    return Sampled(samples, (times - times[0])[:count], signature.held_mask())
 
 
-def _called(u: Callable[[Any], Any], names: Sequence[str], start: float, like: Tensor) -> Controls:
-    def at(elapsed: float) -> Tensor:
-        try:
-            values = u(start + elapsed)
-        except (TypeError, AttributeError):  # It was written with torch, which takes no floats.
-            values = u(like.new_tensor(start + elapsed))
-        return as_tensor(as_table(values, names, "u(t)"), like)
+@dataclass
+class Sampled:
+    samples: Tensor
+    """(..., times, controls). The last holds from then on."""
+    times: NDArray
+    """Since the start."""
+    held: NDArray
 
-    return at
-
-
-def _interpolated(samples: Tensor, times: NDArray) -> Controls:
-    width = min(STENCIL, len(times))
-
-    def at(elapsed: float) -> Tensor:
-        nearest = int(np.searchsorted(times, elapsed))
-        first = max(0, min(nearest - width // 2, len(times) - width))
+    def __call__(self, elapsed: float) -> Tensor:
+        """(..., controls)."""
+        times, width = self.times, min(STENCIL, len(self.times))
+        following = int(np.searchsorted(times, elapsed, "right"))
+        latest = self.samples[..., following - 1, :]
+        if self.held.all():
+            return latest
+        first = max(0, min(following - width // 2, len(times) - width))
         knots = times[first : first + width].tolist()
         weights = [prod((elapsed - b) / (a - b) for b in knots if b != a) for a in knots]
-        return (samples[..., first : first + width, :] * samples.new_tensor(weights)[:, None]).sum(
-            -2
-        )
+        near = self.samples[..., first : first + width, :]
+        smooth = (near * near.new_tensor(weights)[:, None]).sum(-2)
+        return torch.where(near.new_tensor(self.held, dtype=torch.bool), latest, smooth)
 
-    return at
+    def polynomials(self, times: NDArray) -> tuple[NDArray, NDArray]:
+        """The times to step to, and (intervals, ..., controls, powers) between them."""
+        samples = np.moveaxis(to_numpy(self.samples), -2, 0)
+        samples = samples[np.minimum(np.arange(len(times)), len(samples) - 1)]
+        held = np.broadcast_to(self.held, samples.shape[1:]).ravel()
+        flat = through_samples(samples.reshape(len(times), len(held)), times, held)
+        return times, flat.reshape(len(flat), *samples.shape[1:], flat.shape[-1])
+
+
+@dataclass
+class Called:
+    u: Callable[[Any], Any]
+    signature: Signature
+    start: float
+    like: Tensor
+
+    def __call__(self, elapsed: float) -> Tensor:
+        return as_tensor(self._table(elapsed), self.like)
+
+    def _table(self, elapsed: float) -> Any:
+        try:
+            values = self.u(self.start + elapsed)
+        except (TypeError, AttributeError):  # It was written with torch, which takes no floats.
+            values = self.u(self.like.new_tensor(self.start + elapsed))
+        return as_table(values, self.signature.controls, "u(t)")
+
+    def _array(self, elapsed: float) -> NDArray:
+        table = self._table(elapsed)
+        return to_numpy(table) if isinstance(table, Tensor) else table
+
+    def polynomials(self, times: NDArray) -> tuple[NDArray, NDArray]:
+        if self.signature.kind == "flow":
+            return through_function(self._array, times)
+        used = np.maximum(np.arange(len(times) - 1), self.signature.lags - 1)
+        return times, np.array([self._array(time) for time in times[used].tolist()])[..., None]

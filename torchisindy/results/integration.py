@@ -1,7 +1,8 @@
-"""Adaptive integration of a batch of flows, some of which may diverge."""
+"""Differentiable, adaptive integration of a batch of flows, some of which may diverge."""
 
 from collections.abc import Callable
 from itertools import pairwise
+from math import nextafter
 
 import numpy as np
 import torch
@@ -38,10 +39,8 @@ def integrate(field: Field, x0: Tensor, times: NDArray, forced: bool) -> Tensor:
     """
     from torchdiffeq import odeint
 
-    if len(times) == 1:
-        return x0[None].clone()
     clock = widest(x0.device).dtype
-    scale, timescale = _typical_sizes(field, x0.detach(), times)
+    scale, timescale = typical_sizes(field, x0.detach(), times)
     flow = _GuardedFlow(field, x0.detach(), scale, times, first_step=timescale / 100, clock=clock)
     tolerance = TOLERANCES[x0.dtype]
     rows = [x0[None]]
@@ -59,7 +58,7 @@ def integrate(field: Field, x0: Tensor, times: NDArray, forced: bool) -> Tensor:
 
 
 @torch.no_grad()
-def _typical_sizes(field: Field, x0: Tensor, times: NDArray) -> tuple[Tensor, float]:
+def typical_sizes(field: Field, x0: Tensor, times: NDArray) -> tuple[Tensor, float]:
     """A size for each state, and a time in which states change, both in the problem's own units.
 
     A state that starts at zero is sized by how far the others would move it in that time.
@@ -112,7 +111,8 @@ class _GuardedFlow:
             self.drop(~field(0.0, x0, None).isfinite().all(1), 0.0)
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
-        rates = self.field(min(self.start + t.item(), self.end), x, self.members)
+        # A held control has its next value from the end of the interval on.
+        rates = self.field(min(self.start + t.item(), nextafter(self.end, 0)), x, self.members)
         if self.members is None:
             return rates
         return torch.zeros_like(x).index_copy(0, self.members, rates)

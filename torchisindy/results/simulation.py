@@ -10,12 +10,18 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from torchisindy.dynamics.simulation import Simulator
 from torchisindy.errors import FitWarning
 from torchisindy.language.signature import Signature
+from torchisindy.language.system import System
 from torchisindy.nn.precision import widened, without_autocast
 from torchisindy.results.arguments import as_array, as_table, as_tensor, check_controls
-from torchisindy.results.controls import read_controls
-from torchisindy.results.integration import Field, integrate
+from torchisindy.results.controls import Called, Sampled, read_controls
+from torchisindy.results.integration import Field, integrate, typical_sizes
+from torchisindy.tensors import to_numpy
+
+# With more members than this for each time, torch's whole-batch steps beat one member at a time.
+COMPILED_MEMBERS = 20
 
 
 def runge_kutta(
@@ -34,7 +40,8 @@ def runge_kutta(
 
 
 def simulate(
-    bind: Callable[[], Callable[[Tensor], Tensor]],
+    model: Callable[[Tensor], Tensor],
+    system: Callable[[], System],
     signature: Signature,
     x0: Any,
     t: Any,
@@ -43,16 +50,16 @@ def simulate(
 ) -> Tensor:
     """Trajectories of shape (..., times, states).
 
-    `bind()` gives the right-hand side for one run. Its only parameter is `weight`.
+    `model` is the right-hand side, whose only parameter is `weight`, and `system()` its equations.
+    Where no gradient is wanted, those run in compiled code on the host.
     """
     if signature.kind == "regression":
         raise ValueError("a regression has no dynamics to simulate: use `predict`")
     check_controls(signature, u)
     times = _read_times(t, signature)
     start = _read_start(x0, signature, weight)
-    controls = None if u is None else read_controls(u, signature, times, start)
-    elapsed = times - times[0]
-    first_controls = start.new_zeros(0) if controls is None else controls(elapsed[0].item())
+    controls, elapsed = read_controls(u, signature, times, start), times - times[0]
+    first_controls = controls(elapsed[0].item())
     try:
         batch = np.broadcast_shapes(start.shape[:-2], first_controls.shape[:-1])
     except ValueError:
@@ -62,20 +69,26 @@ def simulate(
         ) from None
     start = start.expand(*batch, -1, -1).reshape(-1, *start.shape[-2:])
 
+    def field(time: float, x: Tensor, members: Tensor | None) -> Tensor:
+        if u is not None:
+            x = torch.cat([x, controls(time).expand(*batch, -1).reshape(len(x), -1)], 1)
+        return model(x if members is None else x[members])
+
     def run() -> Tensor:
-        f = bind()
-
-        def field(time: float, x: Tensor, members: Tensor | None) -> Tensor:
-            if controls is not None:
-                x = torch.cat([x, controls(time).expand(*batch, -1).reshape(len(x), -1)], 1)
-            return f(x if members is None else x[members])
-
+        if not len(start):
+            return start.new_zeros(len(times), 0, start.shape[-1])
+        if len(times) == signature.lags:
+            return start.transpose(0, 1).clone()
+        inputs = (weight, start, first_controls)
+        learns = torch.is_grad_enabled() and any(each.requires_grad for each in inputs)
         with without_autocast(start):
-            if not len(start):
-                return start.new_zeros(len(times), 0, start.shape[-1])
+            if not learns and len(start) <= COMPILED_MEMBERS * len(times):
+                flow = signature.kind == "flow"
+                scale = typical_sizes(field, start[:, 0], elapsed)[0] if flow else start.flatten(1)
+                return _compiled(system(), start, elapsed, controls, batch, scale)
             if signature.kind == "map":
                 return _iterate(field, start, elapsed)
-            return integrate(field, start[:, 0], elapsed, forced=controls is not None)
+            return integrate(field, start[:, 0], elapsed, forced=u is not None)
 
     only_weight = not (start.requires_grad or first_controls.requires_grad)
     rows = _Replayed.apply(run, weight) if only_weight and _is_learning(weight) else run()
@@ -123,6 +136,30 @@ def _read_start(x0: Any, signature: Signature, weight: Tensor) -> Tensor:
     if not start.isfinite().all():
         raise ValueError("`x0` must be finite, but it has NaN or infinite values")
     return start if lags > 1 else start.unsqueeze(-2)
+
+
+def _compiled(
+    system: System,
+    start: Tensor,
+    times: NDArray,
+    controls: Sampled | Called,
+    batch: tuple[int, ...],
+    scale: Tensor,
+) -> Tensor:
+    """States of shape (times, members, columns), one member after another."""
+    simulator, (members, lags, columns) = Simulator(system), start.shape
+    stops, polynomials = controls.polynomials(times)
+    polynomials = np.moveaxis(polynomials, 0, -3)[..., lags - 1 :, :, :]
+    polynomials = np.broadcast_to(polynomials, (*batch, *polynomials.shape[-3:]))
+    rows, wanted = np.empty((members, len(times), columns)), np.searchsorted(stops, times[lags:])
+    rows[:, :lags] = to_numpy(start)
+    for row, member, sizes in zip(rows, np.ndindex(*batch), to_numpy(scale), strict=True):
+        state = row[:lags][::-1].ravel()
+        path = simulator.path(state, stops[lags - 1 :], polynomials[member], sizes)
+        row[lags:] = path[wanted - lags + 1, :columns]
+    result = torch.from_numpy(rows).to(start.dtype).transpose(0, 1)
+    lost = (~result.isfinite()).any(-1, keepdim=True).cummax(0).values  # float32 ends sooner.
+    return result.masked_fill(lost, torch.nan).to(start.device)
 
 
 def _iterate(field: Field, start: Tensor, times: NDArray) -> Tensor:

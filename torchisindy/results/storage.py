@@ -20,7 +20,8 @@ from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.results.report import Report
 from torchisindy.results.schema import decode, encode
 
-FORMAT = 1
+# Format 2 added `signature.held`, which has a default, so both are read alike.
+FORMAT = 2
 
 # All are far above real use: 4,000 equations of 4 terms take 0.4 MB, and 32 million table entries.
 MAX_BYTES = 64 * 2**20
@@ -125,7 +126,7 @@ def _parse(content: bytes, cls: type[_Document]) -> _Document:
             "of torchisindy reads: upgrade torchisindy"
         )
     try:
-        if version != FORMAT:
+        if type(version) is not int or version < 1:
             raise ValueError(f"`format` is {version!r:.40}")
         document = decode(fields, cls, "")
         _check_description(document)
@@ -148,6 +149,8 @@ def _check_description(description: Description) -> None:
         raise ValueError("the names of its lagged variables are too long")
     if not signature.variables or not signature.equations:
         raise ValueError("it has no variables or no equations")
+    if not set(signature.held) <= set(signature.controls):
+        raise ValueError("`held` names something that is no control")
     if description.max_degree < 0:
         raise ValueError(f"`max_degree` is {description.max_degree}")
     if sum(map(len, functions)) > MAX_FUNCTION_CHARACTERS:

@@ -1,0 +1,86 @@
+"""Equations as tables of numbers, which one compiled kernel can run whatever the model is."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchisindy.language.expressions import FLOATS, FUNCTIONS
+from torchisindy.language.terms import Equation, Term
+from torchisindy.language.vocabulary import Vocabulary
+
+OPERATIONS = ("add", "sub", "mul", "truediv", "pow", *FUNCTIONS)
+
+
+class Program(NamedTuple):
+    """A register machine. The model's inputs are the first registers."""
+
+    operations: np.ndarray
+    """(operations, 4): an index into `OPERATIONS`, its two operands, and its result's register."""
+    terms: np.ndarray
+    """(terms, 2 + degree): a term's equation and degree, then the registers of its factors."""
+    registers: np.ndarray
+    """Scratch space, with the constants filled in."""
+
+    @classmethod
+    def of(cls, vocabulary: Vocabulary, columns: Sequence[tuple[int, Term]]) -> "Program":
+        """For these terms, each in the equation of that number."""
+        tape = _Tape(len(vocabulary.inputs))
+        inputs = {name: _Register(tape, i) for i, name in enumerate(vocabulary.inputs)}
+        backend = dict(FLOATS)
+        backend.update({name: partial(tape.record, name) for name in FUNCTIONS})
+        place = {
+            f: tape.place(vocabulary.factors[f].evaluate(inputs, backend))
+            for f in sorted({f for _, term in columns for f in term})
+        }
+        terms = np.zeros((len(columns), 2 + max((len(t) for _, t in columns), default=0)), np.int64)
+        for row, (e, term) in zip(terms, columns, strict=True):
+            row[: 2 + len(term)] = e, len(term), *map(place.__getitem__, term)
+        return cls(np.array(tape.operations, np.int64).reshape(-1, 4), terms, np.array(tape.values))
+
+
+def compiled(vocabulary: Vocabulary, equations: Sequence[Equation]) -> tuple[Program, np.ndarray]:
+    """The program of `equations`, and their coefficients in its order."""
+    columns = [(e, term) for e, equation in enumerate(equations) for term in equation]
+    return Program.of(vocabulary, columns), np.array([equations[e][t] for e, t in columns], float)
+
+
+class _Tape:
+    """Records the arithmetic that is done on its registers."""
+
+    def __init__(self, inputs: int) -> None:
+        self.values = [0.0] * inputs
+        self.operations: list[tuple[int, int, int, int]] = []
+
+    def place(self, operand: "_Register | float") -> int:
+        if isinstance(operand, _Register):
+            return operand.index
+        self.values.append(float(operand))
+        return len(self.values) - 1
+
+    def record(self, name: str, *operands: "_Register | float") -> "_Register":
+        places = [self.place(operand) for operand in operands]
+        result = self.place(0.0)
+        self.operations.append((OPERATIONS.index(name), places[0], places[-1], result))
+        return _Register(self, result)
+
+
+def _operator(name: str, reflected: bool = False) -> Any:
+    def apply(register: "_Register", other: "_Register | float") -> "_Register":
+        return register.tape.record(name, *((other, register) if reflected else (register, other)))
+
+    return apply
+
+
+class _Register:
+    def __init__(self, tape: _Tape, index: int) -> None:
+        self.tape, self.index = tape, index
+
+    __add__, __sub__, __mul__, __truediv__, __pow__ = map(_operator, OPERATIONS[:5])
+    __radd__, __rsub__, __rmul__, __rtruediv__, __rpow__ = (
+        _operator(name, reflected=True) for name in OPERATIONS[:5]
+    )
+
+    def __neg__(self) -> "_Register":
+        return self.tape.record("mul", self, -1.0)

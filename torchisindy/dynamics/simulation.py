@@ -1,0 +1,41 @@
+"""One simulated path, from arrays to an array."""
+
+import numpy as np
+
+from torchisindy.dynamics.program import compiled
+from torchisindy.language.system import System
+
+# The error allowed in one step, relative to the state.
+TOLERANCE = 1e-9
+# A flow is given up after this many attempted steps, and this many more for each interval.
+ATTEMPTS, ATTEMPTS_EACH = 200_000, 100
+
+
+class Simulator:
+    def __init__(self, system: System) -> None:
+        self.signature = system.signature
+        self.program, self.coefficients = compiled(system.vocabulary, system.equations)
+
+    def path(
+        self, start: np.ndarray, times: np.ndarray, controls: np.ndarray, scale: np.ndarray
+    ) -> np.ndarray:
+        """(times, states), NaN after a divergence. `scale` is each state's typical size.
+
+        `controls` (intervals, controls, powers) holds polynomials, as in `dynamics.controls`.
+        """
+        from torchisindy.dynamics.integrator import Workspace, follow
+
+        path = np.full((len(times), len(start)), np.nan)
+        path[0], attempts = start, ATTEMPTS + ATTEMPTS_EACH * len(times)
+        follow(
+            self.program,
+            self.coefficients,
+            len(self.signature.variables) if self.signature.kind == "map" else 0,
+            np.diff(times).astype(float),
+            np.array(controls, float, order="C"),
+            np.array(scale, float),
+            TOLERANCE,
+            Workspace.of(len(start), 1, len(self.program.registers), attempts),
+            path,
+        )
+        return path
