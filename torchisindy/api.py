@@ -8,16 +8,13 @@ from typing import Any
 
 import torch
 
-from torchisindy.assessment.conclusion import conclude
 from torchisindy.data.record import make_record
+from torchisindy.data.sensors import with_hold
 from torchisindy.errors import FitWarning
+from torchisindy.fitting import solve
 from torchisindy.model import ISINDy
-from torchisindy.nn.precision import widest
-from torchisindy.problem import Problem, pose
-from torchisindy.progress import progress
-from torchisindy.search.loop import stages
+from torchisindy.problem import Ragged, pose
 from torchisindy.search.rules import TermNames
-from torchisindy.threads import one_numpy_thread
 
 # On coarse samples, rows only hint at the law, and high degrees would fit their errors.
 WARM_START_DEGREE = 3
@@ -33,6 +30,7 @@ def fit(
     discrete: bool = False,
     order: int = 1,
     lags: int = 1,
+    hold: bool | Mapping[str, bool | None] | None = None,
     max_degree: int = 5,
     beta: float | None = None,
     expand: bool = True,
@@ -56,6 +54,8 @@ def fit(
         discrete: Fit a map although `t` is given.
         order: 2 adds the velocities `x0_dot`, ... as states, and finds the accelerations.
         lags: The number of samples that a map sees: `x0`, `x0_lag1`, ...
+        hold: Whether a flow's controls keep each sample's value until the next. None decides for
+            each from its values. A dict says it by control.
         max_degree: The highest total degree of a term.
         beta: The Lasso's weight in the paper's plain algorithm. None chooses terms from the data.
         expand: False fits the whole dictionary at once, as conventional SINDy does.
@@ -67,7 +67,7 @@ def fit(
         seed: The seed of those resamples. Nothing else is random.
         device: Where the heavy products run, and where the model ends up.
     """
-    record = make_record(x, t, y, u, names, discrete, order, lags)
+    record = with_hold(make_record(x, t, y, u, names, discrete, order, lags), hold)
     problem = pose(
         record,
         max_degree=max_degree,
@@ -80,21 +80,30 @@ def fit(
         bootstrap=bootstrap,
         seed=seed,
     )
-    return _warned(_solve(problem, device))
+    return _warned(solve(problem, device))
 
 
-def refit(model: ISINDy, x: Any, t: Any = None, *, y: Any = None, u: Any = None) -> ISINDy:
+def refit(
+    model: ISINDy,
+    x: Any,
+    t: Any = None,
+    *,
+    y: Any = None,
+    u: Any = None,
+    hold: bool | Mapping[str, bool | None] | None = None,
+) -> ISINDy:
     """A new model with the terms of `model`, and coefficients fitted to this record."""
     signature = model.signature
     record = make_record(x, t, y, u, None, signature.kind == "map", signature.order, signature.lags)
-    record = record.named_as(signature)
+    record = with_hold(record.named_as(signature), hold)
     searched = signature.equations[len(signature.variables) * (signature.order - 1) :]
     terms = {name: list(found) for name, found in model.coefficients().items() if name in searched}
     problem = pose(
         record, max_degree=model.max_degree, functions=model.vocabulary.functions, include=terms
     )
     problem.rules = replace(problem.rules, grows=False)
-    return _warned(_solve(problem, model.head.weight.device))
+    guess = [each | problem.rules.fixed.get(e, {}) for e, each in enumerate(model.equations())]
+    return _warned(solve(problem, model.head.weight.device, guess))
 
 
 def train(
@@ -107,6 +116,7 @@ def train(
     discrete: bool = False,
     order: int = 1,
     lags: int = 1,
+    hold: bool | Mapping[str, bool | None] | None = None,
     max_degree: int = 5,
     beta: float | None = None,
     expand: bool = True,
@@ -137,7 +147,7 @@ def train(
             "`horizon` cannot go with `beta` or `bootstrap`, which need regression rows"
         )
     problem = pose(
-        make_record(x, t, y, u, names, discrete, order, lags),
+        with_hold(make_record(x, t, y, u, names, discrete, order, lags), hold),
         max_degree=max_degree,
         beta=beta,
         expand=expand,
@@ -148,6 +158,8 @@ def train(
         bootstrap=bootstrap,
         seed=seed,
     )
+    if isinstance(problem, Ragged):
+        raise ValueError(*problem.cause.args)
     rows, rules = problem.rows, problem.rules
     if horizon is None:
         model = ISINDy.assemble(
@@ -156,26 +168,12 @@ def train(
     else:  # Rollouts have local minima, so they start from the best that the rows suggest.
         degrees = range(1, min(max_degree, WARM_START_DEGREE) + 1)
         simpler = (replace(problem, rules=replace(rules, max_degree=d)) for d in degrees)
-        model = Shooting(rows, horizon).best_of(_solve(each, "cpu") for each in simpler)
+        model = Shooting(rows, horizon).best_of(
+            solve(each, "cpu", by_rows=True) for each in simpler
+        )
         model.max_degree = max_degree
     launch(model, problem, trainer, horizon=horizon, resume=resume)
     return _warned(model)
-
-
-@torch.no_grad()
-def _solve(problem: Problem, device: str | torch.device) -> ISINDy:
-    like = widest(device)
-    rows, rules = problem.rows.on(like), problem.rules
-    search, phases = problem.search(), problem.phases(rows)
-    with one_numpy_thread(), progress(rules.n_equations) as on_stage:
-        for _ in stages(search, phases, phases.solver):
-            on_stage(search)
-        report = conclude(search, phases, problem.bootstrap, problem.seed)
-    model = ISINDy.assemble(
-        rows.signature, rows.vocabulary, search.equations, rules.max_degree, like.dtype
-    )
-    model.report = report
-    return model.to(like.device)
 
 
 def _warned(model: ISINDy) -> ISINDy:

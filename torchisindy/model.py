@@ -16,7 +16,7 @@ from torchisindy.nn.head import Slot, SparseLinear
 from torchisindy.nn.layers import Layers
 from torchisindy.nn.library import MonomialLibrary
 from torchisindy.nn.precision import widest
-from torchisindy.results import export, prediction, simulation, storage, text
+from torchisindy.results import export, free_run, prediction, simulation, storage, text
 from torchisindy.results.arguments import check_controls, listing
 from torchisindy.results.report import Report
 
@@ -160,6 +160,15 @@ class ISINDy(nn.Module):
         rows are NaN, with a `FitWarning`.
         """
         return simulation.simulate(self, self._system, self.signature, x0, t, u, self.head.weight)
+
+    def free_run(self, x: Any, t: Any = None, u: Any = None, warmup: int | None = None) -> NDArray:
+        """The model run along a record, as an array shaped like `x`.
+
+        It reads only the first `warmup` samples of `x`, from which it estimates the state, with
+        its velocities, lags and unmeasured variables. The rest may be NaN. By default they are as
+        few as will do. `t` is the step or the times, and `u` has a row for each sample.
+        """
+        return free_run.along_record(self._system(), x, t, u, warmup)
 
     def plot(
         self,

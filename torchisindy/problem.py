@@ -11,9 +11,10 @@ import torch
 
 from torchisindy.assessment.bootstrap import ENOUGH_BLOCKS, FEWEST_BLOCKS
 from torchisindy.data.chunks import chunks
-from torchisindy.data.cleaning import clean
+from torchisindy.data.cleaning import NoRows, Survey, clean
 from torchisindy.data.record import Record, check_count
 from torchisindy.data.rows import CACHED_SAMPLES, Rows
+from torchisindy.data.sensors import levels, unwrap
 from torchisindy.language.algebra import MAX_DEGREE
 from torchisindy.language.terms import count_monomials
 from torchisindy.language.vocabulary import Vocabulary
@@ -54,6 +55,15 @@ class Problem:
         return Phases(rows, False, Elimination() if trained else BestSubset())
 
 
+@dataclass
+class Ragged:
+    """A record that makes no rows, and why not. Only a trajectory can follow it."""
+
+    record: Record
+    rules: Rules
+    cause: NoRows
+
+
 def pose(
     record: Record,
     *,
@@ -66,7 +76,7 @@ def pose(
     fixed: Mapping[str, Mapping[str, float]] | None = None,
     bootstrap: int = 0,
     seed: int = 0,
-) -> Problem:
+) -> Problem | Ragged:
     """Check the options against the record, clean it, and cut it into rows."""
     check_count("max_degree", max_degree, 1, MAX_DEGREE)
     check_count("bootstrap", bootstrap, 0, MAX_RESAMPLES)
@@ -76,17 +86,27 @@ def pose(
     if not expand:
         _check_memory(record, count_monomials(len(vocabulary), max_degree), plain)
     _check_domains(record, vocabulary)
-    survey = clean(record, plain)
+    unwrap(record)
+    survey: Survey | NoRows
+    try:
+        survey = clean(record, plain)
+    except NoRows as cause:
+        if plain or bootstrap:
+            raise
+        survey = cause
     rules = make_rules(
         record.signature,
         vocabulary,
-        survey.redundant,
+        set() if isinstance(survey, NoRows) else survey.redundant,
         max_degree=int(max_degree),
         expand=expand,
         include=include,
         exclude=exclude,
         fixed=fixed,
     )
+    rules.levels = {len(record.signature.states) + i: n for i, n in levels(record).items()}
+    if isinstance(survey, NoRows):
+        return Ragged(record, rules, survey)
     rows = Rows(
         record, survey, vocabulary, plain=plain, min_segments=ENOUGH_BLOCKS if bootstrap else 2
     )

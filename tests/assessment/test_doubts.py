@@ -75,8 +75,8 @@ def test_constant_variable_is_named(henon):
     assert "x2 apart from the term 1" in warning and "leaves it out" in warning
 
 
-def test_coarse_sampling_is_named(noisy_lorenz):
-    assert "Sample faster" in warned(fit(noisy_lorenz[::15], 0.15), "too coarse")
+def test_coarse_sampling_is_named_where_rates_are_read_from_it(noisy_lorenz):
+    assert "Sample faster" in warned(fit(noisy_lorenz[::15], 0.15, beta=0.01), "too coarse")
 
 
 @pytest.mark.parametrize("beta", [None, 0.01])
@@ -115,4 +115,4 @@ def test_close_choice_names_the_rival():
 def test_search_that_runs_out_of_stages_says_so(henon, monkeypatch):
     monkeypatch.setattr(stages, "MAX_STAGES", 1)
     monkeypatch.setattr(stages, "MAX_EXHAUSTIVE_STAGES", 1)
-    assert "x0, x1 never settled" in warned(fit(henon), "never settled")
+    assert "y0, y1 never settled" in warned(fit(henon[:-1], y=henon[1:]), "never settled")

@@ -103,7 +103,7 @@ OPTIONS = [
     ("arguments", "message"), [*SHAPES, *LENGTHS, *VALUES, *TIMES, *NAMES, *OPTIONS]
 )
 def test_bad_input_is_refused_by_its_cause_before_any_search(arguments, message, monkeypatch):
-    monkeypatch.setattr(ti.api, "stages", lambda *_: pytest.fail("the search began"))
+    monkeypatch.setattr(ti.fitting, "stages", lambda *_: pytest.fail("the search began"))
     with pytest.raises(ValueError, match=message):
         fit(**{"x": X, **arguments})
 

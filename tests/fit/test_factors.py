@@ -78,7 +78,6 @@ def test_flow_driven_by_a_rough_input_keeps_its_terms(hold, error):
         x.append(decay * x[-1] + (1 - decay) * value)
     model = fit(noisy(np.array(x), 0.005), 0.02, u=u)
     assert_recovers(model, {"x0": {"x0": -1, "u0": 1}}, rel=error)
-    assert hold > 1 or "too coarse" in model.report.warnings[0]
 
 
 def test_answer_of_a_map_to_a_rare_kick_is_no_spike():

@@ -155,7 +155,11 @@ def test_compiled_and_differentiable_simulations_agree_on_every_function(held):
     model, u = written(rates, controls=["u", "w"]), np.c_[np.cos(9 * T), T**2]
     model.signature = replace(model.signature, held=held)
     start = torch.tensor([0.5, 1], dtype=torch.float64)
-    assert_close(model.simulate(start.clone().requires_grad_(), T, u), model.simulate(start, T, u).detach(), 1e-6)
+    assert_close(
+        model.simulate(start.clone().requires_grad_(), T, u),
+        model.simulate(start, T, u).detach(),
+        1e-6,
+    )
 
 
 def test_a_held_control_keeps_its_value_until_the_next_sample():

@@ -43,6 +43,18 @@ def test_a_file_of_format_1_opens_whole():
     )
 
 
+def test_a_file_of_format_2_opens_whole():
+    model = load(FIXTURE.with_name("model_v2.json"))
+    assert model.signature == Signature("flow", ("x",), ("u",), step=0.1, held=("u",))
+    assert model.coefficients() == {"x": {"x": -0.5, "u": 2}}
+    assert model.report == Report(
+        stages=[Stage(6, 2, "the trajectory"), Stage(6, 2, "joint weights", 4, 3, 1)],
+        free_run_error={"x": 0.01},
+        free_run_steps=99,
+        diffusion={"x": 0.3},
+    )
+
+
 @settings(max_examples=20, derandomize=True, deadline=None, database=None)
 @given(
     names=st.lists(st.text(min_size=1).filter(str.strip), min_size=2, max_size=2, unique=True),
@@ -93,7 +105,7 @@ def test_a_model_that_could_not_be_loaded_is_not_saved(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"format": 1', '"format": 2', "newer"),
+        ('"format": 1', '"format": 3', "newer"),
         ('"format": 1', '"format": "1"', "damaged: `format`"),
         ('"torchisindy"', '"other"', "not a torchisindy model"),
         ('"dtype"', '"type"', "`dtype` is missing"),

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from torchisindy.assessment.accuracy import measure
 from torchisindy.assessment.bootstrap import inclusion
 from torchisindy.assessment.doubts import doubts
+from torchisindy.assessment.endurance import LONG, RUNS, endure
+from torchisindy.data.observations import excerpts
 from torchisindy.data.rows import Rows
 from torchisindy.data.tables import counted
 from torchisindy.evidence.independent import Independent
@@ -12,6 +14,7 @@ from torchisindy.evidence.joint import Joint
 from torchisindy.evidence.misfit import misfits, strict
 from torchisindy.evidence.moments import Equations, with_constant
 from torchisindy.evidence.rows import RowEvidence
+from torchisindy.language.system import System
 from torchisindy.language.terms import CONSTANT, Equation, in_order
 from torchisindy.results.report import ByTerm, Report, Stage
 from torchisindy.search.direct import Direct, Elimination
@@ -25,8 +28,10 @@ from torchisindy.search.stages import Search
 NEGLIGIBLE = 1e-8
 
 
-def conclude(search: Search, phases: Phases, bootstrap: int = 0, seed: int = 0) -> Report:
-    """Bring `search.equations` to their final form, and report on them."""
+def conclude(
+    search: Search, phases: Phases, bootstrap: int = 0, seed: int = 0, final: bool = False
+) -> Report:
+    """Bring `search.equations` to their `final` form, unless they have it, and report on them."""
     rows, searched, solver = phases.thinned, phases.searched, phases.solver
     evidence = Independent(rows, search.equations, searched)
     structured: list[int] = []
@@ -34,7 +39,11 @@ def conclude(search: Search, phases: Phases, bootstrap: int = 0, seed: int = 0) 
         structured = [] if phases.phase.joint else misfits(evidence)
         # Quadrature errors are misfit too, although they pass for noise.
         suspect = list(searched) if rows.coarse else structured
-        if search.rules.grows and _tidy(search, solver, evidence, suspect, phases.rows):
+        if (
+            search.rules.grows
+            and not final
+            and _tidy(search, solver, evidence, suspect, phases.rows)
+        ):
             evidence, phases.latest = Independent(rows, search.equations, searched), None
 
     best = _best_evidence(phases, evidence)
@@ -65,7 +74,12 @@ def conclude(search: Search, phases: Phases, bootstrap: int = 0, seed: int = 0) 
     if bootstrap:
         report.inclusion = by_term(inclusion(best, search, solver, structured, bootstrap, seed))
     lacking = [e for e in structured if unexplained[e] > NEGLIGIBLE]
-    report.warnings = list(doubts(evidence, search, lacking))
+    if not final:
+        report.warnings = list(doubts(evidence, search, lacking))
+        if rows.signature.kind != "regression":
+            system = System(rows.signature, rows.vocabulary, search.equations)
+            data = excerpts(rows.record, rows.survey.stretches, LONG, RUNS)
+            endure(report, system, data, data.starts)
     return report
 
 

@@ -27,10 +27,7 @@ NAMED = 5
 def doubts_of_data(evidence: Independent, rules: Rules) -> Iterator[str]:
     """The warnings that hold however the equations were fitted."""
     if (samples := evidence.rows.survey.stretches.samples) < FEW_SAMPLES:
-        yield (
-            f"{samples} samples are few: other terms may fit as well, and the standard errors "
-            "are rough. Record more, or state what you know with `include` and `exclude`."
-        )
+        yield few(samples)
     yield from _related(evidence, rules)
     if idle := [rules.vocabulary.spell((f,)) for f in sorted(rules.unusable)]:
         them, they_vary = ("them", "each varies") if len(idle) > 1 else ("it", "it varies")
@@ -41,14 +38,17 @@ def doubts_of_data(evidence: Independent, rules: Rules) -> Iterator[str]:
         )
 
 
-def doubts(evidence: Independent, search: Search, misfits: list[int]) -> Iterator[str]:
+def doubts(
+    evidence: Independent, search: Search, misfits: list[int], rates_read: bool = True
+) -> Iterator[str]:
+    """Coarse sampling matters only if the `rates_read` from the samples chose the terms."""
     rules, names = search.rules, evidence.rows.signature.equations
 
     def named(equations: Sequence[int]) -> str:
         return _listed([names[e] for e in sorted(equations)])
 
     yield from doubts_of_data(evidence, rules)
-    if coarse := _coarse(evidence.rows):
+    if (rates_read or misfits) and (coarse := _coarse(evidence.rows)):
         yield (
             f"The sampling is too coarse for {_listed(coarse)}, or there is nothing but noise: "
             "rates are rough at best. Sample faster, or use `train` with `horizon`."
@@ -61,11 +61,22 @@ def doubts(evidence: Independent, search: Search, misfits: list[int]) -> Iterato
             f"of higher degree {would} fit better. Raise it, or add `functions`."
         )
     if misfits:
-        yield (
-            f"The residual of {named(misfits)} is structured, and more than measurement noise: the "
-            "dictionary lacks something, so the model is an approximation. Try `functions`, "
-            "an input `u`, `order=2` or `lags`."
-        )
+        yield structured([names[e] for e in sorted(misfits)])
+
+
+def few(samples: int) -> str:
+    return (
+        f"{samples} samples are few: other terms may fit as well, and the standard errors are "
+        "rough. Record more, or state what you know with `include` and `exclude`."
+    )
+
+
+def structured(equations: Sequence[str]) -> str:
+    return (
+        f"The residual of {_listed(equations)} is structured, and more than measurement noise: the "
+        "dictionary lacks something, so the model is an approximation. Try `functions`, an input "
+        "`u`, `order=2` or `lags`."
+    )
 
 
 def doubts_of_search(search: Search, names: Sequence[str]) -> Iterator[str]:

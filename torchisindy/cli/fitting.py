@@ -1,4 +1,4 @@
-"""`torchisindy fit` and `torchisindy train`."""
+"""`torchisindy fit`, `refit` and `train`."""
 
 import os
 import warnings
@@ -11,10 +11,12 @@ from typer import Argument, Option
 
 import torchisindy as ti
 from torchisindy.cli.console import remark
-from torchisindy.cli.modelling import Modelling, describe
+from torchisindy.cli.modelling import Hold, Modelling, describe
 from torchisindy.cli.output import Output, Save
 from torchisindy.cli.reading import Reading
 from torchisindy.cli.runs import Roles, read_runs
+from torchisindy.cli.show import ModelFile
+from torchisindy.cli.testing import Testing
 
 # As set by Lightning, torchrun, Slurm and Open MPI. All are absent or 0 on global rank 0 alone.
 RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID", "OMPI_COMM_WORLD_RANK")
@@ -53,6 +55,7 @@ def fit(
     output: Output,
     roles: Roles,
     modelling: Modelling,
+    testing: Testing,
     reading: Reading,
     save: Save = None,
     device: Annotated[str, Option(metavar="NAME", help="Where the heavy products run.")] = "cpu",
@@ -62,13 +65,39 @@ def fit(
     A time column or --dt means a flow, dx/dt = f(x). Otherwise, and with --discrete or --lags,
     the model is a map, x[k+1] = F(x[k]). Lists are separated by commas, or repeat their flag.
     """
-    output.check(files, save)
+    output.check([*files, *(testing.test or ())], save)
     _check_device(device)
-    runs = read_runs(files, roles, reading)
+    runs, tests = read_runs(files, roles, reading), testing.read(roles, reading)
     signature = modelling.signature(runs)
     remark(f"Read {runs.summary}. Fitting {describe(signature)}.")
     model = ti.fit(**runs.data, **modelling.keywords(signature), device=device)
     output.present(model, save, runs.data)
+    testing.judge(model, tests)
+
+
+def refit(
+    file: ModelFile,
+    files: Files,
+    output: Output,
+    roles: Roles,
+    testing: Testing,
+    reading: Reading,
+    hold: Hold = None,
+    save: Save = None,
+) -> None:
+    """Fit the coefficients of a saved model to files, and keep its terms.
+
+    Columns are matched to the model's names. Those of its controls and targets need no flag.
+    """
+    output.check([file, *files, *(testing.test or ())], save)
+    known = ti.load(file)
+    roles.u = roles.u or list(known.signature.controls)
+    roles.y = roles.y or list(known.signature.targets)
+    runs, tests = read_runs(files, roles, reading), testing.read(roles, reading)
+    remark(f"Read {runs.summary}. Refitting {describe(known.signature)}.")
+    model = ti.refit(known, **runs.data, hold=hold)
+    output.present(model, save, runs.data)
+    testing.judge(model, tests)
 
 
 def train(
@@ -77,6 +106,7 @@ def train(
     roles: Roles,
     modelling: Modelling,
     training: Training,
+    testing: Testing,
     reading: Reading,
     save: Save = None,
 ) -> None:
@@ -86,16 +116,17 @@ def train(
     """
     speaks = all(os.environ.get(variable, "0") == "0" for variable in RANK_VARIABLES)
     if speaks:
-        output.check([*files, *filter(None, [training.resume_from])], save)
+        output.check([*files, *(testing.test or ()), *filter(None, [training.resume_from])], save)
     else:
         warnings.simplefilter("ignore", ti.FitWarning)
-    runs = read_runs(files, roles, reading)
+    runs, tests = read_runs(files, roles, reading), testing.read(roles, reading)
     signature = modelling.signature(runs)
     if speaks:
         remark(f"Read {runs.summary}. Training {describe(signature)}.")
     model = ti.train(**runs.data, **modelling.keywords(signature), **training.keywords())
     if speaks:
         output.present(model, save, runs.data)
+        testing.judge(model, tests)
 
 
 def _check_device(device: str) -> None:

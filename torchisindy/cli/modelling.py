@@ -11,6 +11,14 @@ from torchisindy.data.record import make_record
 from torchisindy.language.signature import Signature
 from torchisindy.results.arguments import listing
 
+Hold = Annotated[
+    bool | None,
+    Option(
+        "--hold/--no-hold",
+        help="Whether controls keep each sample's value until the next. By default the data says.",
+    ),
+]
+
 
 @dataclass
 class Modelling:
@@ -21,6 +29,7 @@ class Modelling:
         int, Option(metavar="N", help="2 adds velocities as states, and finds accelerations.")
     ] = 1
     lags: Annotated[int, Option(metavar="N", help="Fit a map that sees this many samples.")] = 1
+    hold: Hold = None
     max_degree: Annotated[int, Option(metavar="N", help="The highest degree of a term.")] = 5
     beta: Annotated[
         float | None,

@@ -100,7 +100,9 @@ def simulate(
     first = _first_state(lists.items(x0), signature)
     table = None if u is None else reading.read(u)
     times = span.times(signature, table)
-    controls = {name: _control(name, times, table) for name in signature.controls}
+    controls = {
+        name: _control(name, times, table, name in signature.held) for name in signature.controls
+    }
     with torch.no_grad():
         states = model.simulate(first, times, controls or None).numpy()
 
@@ -130,7 +132,7 @@ def _first_state(entries: list[str], signature: Signature) -> np.ndarray:
     return np.reshape(values, by_sample.shape if lags > 1 else -1)
 
 
-def _control(name: str, times: np.ndarray, table: Table | None) -> np.ndarray:
+def _control(name: str, times: np.ndarray, table: Table | None, held: bool) -> np.ndarray:
     """One control's value at each of `times`."""
     column = None if table is None else find(name, list(table.x))
     if table is None or column is None:
@@ -149,4 +151,6 @@ def _control(name: str, times: np.ndarray, table: Table | None) -> np.ndarray:
             f"--u gives {name!r} from {t[0]:g} to {t[-1]:g}, "
             f"but the simulation runs from {times[0]:g} to {times[-1]:g}"
         )
+    if held:
+        return values[np.searchsorted(t, times + slack, "right") - 1]
     return make_interp_spline(t, values, k=min(3, len(t) - 1))(times)

@@ -73,6 +73,9 @@ class Loader:
         times = (times - times[:, :1]) / self.step
         frame = self._frame(spans, times).to(like)
         variance = self._variance(columns[: widths[0]], times, spans, torch.finfo(like.dtype).eps)
+        if signature.held:  # At a sample, it is halfway between its values before and after.
+            held = widths[0] + np.flatnonzero(signature.held_mask())
+            columns[held, :, 1:] = (columns[held, :, 1:] + columns[held, :, :-1]) / 2
         x, u, y = torch.from_numpy(columns).to(like).split(widths)
         if frame.views is not None:
             u = apply(frame.views[:, 0], u)

@@ -30,6 +30,10 @@ SPIKE_PASSES = 4
 LARGEST = 1e100
 
 
+class NoRows(ValueError):
+    """No stretch of complete samples is long enough to make regression rows of."""
+
+
 @dataclass
 class Survey:
     """What one pass over a record found. Columns are the variables, controls, then targets."""
@@ -136,7 +140,7 @@ def _long_enough(record: Record, stretches: Spans) -> Spans:
     shortest = SHORTEST_FLOW if signature.kind == "flow" else lead + 1
     usable = stretches[stretches.length >= shortest]
     if usable.samples - lead * len(usable) < FEWEST_ROWS:
-        raise ValueError(
+        raise NoRows(
             f"too few samples: a {signature.kind} needs {max(shortest, FEWEST_ROWS + lead)} in a "
             f"row, but the longest stretch of `x` has {stretches.length.max(initial=0)}"
             + _likely_cause(record)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchisindy.data.record import Record
+from torchisindy.data.sensors import quantum
 from torchisindy.data.spans import Spans
 from torchisindy.data.stencils import ROUGHNESS_ORDER, differentiator, roughness, roughness_weights
 
@@ -37,14 +38,17 @@ def _excerpts(
 
 def noise_level(record: Record, stretches: Spans) -> np.ndarray:
     """Each variable's noise, as a deviation. Sampling too coarse for the signal counts as noise."""
-    parts = [roughness(x, roughness_weights(t)) for x, t in _excerpts(record, stretches, 1024)]
+    excerpts = list(_excerpts(record, stretches, 1024))
+    parts = [roughness(x, roughness_weights(t)) for x, t in excerpts]
     rough = np.abs(np.hstack([part.reshape(len(part), -1) for part in parts]))
     # The median ignores spikes, and the mean of what lies near it is the more precise.
     middle = rough.shape[1] // 2
     robust = np.partition(rough, middle)[:, middle] / NORMAL_MEDIAN
     typical = rough <= 4 * robust[:, None]
     rough *= typical
-    return np.sqrt(np.einsum("vs,vs->v", rough, rough) / typical.sum(1))
+    noise = np.sqrt(np.einsum("vs,vs->v", rough, rough) / typical.sum(1))
+    # A slow signal stays on one step of its sensor for long, and looks perfectly smooth there.
+    return np.maximum(noise, quantum(max((x for x, _ in excerpts), key=np.size)) / np.sqrt(12))
 
 
 def bandwidth(record: Record, stretches: Spans, noise: np.ndarray) -> float:

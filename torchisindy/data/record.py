@@ -28,6 +28,8 @@ class Run:
     y: np.ndarray
     dropped: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     """The samples that cleaning took out, in order."""
+    spikes: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    """Those of them that have all their values, but wrong ones."""
 
     def __len__(self) -> int:
         return len(self.x) - len(self.dropped)

@@ -42,7 +42,8 @@ def drop_spikes(record: Record, stretches: Spans, noise: np.ndarray) -> int:
     count = 0
     for number, positions in found.items():
         run, kept = record.runs[number], np.unique(positions)
-        run.dropped = np.union1d(run.dropped, run.samples(kept))
+        run.spikes = np.union1d(run.spikes, run.samples(kept))
+        run.dropped = np.union1d(run.dropped, run.spikes)
         count += len(kept)
     return count
 

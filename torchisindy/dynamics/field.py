@@ -13,13 +13,18 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 ADD, SUB, MUL, DIV, POW, SIN, COS, EXP, LOG, SQRT, ABS, TANH, SIGN = range(len(OPERATIONS))
 
 
-def kernel(function: Function) -> Function:
+def allocating_kernel(function: Function, **options: Any) -> Function:
     """Compile on first use. As in NumPy, bad arithmetic gives NaN or infinity, and no error."""
-    options: dict[str, Any] = {"error_model": "numpy", "nogil": True}
+    options |= {"error_model": "numpy", "nogil": True}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # There is no folder that the cache could be written to.
         return cast(Function, numba.njit(**options)(function))
+
+
+def kernel(function: Function) -> Function:
+    """One that makes no arrays. Counting references to them would take most of its time."""
+    return allocating_kernel(function, _nrt=False)
 
 
 @kernel

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchisindy.dynamics.field import evaluate, kernel
+from torchisindy.dynamics.field import allocating_kernel, evaluate, kernel
 from torchisindy.dynamics.program import Program
 
 # The substeps m of each pass, without the Jacobian and with it. Six passes reach order 12.
@@ -31,23 +31,23 @@ LOST = 1e30
 # Near zero, a state counts as this share of its typical size.
 NEAR_ZERO = 1e-2
 
-STEP, IMPLICIT, ATTEMPTS = range(3)
+STEP, IMPLICIT, EVALUATIONS = range(3)
 
 
 class Workspace(NamedTuple):
     """What `advance` keeps between intervals, for `z` of one shape."""
 
     memory: np.ndarray
-    """The next step, whether it is implicit, and the attempts that are left."""
+    """The next step, whether it is implicit, and the evaluations that are left."""
     table: np.ndarray
     slopes: np.ndarray
     matrices: np.ndarray
 
     @classmethod
-    def of(cls, states: int, width: int, registers: int, attempts: float) -> "Workspace":
+    def of(cls, states: int, width: int, registers: int, evaluations: float) -> "Workspace":
         square = states if width > 1 or states <= MOST_IMPLICIT else 0
         return cls(
-            np.array([np.inf, 0, attempts]),
+            np.array([np.inf, 0, evaluations]),
             np.zeros((PASSES + 4, states, width)),
             np.zeros((square, registers)),
             np.zeros((3, square, square)),
@@ -90,16 +90,18 @@ def _invert(matrices: np.ndarray, h: float) -> None:
 
 
 @kernel
-def _fastest_rate(slopes: np.ndarray, scale: np.ndarray) -> float:
+def _fastest_rate(slopes: np.ndarray, scale: np.ndarray, matrices: np.ndarray) -> float:
     """About the Jacobian's spectral radius, by the power method."""
     n, growth = len(scale), 1.0
-    vector, image = scale.copy(), scale.copy()
+    vector, image = matrices[1, 0], matrices[2, 0]
+    for i in range(n):
+        vector[i] = scale[i] * np.cos(i + 1.0)
     for round_ in range(6):
         size = 1e-300
         for i in range(n):
             image[i] = 0.0
             for j in range(n):
-                image[i] += slopes[i, j] * vector[j] * (1 if round_ else np.cos(j + 1.0))
+                image[i] += slopes[i, j] * vector[j]
             size = max(size, abs(image[i]) / scale[i])
         for i in range(n):
             vector[i] = image[i] / size
@@ -127,15 +129,14 @@ def advance(
         last = 1.05 * memory[STEP] >= duration - t
         step = duration - t if last else memory[STEP]
         attempts += 1
-        memory[ATTEMPTS] -= 1
-        if memory[ATTEMPTS] < 0 or step <= 1e-14 * t + 1e-60 * duration:
+        if memory[EVALUATIONS] < 0 or step <= 1e-14 * t + 1e-60 * duration:
             return False
         review = attempts % REVIEW == 0 and 0 < len(slopes) <= MOST_IMPLICIT
         set_controls(registers, n, controls, t / duration)
         wanted = slopes if review or memory[IMPLICIT] else along
         evaluate(operations, terms, registers, coefficients, z, first_rate, wanted)
         if review or memory[IMPLICIT]:
-            memory[IMPLICIT] = step * _fastest_rate(slopes, scale) > STIFF / (
+            memory[IMPLICIT] = step * _fastest_rate(slopes, scale, matrices) > STIFF / (
                 1 + 2 * memory[IMPLICIT]
             )
             for i in range(n):
@@ -146,6 +147,7 @@ def advance(
         while done < PASSES and error > 1:
             m = SUBSTEPS[implicit, done]
             h = step / m
+            memory[EVALUATIONS] -= m * (1 + implicit)  # An implicit one costs about double.
             if implicit:
                 _invert(matrices, h)
             for s in range(m + 1):
@@ -222,7 +224,7 @@ def iterate(
     return finite
 
 
-@kernel
+@allocating_kernel
 def follow(
     program: Program,
     coefficients: np.ndarray,

@@ -7,8 +7,8 @@ from torchisindy.language.system import System
 
 # The error allowed in one step, relative to the state.
 TOLERANCE = 1e-9
-# A flow is given up after this many attempted steps, and this many more for each interval.
-ATTEMPTS, ATTEMPTS_EACH = 200_000, 100
+# A flow is given up after this many evaluations, and this many more for each interval.
+EVALUATIONS, EVALUATIONS_EACH = 10_000_000, 2000
 
 
 class Simulator:
@@ -26,7 +26,7 @@ class Simulator:
         from torchisindy.dynamics.integrator import Workspace, follow
 
         path = np.full((len(times), len(start)), np.nan)
-        path[0], attempts = start, ATTEMPTS + ATTEMPTS_EACH * len(times)
+        path[0], evaluations = start, EVALUATIONS + EVALUATIONS_EACH * len(times)
         follow(
             self.program,
             self.coefficients,
@@ -35,7 +35,7 @@ class Simulator:
             np.array(controls, float, order="C"),
             np.array(scale, float),
             TOLERANCE,
-            Workspace.of(len(start), 1, len(self.program.registers), attempts),
+            Workspace.of(len(start), 1, len(self.program.registers), evaluations),
             path,
         )
         return path

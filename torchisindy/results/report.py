@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import groupby
+from typing import Any
 
 ByTerm = dict[str, dict[str, float]]
 """A number for each equation and term, shaped like `coefficients()`."""
@@ -48,11 +49,20 @@ class Report:
     rollout_error: dict[str, float] = field(default_factory=dict)
     """The same, `rollout_steps` samples ahead."""
     rollout_steps: int = 0
+    free_run_error: dict[str, float] = field(default_factory=dict)
+    """The same, over one simulation of `free_run_steps` samples of the record that was fitted."""
+    free_run_steps: int = 0
+    diffusion: dict[str, float] = field(default_factory=dict)
+    """Under random forcing, the `s` of `dx = f(x) dt + s dW`."""
     standard_errors: ByTerm = field(default_factory=dict)
     inclusion: ByTerm = field(default_factory=dict)
     """The share of bootstrap resamples that chose each term, if any were asked for."""
     left_out: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older pickle lacks the newer fields."""
+        vars(self).update(vars(Report()) | state)
 
     def __str__(self) -> str:
         lines = [self.summary] if self.summary else []
@@ -84,6 +94,8 @@ class Report:
                 ("noise {:.2g}", self.noise),
                 ("held-out error {:.2%} after 1 step", self.one_step_error),
                 (f"{{:.2%}} after {self.rollout_steps}", self.rollout_error),
+                (f"{{:.2%}} in a free run of {self.free_run_steps}", self.free_run_error),
+                ("diffusion {:.3g}", self.diffusion),
             ]
             if name in values
         ]

@@ -31,6 +31,8 @@ class Rules:
     """Factors that the data gives no way to tell from others."""
     settled: frozenset[int] = frozenset()
     """Equations that are wholly fixed."""
+    levels: dict[int, int] = field(default_factory=dict)
+    """Factors that take few values. With n values, the n-th power is a sum of lower ones."""
 
     @cached_property
     def factors(self) -> list[int]:
@@ -44,6 +46,7 @@ class Rules:
             and term not in self.exclude.get(equation, ())
             and self.unusable.isdisjoint(term)
             and self.vocabulary.is_reduced(term)
+            and all(term.count(factor) < count for factor, count in self.levels.items())
         )
 
     def required(self, equation: int) -> list[Term]:

@@ -29,6 +29,17 @@ CLOSE_CALL = 8.0
 ROW_PRICE_CAP, DEGREE_PRICE = 11.0, 2.0
 
 
+def term_prices(
+    rules: Rules, degree: np.ndarray, rows: np.ndarray, tolerance: np.ndarray | float
+) -> np.ndarray:
+    """(problems, terms), for terms of this `degree`. `Selection` has the formula."""
+    degrees = range(degree.max(initial=0) + 1)
+    rivals = np.array([log(count_monomials(len(rules.factors), d)) for d in degrees])
+    for_degree = 2 * rivals[degree] + DEGREE_PRICE * degree + log(rules.n_equations)
+    for_rows = np.minimum(2 * np.log(rows), ROW_PRICE_CAP)
+    return for_degree + (for_rows + rows * np.log1p(tolerance))[:, None]
+
+
 class Selection:
     """The choices that can be made among the columns of `moments`.
 
@@ -66,12 +77,10 @@ class Selection:
         )
 
     def _prices(self, rules: Rules) -> np.ndarray:
-        rows, degrees = self.moments.rows, range(self.degree.max() + 1)
-        rivals = np.array([log(count_monomials(len(rules.factors), d)) for d in degrees])
-        for_degree = 2 * rivals[self.degree] + DEGREE_PRICE * self.degree + log(rules.n_equations)
-        for_rows = np.minimum(2 * np.log(rows), ROW_PRICE_CAP)
-        price = for_degree + (for_rows + rows * np.log1p(self.moments.tolerance))[:, None]
-        return price * self.moments.noise_ratio
+        moments = self.moments
+        return (
+            term_prices(rules, self.degree, moments.rows, moments.tolerance) * moments.noise_ratio
+        )
 
     def mask(self, supports: Supports) -> np.ndarray:
         return self.moments.mask(supports) & self.usable | self.problems.forced
@@ -101,6 +110,22 @@ class Selection:
         chosen = subsets.eliminate(self.problems, self.mask(terms))
         closed = replace(self.problems, price=np.where(chosen, self.problems.price, np.inf))
         return subsets.descend(closed, chosen)[0]
+
+    def neighbours(self, chosen: np.ndarray, count: int, worst: float) -> list[np.ndarray]:
+        """For one problem, the `count` best single moves and drops that lose less than `worst`."""
+        fit = subsets.solve(self.problems, chosen)
+        [change] = subsets.moves(self.problems, chosen, fit)
+        change[0, 0] = np.inf
+        ranked = np.argsort(change, axis=None)[:count].tolist()
+        drops = (change.shape[1] * np.argsort(change[:, 0])[:count]).tolist()
+        found = []
+        for move in dict.fromkeys(ranked + drops):
+            out, into = divmod(move, change.shape[1])
+            if change[out, into] < worst:
+                found.append(moved := chosen.copy())
+                moved[0, fit.index[0, out - 1 : out] if out else []] = False
+                moved[0, [into - 1] if into else []] = True
+        return found
 
     def refit(self, chosen: np.ndarray) -> Equations:
         """Least-squares coefficients for the `chosen` columns, beside the fixed ones."""

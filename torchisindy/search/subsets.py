@@ -81,7 +81,17 @@ def _gather(
     rows = s.gram[s.problem[:, None], index + 1] * real[..., None]
     inner = np.take_along_axis(rows, index[:, None, :] + 1, axis=2) * real[:, None, :]
     inner += np.eye(width) * np.where(real, 1e-15 * width, 1)[:, None]
-    return index, real, rows, np.linalg.inv(np.linalg.cholesky(inner))
+    return index, real, rows, _inverse_root(inner)
+
+
+def _inverse_root(gram: np.ndarray) -> np.ndarray:
+    """Columns that depend on each other can make `gram` indefinite, by rounding."""
+    try:
+        return np.linalg.inv(np.linalg.cholesky(gram))
+    except np.linalg.LinAlgError:
+        energies, axes = np.linalg.eigh(gram)
+        least = 1e-14 + 2 * np.maximum(-energies[..., :1], 0)
+        return axes.mT / np.sqrt(np.maximum(energies, least))[..., None]
 
 
 def solve(s: Subsets, chosen: np.ndarray) -> LeastSquares:

@@ -28,6 +28,7 @@ def fingerprint(problem: Problem, horizon: int | None) -> dict[str, Any]:
         "data": _digest(problem.rows.record),
         "order": int(signature.order),
         "lags": int(signature.lags),
+        "hold": list(signature.held),
         "functions": list(rules.vocabulary.functions),
         "max_degree": rules.max_degree,
         "expand": bool(rules.expand),

@@ -58,6 +58,7 @@ class Shooting:
         columns, times = self.windows[which].load(rows.record)
         self.x, self.u = like.new_tensor(columns).permute(2, 1, 0).tensor_split([n], dim=-1)
         self.intervals = like.new_tensor(np.diff(times).T[..., None])
+        self.moves = like.new_tensor(1.0 - rows.signature.held_mask())
         deviation, scale = rows.survey.deviation[:n], rows.survey.scale[:n]
         self.deviation = like.new_tensor(np.where(deviation > 1e-9 * scale, deviation, scale))
         self.low, self.high = (self.x[0] + side * FENCE * self.deviation for side in (-1, 1))
@@ -71,7 +72,7 @@ class Shooting:
             def rate(fraction: float, x: Tensor, k: int = k) -> Tensor:
                 x = x.clamp(self.low, self.high)
                 return model(
-                    torch.cat([x, self.u[k].lerp(self.u[k + 1], fraction)], -1)
+                    torch.cat([x, self.u[k].lerp(self.u[k + 1], fraction * self.moves)], -1)
                     if self.u.numel()
                     else x
                 )

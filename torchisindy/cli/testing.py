@@ -1,0 +1,58 @@
+"""`--test`: how far a model strays from a record that it has not seen."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from typer import Option
+
+from torchisindy.cli.console import remark
+from torchisindy.cli.reading import Reading
+from torchisindy.cli.runs import Roles, Runs, read_runs
+from torchisindy.model import ISINDy
+from torchisindy.results.arguments import as_table
+
+
+@dataclass
+class Testing:
+    test: Annotated[
+        list[Path] | None,
+        Option(metavar="FILE", help="Give the error of a free run along this file too."),
+    ] = None
+    warmup: Annotated[
+        int | None,
+        Option(metavar="N", min=1, help="The samples of --test that give the first state."),
+    ] = None
+
+    def read(self, roles: Roles, reading: Reading) -> dict[Path, Runs]:
+        """Before the fit, so that a bad file costs no time."""
+        if self.warmup and not self.test:
+            raise ValueError("--warmup is for the free run along a --test file")
+        return {file: read_runs([file], roles, reading) for file in self.test or ()}
+
+    def judge(self, model: ISINDy, tests: dict[Path, Runs]) -> None:
+        signature = model.signature
+        for file, runs in tests.items():
+            x, t, u, y = (runs.data[role] and runs.data[role][0] for role in "xtuy")
+            if signature.kind == "regression":
+                names, truth, found, how = signature.targets, y, model.predict(x, u), "Prediction"
+            else:
+                names, truth, how = signature.variables, x, "Free run"
+                found = model.free_run(x, t, u, self.warmup)
+            values = np.asarray(as_table(truth, names, "--test"), float)
+            errors = [
+                _error(name, (guess - column)[np.isfinite(column)], np.nanstd(column))
+                for name, guess, column in zip(names, found.T, values.T, strict=True)
+                if np.isfinite(column).any()
+            ]
+            remark(f"{how} on {file}, RMS error: {', '.join(errors)}")
+
+
+def _error(name: str, misses: np.ndarray, deviation: float) -> str:
+    if not np.isfinite(misses).all():
+        return f"{name} diverged"
+    error = np.sqrt(np.mean(misses**2))
+    return f"{name} {error:.3g}" + (
+        f" ({error / deviation:.1%} of its deviation)" if deviation else ""
+    )

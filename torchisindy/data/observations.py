@@ -1,0 +1,151 @@
+"""A record as the values that a simulation must follow, however ragged they are."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+
+from torchisindy.data.cleaning import FLOW_GAP, MAP_GAP
+from torchisindy.data.record import Record, Run
+from torchisindy.data.spans import Spans
+from torchisindy.data.tables import counted
+from torchisindy.data.times import typical_step
+from torchisindy.dynamics.controls import STENCIL, through_samples
+from torchisindy.language.signature import Signature
+
+# The samples whose slope is the first guess at a velocity.
+SLOPE_SAMPLES = 5
+# The samples between the starts of excerpts.
+OFFSET = 10
+
+
+@dataclass
+class Observations:
+    """Unbroken runs, end to end. Each has a start of its own, which is to be estimated."""
+
+    signature: Signature
+    edges: np.ndarray
+    """(runs + 1,): the first sample of each run, and then the number of samples."""
+    y: np.ndarray
+    """(samples, variables), NaN where a value is missing."""
+    durations: np.ndarray
+    """(samples,): the time until the next one."""
+    controls: np.ndarray
+    """(samples, controls, powers): polynomials until the next one."""
+    scale: np.ndarray
+    """(states,): their typical sizes."""
+    starts: np.ndarray
+    """(runs, states): first guesses."""
+    left_out: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.seen = np.isfinite(self.y)
+        counts, y = np.maximum(self.seen.sum(0), 1), np.nan_to_num(self.y)
+        spread = np.sqrt((self.seen * (y - y.sum(0) / counts) ** 2).sum(0) / counts)
+        scale = self.scale[: y.shape[1]]
+        self.deviation = np.where(spread > 1e-12 * scale, spread, scale)
+        """(variables,). One that never varies has its size instead."""
+        runs_seen = np.logical_or.reduceat(self.seen, self.edges[:-1]).sum(0)
+        self.spare = self.seen.sum(0) - runs_seen * len(self.scale) // y.shape[1]
+        """(variables,): their values, less those that the starts use up."""
+
+
+def observe(record: Record) -> Observations:
+    """Spikes count as missing. A run is broken at a gap, and where a control is missing."""
+    signature = record.signature
+    by_run = [list(_unbroken(run, signature)) for run in record.runs]
+    parts = [part for each in by_run for part in each]
+    if not parts:
+        raise ValueError("too few samples: no run of `x` has values at two times")
+    data = joined(signature, parts)
+    spikes = sum(len(run.spikes) for run in record.runs)
+    missing = sum(int(np.isnan(run.x).sum()) for run in record.runs)
+    lost = sum(len(run.x) for run in record.runs) - sum(len(t) for t, _, _ in parts)
+    gaps = len(parts) - sum(map(bool, by_run))
+    losses = [
+        (missing, "missing value", ""),
+        (gaps, "gap", " in the sampling"),
+        (spikes, "isolated spike", ""),
+        (lost, "sample", " that no run could take in"),
+    ]
+    data.left_out = [counted(count, noun) + rest for count, noun, rest in losses if count]
+    return data
+
+
+def excerpts(record: Record, stretches: Spans, length: int, count: int) -> Observations:
+    """Up to `count` overlapping runs of `length` samples, from the longest stretch."""
+    longest, columns = (
+        stretches[np.argsort(stretches.length)[-1:]],
+        len(record.signature.variables),
+    )
+    table, times = longest.cut(length + count * OFFSET)[:1].load(record)
+    t, (x, u) = times[0], np.split(table[:, 0].T, [columns], axis=1)
+    firsts = range(0, min(count * OFFSET, len(t) // 4 + 1), OFFSET)
+    parts = [(t[k : k + length], x[k : k + length], u[k : k + length]) for k in firsts]
+    return joined(record.signature, parts)
+
+
+Part = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""The times, variables and controls of one unbroken run."""
+
+
+def joined(signature: Signature, parts: list[Part]) -> Observations:
+    held, lead = signature.held_mask(), signature.lags - 1
+    y = np.vstack([x for _, x, _ in parts])
+    counts = np.maximum(np.isfinite(y).sum(0), 1)
+    mean, size = np.nansum(y, 0) / counts, np.sqrt(np.nansum(y**2, 0) / counts)
+    size = np.where(size > 0, size, size.max() or 1.0)
+    durations, controls = [], []
+    for t, _, u in parts:
+        polynomials = through_samples(u, t, held)[lead:]
+        durations.append(np.append(np.diff(t[lead:]), 0))
+        controls.append(np.pad(polynomials, [(0, 1), (0, 0), (0, STENCIL - polynomials.shape[2])]))
+    scale = np.tile(size, signature.lags)
+    if signature.order == 2:
+        span = max(t[-1] - t[0] for t, _, _ in parts)
+        scale = np.concatenate([size, size / (np.sqrt(span * (signature.step or span)) or 1.0)])
+    return Observations(
+        signature,
+        np.cumsum([0, *map(len, durations)]),
+        np.ascontiguousarray(np.vstack([x[lead:] for _, x, _ in parts])),
+        np.concatenate(durations),
+        np.ascontiguousarray(np.vstack(controls)),
+        scale,
+        np.array([_first_state(signature, t, x, mean) for t, x, _ in parts]),
+    )
+
+
+def _unbroken(run: Run, signature: Signature) -> Iterator[Part]:
+    t, x, u = run.times(np.arange(len(run.x))), run.x.astype(float), run.u.astype(float)
+    x[run.spikes] = np.nan
+    lacking = np.isnan(u).any(1)
+    seen = np.flatnonzero(np.isfinite(x).any(1) & ~lacking)
+    if len(seen) < 2:
+        return
+    steps = np.diff(t[seen])
+    breaks = np.diff(lacking.cumsum()[seen]) > 0
+    if signature.kind == "map":
+        breaks |= steps > (np.diff(seen) + MAP_GAP - 1) * typical_step(run.t)
+    elif len(steps) > 1:  # A step far longer than both its neighbours is no change of pace.
+        padded = np.pad(steps, 1)
+        breaks |= steps > FLOW_GAP * np.maximum(padded[:-2], padded[2:])
+    for first, end in pairwise([0, *np.flatnonzero(breaks) + 1, len(seen)]):
+        if end - first > signature.lags:
+            part = slice(seen[first], seen[end - 1] + 1)
+            yield t[part], x[part], u[part]
+
+
+def _first_state(
+    signature: Signature, t: np.ndarray, x: np.ndarray, mean: np.ndarray
+) -> np.ndarray:
+    state = np.zeros((signature.lags * signature.order, x.shape[1]))
+    for v, column in enumerate(x.T):
+        known = np.flatnonzero(np.isfinite(column))
+        first_times = t[: signature.lags][::-1]
+        values = np.interp(first_times, t[known], column[known]) if len(known) else mean[v]
+        state[: signature.lags, v] = values
+        if signature.order == 2 and len(known) > 1:
+            a, b = known[0], known[:SLOPE_SAMPLES][-1]
+            state[1, v] = (column[b] - column[a]) / (t[b] - t[a])
+    return state.ravel()

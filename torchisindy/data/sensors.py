@@ -1,0 +1,103 @@
+"""What a column's values say about the instrument behind it: holding, wrapping, or coarse steps."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchisindy.data.record import Record
+
+# These are properties of an instrument, which show within this many samples of a run.
+SURVEYED = 100_000
+# A control is held if this share of its change comes in jumps that its neighbours do not predict.
+JUMPY = 0.5
+# The full turns of an angle. A step of more than this share of one may be a wrap.
+TURNS, WRAP = (2 * np.pi, 360.0), 0.75
+# A sensor reads in steps if a value is repeated at the next sample at least this often.
+REPEATS = 0.05
+# A control with more levels than this can bear any power in use.
+FEW_LEVELS = 8
+
+
+def with_hold(record: Record, hold: Any) -> Record:
+    """Note which controls of a flow are held. `hold` is a bool or None, or a dict of those."""
+    signature = record.signature
+    wishes = hold if isinstance(hold, Mapping) else dict.fromkeys(signature.controls, hold)
+    for name, wish in [(None, None if hold is wishes else hold), *wishes.items()]:
+        if not isinstance(wish, bool | np.bool_ | None):
+            raise ValueError(f"`hold` must be True, False, None or a dict of those, not {wish!r}")
+        if name is not None and name not in signature.controls:
+            raise ValueError(f"`hold` names {name!r}, which is no control")
+    held = tuple(
+        name
+        for i, name in enumerate(signature.controls if signature.kind == "flow" else ())
+        if (_jumps(record, i) if wishes.get(name) is None else wishes[name])
+    )
+    return Record(record.runs, replace(signature, held=held))
+
+
+def _jumps(record: Record, control: int) -> bool:
+    """A smooth control changes much as it did a step earlier. Steps and random draws do not."""
+    changes = [np.diff(run.u[:SURVEYED, control].astype(float)) for run in record.runs]
+    energy = sum(np.nansum(change**2) for change in changes)
+    agreement = sum(np.nansum(change[1:] * change[:-1]) for change in changes)
+    still = np.mean(np.concatenate(changes) == 0) if energy else 0.0
+    if not energy or agreement > (1 - JUMPY) * energy:
+        return False
+    # Noise on a measured control is jumpy too, but is small beside the control's own range.
+    values = np.concatenate([run.u[:SURVEYED, control] for run in record.runs]).astype(float)
+    return bool(still > REPEATS or energy / len(values) > JUMPY * np.nanvar(values))
+
+
+def unwrap(record: Record) -> list[str]:
+    """Make the angles of a flow continuous, in copies of their runs, and give their names."""
+    names, unwrapped = record.signature.variables, []
+    if record.signature.kind != "flow":
+        return []
+    with np.errstate(invalid="ignore"):
+        highs = np.fmax.reduce([np.fmax.reduce(run.x[:SURVEYED]) for run in record.runs])
+        lows = np.fmin.reduce([np.fmin.reduce(run.x[:SURVEYED]) for run in record.runs])
+        spans = highs.astype(float) - lows
+    for turn in TURNS:
+        for v in np.flatnonzero((spans > WRAP * turn) & (spans < 1.05 * turn)):
+            steps = np.abs(
+                np.concatenate([np.diff(_known(run.x[:SURVEYED, v])) for run in record.runs])
+            )
+            wraps = steps > WRAP * turn
+            # Every step is either nearly a turn, or small.
+            if wraps.any() and not (steps[~wraps] > (1 - WRAP) * turn).any():
+                unwrapped.append(names[v])
+                for run in record.runs:
+                    run.x = run.x.astype(float)
+                    known = np.isfinite(run.x[:, v])
+                    run.x[known, v] = np.unwrap(run.x[known, v], period=turn)
+    return unwrapped
+
+
+def _known(column: np.ndarray) -> np.ndarray:
+    return column[np.isfinite(column)].astype(float)
+
+
+def quantum(x: np.ndarray) -> np.ndarray:
+    """(variables,): the step in which each of `x` (variables, ..., samples) is read, or 0."""
+    steps = np.zeros(len(x))
+    changes = np.abs(np.diff(x)).reshape(len(x), -1)
+    for v in np.flatnonzero((changes == 0).mean(1) > REPEATS):
+        if len(moves := changes[v][changes[v] > 0]):
+            steps[v] = np.quantile(moves, 0.1)
+    return steps
+
+
+def levels(record: Record) -> dict[int, int]:
+    """The number of distinct values of each control that has few."""
+    counts = {}
+    for i in range(len(record.signature.controls)):
+        values = np.empty(0)
+        for run in record.runs:
+            for first in range(0, len(run.u), SURVEYED):
+                if len(values) <= FEW_LEVELS:
+                    values = np.union1d(values, _known(run.u[first : first + SURVEYED, i]))
+        if 1 < len(values) <= FEW_LEVELS:
+            counts[i] = len(values)
+    return counts

@@ -1,0 +1,116 @@
+"""The extended Kalman filter, with the derivatives of its prediction errors.
+
+Each sample is predicted by integrating from the estimate at the one before. Its values then correct
+the estimate, one at a time, so any of them may be missing. With no process noise every gain is
+zero, and this is plain shooting. With much, it predicts one step ahead from each measurement.
+"""
+
+import numpy as np
+
+from torchisindy.dynamics.field import allocating_kernel, kernel
+from torchisindy.dynamics.integrator import Workspace, advance, iterate
+from torchisindy.dynamics.program import Program
+
+# What decays below this share of its size becomes zero. Subnormal numbers are very slow.
+VANISHED = 1e-30
+
+
+@kernel
+def _propagate(
+    z: np.ndarray, sensitivity: np.ndarray, covariance: np.ndarray, work: np.ndarray
+) -> None:
+    """With z = [x, F, B]: S = F S + [0, B], and P = F P F^T."""
+    n, columns = sensitivity.shape
+    for i in range(n):
+        for c in range(columns):
+            work[i, c] = z[i, 1 + c] if c >= n else 0.0
+        for j in range(n):
+            for c in range(columns):
+                work[i, c] += z[i, 1 + j] * sensitivity[j, c]
+    for i in range(n):
+        for c in range(columns):
+            sensitivity[i, c] = work[i, c] * (abs(work[i, c]) > VANISHED**5)
+    for round_ in range(2):  # Each gives (F P)^T. Chaos would amplify any asymmetry in the end.
+        for i in range(n):
+            for c in range(n):
+                work[c, i] = 0.0
+                for j in range(n):
+                    work[c, i] += z[i, 1 + j] * covariance[j, c]
+        for i in range(n):
+            for c in range(n):
+                covariance[i, c] = (work[i, c] + work[c, i]) / 2 if round_ else work[i, c]
+
+
+@allocating_kernel
+def run_filter(
+    program: Program,
+    coefficients: np.ndarray,
+    starts: np.ndarray,
+    record: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    flow: bool,
+    noise: tuple[np.ndarray, np.ndarray],
+    tolerance: float,
+    workspace: Workspace,
+    results: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+) -> bool:
+    """Fill in the `results` for every run, from its start. False if one diverges.
+
+    They are the states after each sample, the prediction errors, their variances, the gains, and
+    the predictions' derivatives by the run's start and by the coefficients. If those have no
+    columns, the variances and gains are only read. `noise` holds the variance of each
+    measurement, and that which each state gains on the way to the next sample.
+    """
+    (edges, y, durations, controls, scale), (measurement, process) = record, noise
+    states, errors, variances, gains, rows = results
+    n, variables, columns = starts.shape[1], y.shape[1], rows.shape[2]
+    z, covariance = np.zeros((n, 1 + columns)), np.zeros((n, n))
+    sensitivity, work = np.zeros((n, columns)), np.zeros((n, columns))
+    for run in range(len(starts)):
+        for i in range(n):
+            z[i, 0] = starts[run, i]
+            for c in range(columns):
+                sensitivity[i, c] = i == c
+            for j in range(n):
+                covariance[i, j] = process[edges[run], i] * (i == j)
+        for k in range(edges[run], edges[run + 1]):
+            for v in range(variables):
+                if y[k, v] != y[k, v]:
+                    continue
+                errors[k, v] = y[k, v] - z[v, 0]
+                if columns:
+                    variances[k, v] = max(covariance[v, v], 0.0) + measurement[k, v]
+                    for i in range(n):
+                        gains[k, v, i] = covariance[i, v] / variances[k, v]
+                    for c in range(columns):
+                        rows[k, v, c] = sensitivity[v, c]
+                for i in range(n):
+                    gain = gains[k, v, i]
+                    z[i, 0] += gain * errors[k, v]
+                    for c in range(columns):
+                        sensitivity[i, c] -= gain * rows[k, v, c]
+                    for j in range(n if columns else 0):
+                        covariance[i, j] -= gain * gains[k, v, j] * variances[k, v]
+            for i in range(n):
+                z[i, 0] *= abs(z[i, 0]) > VANISHED * scale[i]
+                states[k, i] = z[i, 0]
+            if k + 1 == edges[run + 1]:
+                break
+
+            for i in range(n):
+                for c in range(columns):
+                    z[i, 1 + c] = i == c
+            if not (
+                advance(
+                    program, coefficients, z, durations[k], controls[k], scale, tolerance, workspace
+                )
+                if flow
+                else iterate(program, coefficients, z, variables, controls[k], workspace)
+            ):
+                return False
+            if columns:  # In a flow, half of the process noise comes before the step.
+                for i in range(n):
+                    covariance[i, i] += process[k, i] / 2 if flow else 0.0
+                _propagate(z, sensitivity, covariance, work)
+                for i in range(n):
+                    covariance[i, i] += process[k, i] / 2 if flow else process[k, i]
+    return True

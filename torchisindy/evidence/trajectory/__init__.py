@@ -1,0 +1,1 @@
+"""Evidence from how well a simulation follows the samples."""

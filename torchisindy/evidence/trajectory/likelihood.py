@@ -1,0 +1,232 @@
+"""The likelihood of a record under some equations, and its maximum.
+
+The state obeys the equations, with some process noise, and each value is measured with noise. An
+extended Kalman filter gives the prediction errors e and their variances s, so that
+
+    deviance = -2 log likelihood = sum of (e^2 / s + log s)
+
+This is the prediction-error method (Ljung, System Identification, 1999). As the process noise goes
+to zero it becomes least squares on a simulation from each run's start. A trace of it is enough to
+keep a chaotic simulation beside the samples, and much of it removes the local minima of shooting.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from torchisindy.data.observations import Observations
+from torchisindy.dynamics.program import compiled
+from torchisindy.evidence.trajectory.noise import LEAST_NOISE, Noise, independent_share
+from torchisindy.language.terms import Equation, Term
+from torchisindy.language.vocabulary import Vocabulary
+
+# The integrator may err by this share of the noise, within these bounds.
+INTEGRATION, TOLERANCES = 0.01, (1e-10, 1e-4)
+# A pass is given up after this many evaluations of a flow for each sample, and this many more.
+EVALUATIONS_EACH, EVALUATIONS = 400, 30_000
+# Levenberg-Marquardt stops when a step would gain less than this in deviance.
+CONVERGED, ITERATIONS = 0.01, 20
+# The noise has settled when its variances change by less than this share.
+SAME_NOISE = 0.05
+# Its damping starts here, and moves by this factor, this many times a step at most.
+DAMPING, DAMPING_FACTOR, TRIALS = 1e-9, 10.0, 14
+
+
+class Pass(NamedTuple):
+    """One run of the filter, as `run_filter` fills it in."""
+
+    states: np.ndarray
+    errors: np.ndarray
+    variances: np.ndarray
+    gains: np.ndarray
+    rows: np.ndarray
+
+    @property
+    def squares(self) -> np.ndarray:
+        return self.errors**2 / self.variances
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Everything that is fitted."""
+
+    equations: list[Equation]
+    starts: np.ndarray
+    """(runs, states)."""
+    noise: Noise
+
+
+@dataclass(frozen=True)
+class Fit(Estimate):
+    """An estimate that stays finite over the record."""
+
+    data: Observations
+    filtered: Pass
+
+    def deviance(self, resolution: float = 0.0) -> float:
+        """At each variable's likeliest noise. Errors below a share of its deviation count alike."""
+        data, (variances, squares) = self.data, (self.filtered.variances, self.filtered.squares)
+        counts = np.maximum(data.seen.sum(0), 1)
+        level = np.exp(np.log(variances).sum(0) / counts)
+        least = (LEAST_NOISE * data.scale[: len(level)]) ** 2 + (resolution * data.deviation) ** 2
+        mean = level * squares.sum(0) / counts
+        each = np.log(np.maximum(mean, least)) + np.minimum(mean / least, 1)
+        return float(np.maximum(data.spare, 0) @ each) + self.noise.price
+
+    @cached_property
+    def error(self) -> np.ndarray:
+        """(variables,): the root mean square prediction error, over the deviation."""
+        counts = np.maximum(self.data.seen.sum(0), 1)
+        return np.sqrt((self.filtered.errors**2).sum(0) / counts) / self.data.deviation
+
+    @cached_property
+    def independence(self) -> np.ndarray:
+        """(variables,): the share of the errors that is independent. It is 1 for white noise."""
+        filtered, data = self.filtered, self.data
+        shares = independent_share(filtered.errors / np.sqrt(filtered.variances), data.seen)
+        rounding = self.error * data.deviation < LEAST_NOISE * data.scale[: len(shares)]
+        return np.where(rounding, 1.0, shares)
+
+
+class Likelihood:
+    def __init__(
+        self, data: Observations, vocabulary: Vocabulary, fixed: Mapping[int, Collection[Term]]
+    ) -> None:
+        """The coefficients of the `fixed` terms stay as they are given."""
+        self.data, self.vocabulary, self.fixed = data, vocabulary, fixed
+        self.work, self.limit = 0.0, np.inf
+        """The operations spent so far, roughly, and the count at which every pass is given up."""
+        self.no_process = 0.01 / np.diff(data.edges).max() ** 2
+        """Process noise that moves no state noticeably, unless chaos amplifies it."""
+
+    def filter(self, estimate: Estimate, gains_of: Pass | None = None) -> Pass | None:
+        """With derivatives, or else with the gains of another pass. None if it diverges."""
+        from torchisindy.dynamics.filter import run_filter
+        from torchisindy.dynamics.integrator import Workspace
+
+        data, (program, coefficients) = self.data, compiled(self.vocabulary, estimate.equations)
+        shape, n = data.y.shape, len(data.scale)
+        columns = 0 if gains_of else n + len(coefficients)
+        result = Pass(
+            np.empty((shape[0], n)),
+            np.zeros(shape),
+            gains_of.variances if gains_of else np.ones(shape),
+            gains_of.gains if gains_of else np.zeros((*shape, n)),
+            np.zeros((*shape, columns)),
+        )
+        noise = estimate.noise.variances(data)
+        finest = np.sqrt(noise[0].mean(0) * (1 + estimate.noise.process)) / data.scale[: shape[1]]
+        cost = 40 + n * (n + 3) * columns + 3 * program.terms.size + 20 * len(program.operations)
+        allowed = min(EVALUATIONS + EVALUATIONS_EACH * shape[0], (self.limit - self.work) / cost)
+        if allowed < shape[0]:
+            return None
+        workspace = Workspace.of(n, 1 + columns, len(program.registers), allowed)
+        finite = run_filter(
+            program,
+            coefficients,
+            np.ascontiguousarray(estimate.starts),
+            (data.edges, data.y, data.durations, data.controls, data.scale),
+            data.signature.kind == "flow",
+            noise,
+            float(np.clip(INTEGRATION * finest.min(), *TOLERANCES)),
+            workspace,
+            result,
+        )
+        self.work += (allowed - workspace.memory[-1] + shape[0]) * cost + 200 * data.y.size + 3e5
+        with np.errstate(all="ignore"):
+            finite = finite and np.isfinite(result.squares.sum() + np.square(result.rows).sum())
+        return result if finite else None
+
+    def maximise(
+        self, estimate: Estimate, iterations: int = ITERATIONS, starts_move: bool = True
+    ) -> Fit | None:
+        """Levenberg-Marquardt on the coefficients and starts, in turn with the noise.
+
+        Each step holds the gains and variances still. None if `estimate` diverges.
+        """
+        fit, damping = None, DAMPING
+        for remaining in range(iterations, -1, -1):
+            if (filtered := self.filter(estimate)) is None:
+                break
+            fit = Fit(estimate.equations, estimate.starts, estimate.noise, self.data, filtered)
+            if not remaining:
+                break
+            estimate, moved, damping = self._step(fit, damping, starts_move)
+            noise = fit.noise.refitted(self.data, moved.squares, moved.states)
+            before, after = (each.variances(self.data)[0] for each in (fit.noise, noise))
+            if estimate is fit and np.abs(np.log(after / before)).mean() < SAME_NOISE:
+                break
+            estimate = Estimate(estimate.equations, estimate.starts, noise)
+        return fit
+
+    def _step(self, fit: Fit, damping: float, starts_move: bool) -> tuple[Estimate, Pass, float]:
+        """An estimate with smaller errors, or else `fit`. Then its pass, and the next damping."""
+        normal, cost = self.normal_equations(fit), fit.filtered.squares.sum()
+        normal.cross *= starts_move
+        # Until the noise has been refitted, the errors' variances may be far off.
+        unit = max(cost / max(self.data.spare.sum(), 1), 1e-4)
+        for _ in range(TRIALS):
+            trial, gain = normal.step(damping)
+            if not gain > CONVERGED * unit:
+                break
+            moved = self.filter(trial, gains_of=fit.filtered)
+            if moved is not None and moved.squares.sum() < cost:
+                return trial, moved, damping / DAMPING_FACTOR
+            damping = max(damping, 1e-7) * DAMPING_FACTOR
+        return fit, fit.filtered, DAMPING
+
+    def normal_equations(self, fit: Fit) -> "NormalEquations":
+        self.work += (
+            fit.filtered.rows.size * fit.filtered.rows.shape[2] / 10 + 10 * fit.filtered.rows.size
+        )
+        return NormalEquations(fit, self.fixed)
+
+
+class NormalEquations:
+    """Of the linearised errors. Each run's start meets only its own, and is eliminated by run."""
+
+    def __init__(self, fit: Fit, fixed: Mapping[int, Collection[Term]]) -> None:
+        data, filtered, n = fit.data, fit.filtered, len(fit.data.scale)
+        self.fit, weights = fit, filtered.variances**-0.5
+        self.columns = [(e, term) for e, each in enumerate(fit.equations) for term in each]
+        self.free = np.flatnonzero([term not in fixed.get(e, ()) for e, term in self.columns])
+        by_start = filtered.rows[..., :n] * (weights[..., None] * data.scale)
+        table = filtered.rows[..., n - 1 :] * weights[..., None]
+        table[..., 0] = filtered.errors * weights
+        flat = table.reshape(-1, table.shape[2])
+        self.gram = flat.T @ flat
+        """Of the errors, and then of their derivatives by each coefficient."""
+        self.own = np.add.reduceat(by_start.mT @ by_start, data.edges[:-1])
+        self.cross = np.add.reduceat(by_start.mT @ table, data.edges[:-1])
+
+    def profiled(self, damping: float = 1e-13) -> tuple[np.ndarray, np.ndarray]:
+        """`gram` with the starts at their best, and those regressed on its columns."""
+        sizes = np.einsum("rii->ri", self.own)
+        ridge = (damping + 1e-13) * sizes + 1e-2  # An unobserved state stays near its guess.
+        regression = np.linalg.solve(
+            self.own + ridge[..., None] * np.eye(sizes.shape[1]), self.cross
+        )
+        width = len(self.gram)
+        return self.gram - self.cross.reshape(-1, width).T @ regression.reshape(
+            -1, width
+        ), regression
+
+    def step(self, damping: float) -> tuple[Estimate, float]:
+        """The estimate after a damped step, and the fall in the squares that it should bring."""
+        (gram, regression), free = self.profiled(damping), 1 + self.free
+        norms = np.sqrt(self.gram.diagonal()[free]).clip(1e-150)
+        inner = gram[np.ix_(free, free)] / np.outer(norms, norms)
+        inner += (damping + 1e-13) * np.eye(len(free))
+        weights = np.zeros(len(gram))
+        weights[0], weights[free] = 1, -np.linalg.solve(inner, gram[free, 0] / norms) / norms
+        fit = self.fit
+        equations = [dict(equation) for equation in fit.equations]
+        for (e, term), change in zip(self.columns, weights[1:].tolist(), strict=True):
+            equations[e][term] -= change
+        starts = fit.starts + regression @ weights * fit.data.scale
+        return Estimate(equations, starts, fit.noise), float(
+            self.gram[0, 0] - weights @ gram @ weights
+        )

@@ -1,0 +1,104 @@
+"""The errors that a trajectory is allowed, and their estimation from its prediction errors."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from torchisindy.data.observations import Observations
+
+# The least noise assumed, as a share of a variable's size: above a good ODE solver's error.
+LEAST_NOISE = 1e-7
+# A variance is (1 - w) + w * |x|^power, with the mean of |x|^power as its unit. Power 1 suits
+# counts, and 2 an error that is a share of the value.
+SHAPES = np.array([(0, 0), *((w, p) for p in (1, 2) for w in (0.5, 0.9, 0.99, 0.999, 0.9999))])
+# What a variance that is not constant costs in deviance, for its two parameters.
+SHAPE_PRICE = 10.0
+# And what each further variance costs, where one for all variables would do.
+VARIANCE_PRICE = 5.0
+# The standard errors by which an autocorrelation must stand out.
+CHANCE = 3.5
+
+
+@dataclass(frozen=True)
+class Noise:
+    variance: np.ndarray
+    """(variables,): of the measurements, on average."""
+    shape: np.ndarray
+    """(samples, variables): each value's variance, over that."""
+    process: float
+    """The variance that random forcing adds in a typical step, over the measurement's."""
+    price: float = 0.0
+    """Of the shapes, in deviance."""
+
+    @classmethod
+    def guess(cls, data: Observations, process: float) -> Self:
+        return cls((0.1 * data.deviation) ** 2 / (1 + process), np.ones(data.y.shape), process)
+
+    def with_process(self, process: float) -> Self:
+        """The same prediction errors, shared out anew."""
+        variance = self.variance * (1 + self.process) / (1 + process)
+        return replace(self, variance=variance, process=process)
+
+    def variances(self, data: Observations) -> tuple[np.ndarray, np.ndarray]:
+        """Of each measurement, and what each state gains until the next sample."""
+        signature, count = data.signature, len(self.variance)
+        least = (LEAST_NOISE * data.scale[:count]) ** 2 / (1 + self.process)
+        measurement = np.maximum(self.variance * self.shape, least)
+        process, step = np.zeros((len(measurement), len(data.scale))), signature.step or 1.0
+        forced = process[:, count:] if signature.order == 2 else process[:, :count]
+        forced += self.process * measurement / step ** (2 * signature.order - 2)
+        return measurement, process * (data.durations / step)[:, None]
+
+    def refitted(self, data: Observations, squares: np.ndarray, levels: np.ndarray) -> Self:
+        """The likeliest, given the errors' `squares` over their variances, and the `levels`."""
+        squares, shape, price = squares * self.variances(data)[0], np.ones(squares.shape), 0.0
+        for v in np.flatnonzero(data.spare > SHAPE_PRICE):
+            shape[:, v], cost = _best_shape(squares[:, v], np.abs(levels[:, v]), data.seen[:, v])
+            price += cost
+        variance = (squares / shape).sum(0) / np.maximum(data.spare, 1)
+        # A variable with no values to spare is as noisy, for its size, as the others.
+        known, sizes = data.spare > 0, data.scale[: len(variance)] ** 2
+        if not known.any():
+            return self
+        variance = np.where(known, variance, np.median((variance / sizes)[known]) * sizes)
+        # A few values each give rough variances. If they look alike, they probably are.
+        spare = data.spare.clip(0)
+        pooled = spare @ variance / spare.sum()
+        if spare @ np.log((pooled + 1e-300) / (variance + 1e-300)) < VARIANCE_PRICE * (
+            known.sum() - 1
+        ):
+            variance = np.where(known, pooled, variance)
+        return replace(self, variance=variance, shape=shape, price=price)
+
+
+def _best_shape(
+    squares: np.ndarray, level: np.ndarray, seen: np.ndarray
+) -> tuple[np.ndarray, float]:
+    share, power = SHAPES.T[..., None]
+    sizes = np.stack([np.ones(len(level)), level, level**2]) + 1e-300
+    sizes /= sizes[:, seen].mean(1, keepdims=True)
+    shapes = 1 - share + share * sizes[power[:, 0].astype(int)]
+    mean = (squares[seen] / shapes[:, seen]).mean(1) + 1e-300
+    prices = SHAPE_PRICE * (share[:, 0] > 0)
+    best = (seen.sum() * np.log(mean) + np.log(shapes[:, seen]).sum(1) + prices).argmin()
+    return shapes[best], float(prices[best])
+
+
+def independent_share(residuals: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """(variables,): the effective sample size of `residuals`, over their number.
+
+    That is one over the sum of the autocorrelations that exceed chance: of the first ones, or of
+    all their squares if that is more, as it is for an error that oscillates.
+    """
+    shares = np.ones(seen.shape[1])
+    for v, column in enumerate(residuals.T):
+        r = column[seen[:, v]]
+        if len(r) > 1 and r.any():
+            correlation = np.fft.irfft(np.abs(np.fft.rfft(r, 2 * len(r))) ** 2)[1 : len(r)] / (
+                r @ r
+            )
+            real = np.abs(correlation) > CHANCE / np.sqrt(len(r))
+            first = correlation[: np.append(real & (correlation > 0), False).argmin()]
+            shares[v] = 1 / (1 + 2 * max(first.sum(), np.square(correlation[real]).sum()))
+    return shares
