@@ -9,6 +9,8 @@ from torchisindy.results.report import Report
 
 # The most samples of a free run, and the most runs that are tried.
 LONG, RUNS = 1000, 3
+# Of the integrator. It is far below any error worth reporting.
+TOLERANCE = 1e-6
 
 
 def endure(report: Report, system: System, data: Observations, starts: np.ndarray) -> None:
@@ -16,7 +18,7 @@ def endure(report: Report, system: System, data: Observations, starts: np.ndarra
 
     A noisy start can lie outside the basin of a sound model, so others get their turn first.
     """
-    simulator, count = Simulator(system), data.y.shape[1]
+    simulator, count = Simulator(system, TOLERANCE), data.y.shape[1]
     for run in np.argsort(-np.diff(data.edges), kind="stable")[:RUNS]:
         first, end = data.edges[run], min(data.edges[run + 1], data.edges[run] + LONG)
         times = np.append(0, data.durations[first : end - 1].cumsum())

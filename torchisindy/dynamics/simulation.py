@@ -12,8 +12,8 @@ EVALUATIONS, EVALUATIONS_EACH = 10_000_000, 2000
 
 
 class Simulator:
-    def __init__(self, system: System) -> None:
-        self.signature = system.signature
+    def __init__(self, system: System, tolerance: float = TOLERANCE) -> None:
+        self.signature, self.tolerance = system.signature, tolerance
         self.program, self.coefficients = compiled(system.vocabulary, system.equations)
 
     def path(
@@ -34,7 +34,7 @@ class Simulator:
             np.diff(times).astype(float),
             np.array(controls, float, order="C"),
             np.array(scale, float),
-            TOLERANCE,
+            self.tolerance,
             Workspace.of(len(start), 1, len(self.program.registers), evaluations),
             path,
         )

@@ -1,5 +1,6 @@
 """A fitted trajectory as evidence for the search."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,9 @@ from torchisindy.evidence.rows import TOLERANCE
 from torchisindy.evidence.trajectory.likelihood import Fit, Likelihood
 from torchisindy.evidence.trajectory.noise import LEAST_NOISE
 from torchisindy.language.terms import in_order, multiply
+
+# Sums lose a rough variable beside one fitted this much closer, and to this share of itself.
+UNEVEN, PRECISE = 1e-2, 1e-4
 
 
 class TrajectoryEvidence:
@@ -60,7 +64,7 @@ class TrajectoryEvidence:
             wide = fit
         else:  # An absent term may overflow, and then none can be judged.
             wide = likelihood.maximise(wide, iterations=0) or fit
-        normal = likelihood.normal_equations(wide)
+        normal = likelihood.normal_equations(_evened(wide))
         place = {column: 1 + j for j, column in enumerate(normal.columns)}
         wanted = [0, *(place.get((e, t), -1) for e, terms in dictionaries.items() for t in terms)]
         gram = np.pad(normal.profiled()[0], (0, 1))[np.ix_(wanted, wanted)]
@@ -82,3 +86,10 @@ class TrajectoryEvidence:
         least += (self.resolution * data.deviation) ** 2
         level = np.exp(np.log(self.fit.filtered.variances).sum(0) / data.seen.sum(0).clip(1))
         return float(data.seen.sum(0) @ (least / level))
+
+
+def _evened(fit: Fit) -> Fit:
+    """With less weight on variables that are fitted exactly while others are not yet."""
+    error = np.maximum(fit.error, LEAST_NOISE)
+    widening = np.maximum(min(UNEVEN * error.max(), PRECISE) / error, 1) ** 2
+    return replace(fit, filtered=fit.filtered._replace(variances=fit.filtered.variances * widening))
