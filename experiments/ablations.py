@@ -5,6 +5,7 @@ from unittest.mock import patch
 
 import numpy as np
 
+from torchisindy import fitting
 from torchisindy.data import rows, segments
 from torchisindy.evidence import independent
 from torchisindy.search import family, phases, selection, stages
@@ -39,7 +40,7 @@ def _no_joint():
 
 
 ABLATIONS = {
-    "nothing": list,
+    "nothing more": list,
     "the weak form": lambda: [_finite_differences(), *_no_joint()],
     "the window from the data (48 samples instead)": partial(
         _constant, segments, "bandwidth", lambda *_: 0.5
@@ -55,3 +56,8 @@ ABLATIONS = {
     "strictness on coarse samples": partial(_constant, rows, "COARSE", np.inf),
 }
 """By what is left out: a function that gives the patches."""
+
+
+def rows_alone(without):
+    """The patches of an ablation. They take out the trajectory too, which would hide the loss."""
+    return _constant(fitting, "SEARCH_LIMITS", (0, 0)) + ABLATIONS[without]()

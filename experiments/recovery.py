@@ -19,7 +19,7 @@ import torch
 from matplotlib.figure import Figure
 
 import torchisindy as ti
-from experiments.ablations import ABLATIONS
+from experiments.ablations import ABLATIONS, rows_alone
 from experiments.running import OUTPUT, chosen_parts, one_thread, publish
 from experiments.systems import (
     chaotic_systems,
@@ -76,9 +76,9 @@ def judge(model, truth):
     return Outcome(exact, error, bool(report.warnings), covered, tuple(report.stages))
 
 
-def by_fit(case, without="nothing"):
+def by_fit(case, without=None):
     with ExitStack() as patches:
-        for patch in ABLATIONS[without]():
+        for patch in rows_alone(without) if without else []:
             patches.enter_context(patch)
         return judge(ti.fit(case.x, case.dt), case.truth)
 

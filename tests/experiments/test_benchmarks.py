@@ -13,7 +13,7 @@ def coullet():
 
 
 @pytest.mark.filterwarnings("ignore::torchisindy.FitWarning")
-@pytest.mark.parametrize("ingredient", [name for name in ABLATIONS if name != "nothing"])
+@pytest.mark.parametrize("ingredient", ABLATIONS)
 def test_each_ablation_runs_and_leaves_fit_as_it_was(coullet, ingredient):
     before = recovery.by_fit(coullet)
     assert np.isfinite(recovery.by_fit(coullet, without=ingredient).error)
@@ -24,6 +24,7 @@ def test_each_ablation_runs_and_leaves_fit_as_it_was(coullet, ingredient):
 @pytest.mark.filterwarnings("ignore::torchisindy.FitWarning")
 def test_a_term_whose_parents_died_needs_the_look_ahead(coullet):
     [name] = [name for name in ABLATIONS if "look-ahead" in name]
+    assert recovery.by_fit(coullet, without="nothing more").exact
     assert not recovery.by_fit(coullet, without=name).exact
 
 
