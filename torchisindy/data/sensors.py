@@ -50,11 +50,10 @@ def _jumps(record: Record, control: int) -> bool:
     return bool(still > REPEATS or energy / len(values) > JUMPY * np.nanvar(values))
 
 
-def unwrap(record: Record) -> list[str]:
-    """Make the angles of a flow continuous, in copies of their runs, and give their names."""
-    names, unwrapped = record.signature.variables, []
+def unwrap(record: Record) -> None:
+    """Make the angles of a flow continuous, in copies of their runs."""
     if record.signature.kind != "flow":
-        return []
+        return
     with np.errstate(invalid="ignore"):
         highs = np.fmax.reduce([np.fmax.reduce(run.x[:SURVEYED]) for run in record.runs])
         lows = np.fmin.reduce([np.fmin.reduce(run.x[:SURVEYED]) for run in record.runs])
@@ -67,12 +66,10 @@ def unwrap(record: Record) -> list[str]:
             wraps = steps > WRAP * turn
             # Every step is either nearly a turn, or small.
             if wraps.any() and not (steps[~wraps] > (1 - WRAP) * turn).any():
-                unwrapped.append(names[v])
                 for run in record.runs:
                     run.x = run.x.astype(float)
                     known = np.isfinite(run.x[:, v])
                     run.x[known, v] = np.unwrap(run.x[known, v], period=turn)
-    return unwrapped
 
 
 def _known(column: np.ndarray) -> np.ndarray:
