@@ -2,6 +2,7 @@
 
 from itertools import product
 
+import numpy as np
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -60,10 +61,24 @@ def test_with_noise_for_a_gradient_there_is_always_a_warning(way, noise, seed):
     torch.manual_seed(seed)
     with pytest.warns(ti.FitWarning) as caught:
         model = WAYS[way]([Spoil(NOISES[noise])])
-    [doubt] = [
-        each for each in model.report.warnings if " the loss " in each and "Training" in each
-    ]
+    [doubt] = [each for each in model.report.warnings if " the loss" in each and "Training" in each]
     assert doubt in [str(warning.message) for warning in caught]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_noise_gets_a_warning_even_where_it_may_land_on_the_one_weight_that_matters(seed):
+    torch.manual_seed(seed)
+    t, spoil = np.linspace(0, 4, 200), Spoil(NOISES["as large"])
+    with pytest.warns(ti.FitWarning) as caught:
+        ti.train(noisy(np.exp(-t), 0.01), t, max_degree=1, callbacks=spoil, **QUIET, **UNLOGGED)
+    assert any(str(warning.message).startswith("Training") for warning in caught)
+
+
+@pytest.mark.parametrize("algorithm", ["norm", "value"])
+def test_clipped_gradients_are_still_the_gradients_of_the_loss(algorithm):
+    clipping = {"gradient_clip_val": 0.1, "gradient_clip_algorithm": algorithm}
+    grow(module := Mine(l1=1e-4), **clipping)
+    assert not module.dynamics.report.warnings
 
 
 @pytest.mark.parametrize("way", ["train", "ExpandPrune"])

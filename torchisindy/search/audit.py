@@ -49,6 +49,8 @@ class Audit:
     """The equations whose wanted children all stayed at zero in the last stage."""
     setbacks: int = 0
     """Stages in a row that failed or held some back."""
+    misled: bool = False
+    """Whether the optimizer was ever given something other than the gradient of the loss."""
 
     def accepts(self, fall: float, trained: Equations, demands: Demands) -> bool:
         """Whether training, under which the loss fell by `fall`, may be believed."""
@@ -74,6 +76,11 @@ class Audit:
                 f"Training did not lower the loss in {stages}"
                 f"{', and left every term at zero' * empty}, so the equations may lack terms. "
                 f"{demands.remedy}"
+            )
+        elif self.misled:
+            yield (
+                "Training used gradients that have little to do with the loss, so chance chose the "
+                "terms. Look for a callback or optimizer that alters them."
             )
         elif self.delivered < demands.overall * self.promised - JITTER:
             yield (

@@ -24,6 +24,7 @@ from torchisindy.training.trainer import (
     step_budget,
     without_float64,
 )
+from torchisindy.training.witness import Witness
 
 # A stage may take this share of the Trainer's steps, so that the search ends before they do.
 STAGE_SHARE = 1 / 12
@@ -48,6 +49,7 @@ class ExpandPrune(pl.Callback):
         self._restored: dict[str, Any] | None = None
         self._monitor, self._batches, self._step = Monitor([]), RecentBatches(), 0
         self._narrow: list[nn.Module] = []
+        self._witnesses: dict[str, Witness] = {}
 
     @property
     def schedule(self) -> Schedule:
@@ -109,7 +111,7 @@ class ExpandPrune(pl.Callback):
             self._restored = self._schedule.state_dict()
         self._start(module, trainer.optimizers, step_budget(trainer))
         self._monitor = Monitor(trainer.loggers if trainer.is_global_zero else [])
-        self._batches, self._step = RecentBatches(), trainer.global_step
+        self._batches, self._step, self._witnesses = RecentBatches(), trainer.global_step, {}
         trainer.should_stop |= self.done and self.stop
 
     def on_train_batch_start(
@@ -121,6 +123,10 @@ class ExpandPrune(pl.Callback):
         self._batches.add(trainer, batch, index, schedule.plateau.longest)
         if schedule.due and self._batches.enough and not schedule.ending:
             self._advance(trainer, module)
+
+    def on_after_backward(self, *_: Any) -> None:
+        for witness in self._witnesses.values():
+            witness.after_backward()
 
     def on_before_optimizer_step(self, *_: Any) -> None:
         """One batch whose rollout diverges must not cost the stage."""
@@ -134,6 +140,8 @@ class ExpandPrune(pl.Callback):
         schedule, loss = self.schedule, shown_loss(outputs, trainer.accumulate_grad_batches)
         if schedule.done:
             return
+        for witness in self._witnesses.values():
+            witness.after_step()
         if loss is not None and trainer.global_step > self._step:
             self._step = trainer.global_step
             mean = schedule.observe(loss, ProcessGroup(trainer.strategy))
@@ -147,8 +155,15 @@ class ExpandPrune(pl.Callback):
     def _advance(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         schedule, step = self.schedule, trainer.global_step
         losses = partial(self._batches.losses, trainer, module)
+        for name, witness in self._witnesses.items():
+            schedule.solvers[name].audit.misled |= witness.misled
         with off_the_record(module):
             schedule.advance(losses, ProcessGroup(trainer.strategy))
+        self._witnesses = {
+            name: Witness(solver.layer.head.weight)
+            for name, solver in schedule.solvers.items()
+            if module.automatic_optimization and not schedule.done
+        }
         rewrap(trainer)
         self._monitor.numbers(schedule, step)
         self._monitor.equations(schedule, step)
