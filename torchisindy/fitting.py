@@ -9,18 +9,17 @@ import torch
 from torchisindy.assessment.conclusion import conclude, outline
 from torchisindy.assessment.trajectory import complete_report
 from torchisindy.data.cleaning import FEWEST_ROWS
-from torchisindy.data.observations import observe
+from torchisindy.data.observations import observe, spread
 from torchisindy.data.record import Record
 from torchisindy.evidence.independent import Independent
 from torchisindy.evidence.misfit import misfits, neighbours_agree
-from torchisindy.evidence.trajectory.continuation import FOLLOWS, WHITE
-from torchisindy.evidence.trajectory.likelihood import Likelihood
 from torchisindy.language.terms import Equation
 from torchisindy.model import ISINDy
 from torchisindy.nn.precision import widest
 from torchisindy.problem import Problem, Ragged
 from torchisindy.progress import progress
 from torchisindy.results.report import Report
+from torchisindy.search.following import LONG_STRETCH, Follower, Following, Guesses
 from torchisindy.search.loop import stages
 from torchisindy.search.phases import Phases
 from torchisindy.search.stages import OUT_OF_STAGES, Search
@@ -30,15 +29,17 @@ from torchisindy.threads import one_numpy_thread
 # A pass of the filter costs samples * states^2 * terms. These are the most states, and the most
 # values in all samples, with which a search can afford it. Fitting given terms can afford more.
 SEARCH_LIMITS, REFIT_LIMITS = (8, 60_000), (24, 1_000_000)
-# With fewer samples in a row, the ends of segments and the noise estimate are too rough to rely on.
-LONG_STRETCH = 500
+
+OnStage = Callable[[Search], None]
 
 
-def affordable(record: Record, searching: bool) -> bool:
+def affordable_share(record: Record, searching: bool) -> float:
+    """Of the record's samples, for a trajectory. It is 0 if there are too many states."""
     signature, (states, values) = record.signature, SEARCH_LIMITS if searching else REFIT_LIMITS
     count = len(signature.states)
-    small = count <= states and count * sum(len(run.x) for run in record.runs) <= values
-    return small and signature.kind != "regression"
+    if count > states or signature.kind == "regression":
+        return 0.0
+    return min(values / (count * sum(len(run.x) for run in record.runs)), 1.0)
 
 
 @torch.no_grad()
@@ -52,29 +53,35 @@ def solve(
     like, rules, guesses = widest(device), problem.rules, [guess] if guess else []
     with one_numpy_thread(), progress(rules.n_equations) as on_stage:
         if isinstance(problem, Ragged):
-            record, search = problem.record, Search.start(rules)
-            if not (affordable(record, rules.grows) and _has_enough(record, rules.grows)):
-                raise ValueError(*problem.cause.args)
-            guesses.append(
-                [dict.fromkeys(rules.required(e), 0.0) | each for e, each in search.current.items()]
-            )
-            if (solver := _follow(record, search, guesses, on_stage)) is None:
-                raise ValueError("every simulation of the record diverges: check `functions`")
-            search.close_calls = solver.close_calls()
-            report = complete_report(
-                outline(search, record.signature.equations), search, solver, None
-            )
+            signature = problem.record.signature
+            search, report = _without_rows(problem, guesses, on_stage)
         else:
-            record, search = problem.rows.record, problem.search()
+            signature, search = problem.rows.signature, problem.search()
             phases = problem.phases(problem.rows.on(like))
             for _ in stages(search, phases, phases.solver):
                 on_stage(search)
-            report = _last_word(problem, search, phases, None if by_rows else guesses, on_stage)
+            final = None if by_rows else _last_word(problem, search, phases, guesses, on_stage)
+            search, report = final or (
+                search,
+                conclude(search, phases, problem.bootstrap, problem.seed),
+            )
     model = ISINDy.assemble(
-        record.signature, rules.vocabulary, search.equations, rules.max_degree, like.dtype
+        signature, rules.vocabulary, search.equations, rules.max_degree, like.dtype
     )
     model.report = report
     return model.to(like.device)
+
+
+def _without_rows(problem: Ragged, guesses: Guesses, on_stage: OnStage) -> tuple[Search, Report]:
+    record, search, grows = problem.record, Search.start(problem.rules), problem.rules.grows
+    share = affordable_share(record, grows)
+    if not share or not _has_enough(record, grows):
+        raise ValueError(*problem.cause.args)
+    following = Following(observe(spread(record, share)), search, on_stage)
+    if (solver := following.decide([*guesses, following.bare])) is None:
+        raise ValueError("every simulation of the record diverges: check `functions`")
+    report = outline(search, record.signature.equations)
+    return search, complete_report(report, search, solver, None)
 
 
 def _has_enough(record: Record, searching: bool) -> bool:
@@ -86,56 +93,45 @@ def _has_enough(record: Record, searching: bool) -> bool:
 
 
 def _last_word(
-    problem: Problem,
-    search: Search,
-    phases: Phases,
-    guesses: list[Sequence[Equation]] | None,
-    on_stage: Callable[[Search], None],
-) -> Report:
-    record, grows = problem.rows.record, search.rules.grows
-    wanted = guesses is not None and problem.beta is None and affordable(record, grows)
-    wanted = wanted and (not grows or _in_doubt(search, phases))
-    trial = deepcopy(search, {id(search.rules): search.rules}) if wanted else search
-    report = conclude(search, phases, problem.bootstrap, problem.seed)
-    if guesses is None or not wanted:
-        return report
-    tidied = [search.equations] * (search.equations != trial.equations)
-    solver = _follow(record, trial, [*guesses, *tidied, trial.equations], on_stage)
-    if solver is None or not _prevails(solver, search, report, phases):
-        return report
-    phases.phase.weights, phases.latest, trial.close_calls = (
-        "independent",
-        None,
-        solver.close_calls(),
-    )
-    vars(search).update(vars(trial))
-    report = conclude(search, phases, problem.bootstrap, problem.seed, final=True)
-    return complete_report(report, search, solver, phases)
+    problem: Problem, by_rows: Search, phases: Phases, guesses: Guesses, on_stage: OnStage
+) -> tuple[Search, Report] | None:
+    """The search as the trajectory ends it, with its report. None if the rows' answer stands."""
+    record, rules = problem.rows.record, by_rows.rules
+    share = affordable_share(record, rules.grows) * (problem.beta is None)
+    # Part of a record is worth more than rows on all of it only if their assumptions fail.
+    sure = rules.grows and not _unsure(by_rows, phases)
+    if not share or ((sure or share < 1) and not _mistaken(by_rows, phases)):
+        return None
+    search = deepcopy(by_rows, {id(rules): rules})
+    following = Following(observe(spread(record, share)), search, on_stage)
+    solver = following.decide([*guesses, search.equations])
+    if solver is None or not _prevails(solver):
+        return None
+    report = conclude(search, phases.unweighted(), problem.bootstrap, problem.seed, final=True)
+    return search, complete_report(report, search, solver, phases)
 
 
-def _prevails(solver: TrajectorySolver, by_rows: Search, report: Report, phases: Phases) -> bool:
-    """It does where it leaves only noise. With no exact law, it must have something to offer."""
-    best, rows = solver.best, phases.rows
-    white = best.independence.min() > WHITE
-    if rows.signature.kind == "map":  # An error in its dynamics is best judged one step ahead.
-        # Misfit of a chaotic map looks white in time, but agrees between neighbouring states.
-        states, errors = best.filtered.states[:-1].T, best.filtered.errors[1:].T
-        exact = best.error.max() < 1e-6 or not any(neighbours_agree(states, e) for e in errors)
-        return white and exact and not solver.forced
-    empty = not all(by_rows.equations[e] for e in phases.searched)
-    if white or empty or rows.survey.stretches.length.max() < LONG_STRETCH:
+def _prevails(solver: Follower) -> bool:
+    """An error in the dynamics of a map is best judged one step ahead, as rows do."""
+    if not isinstance(solver, TrajectorySolver) or solver.best.data.signature.kind != "map":
         return True
-    sparser = sum(map(len, best.equations)) <= sum(map(len, by_rows.equations))
-    follows = not solver.forced and best.error.max() < FOLLOWS
-    return follows and (sparser or max(report.free_run_error.values()) > FOLLOWS)
+    # Misfit of a chaotic map looks white in time, but agrees between neighbouring states.
+    best = solver.best
+    states, errors = best.filtered.states[:-1].T, best.filtered.errors[1:].T
+    exact = best.error.max() < 1e-6 or not any(neighbours_agree(states, e) for e in errors)
+    return solver.is_law and exact
 
 
-def _in_doubt(search: Search, phases: Phases) -> bool:
-    """Whether the rows' assumptions fail, or their choice of terms is not clear."""
+def _unsure(search: Search, phases: Phases) -> bool:
+    """Whether the rows' choice of terms is not clear."""
+    short = phases.thinned.survey.stretches.length.max() < LONG_STRETCH
+    return short or any(search.close_calls.values()) or OUT_OF_STAGES in search.reasons.values()
+
+
+def _mistaken(search: Search, phases: Phases) -> bool:
+    """Whether the rows' assumptions fail."""
     rows = phases.thinned
-    short = rows.survey.stretches.length.max() < LONG_STRETCH
-    unsure = any(search.close_calls.values()) or OUT_OF_STAGES in search.reasons.values()
-    if short or unsure or rows.coarse or not any(search.equations[e] for e in phases.searched):
+    if rows.coarse or not any(search.equations[e] for e in phases.searched):
         return True
     if phases.phase.joint:  # The residual is measurement noise, and was weighted as such.
         return False
@@ -143,23 +139,3 @@ def _in_doubt(search: Search, phases: Phases) -> bool:
     if not rows.weak:
         return not all(map(evidence.explained, phases.searched))
     return bool(misfits(evidence))
-
-
-def _follow(
-    record: Record,
-    search: Search,
-    guesses: Sequence[Sequence[Equation]],
-    on_stage: Callable[[Search], None],
-) -> TrajectorySolver | None:
-    """Go on with `search` by the trajectory likelihood. None if no model can be simulated."""
-    rules = search.rules
-    solver = TrajectorySolver(Likelihood(observe(record), rules.vocabulary, rules.fixed), rules)
-    with np.errstate(all="ignore"):  # A trial model may overflow, and then only scores badly.
-        if not solver.begin(guesses):
-            return None
-        search.equations = list(solver.best.equations)
-        search.reopen()
-        for _ in stages(search, solver, solver):
-            on_stage(search)
-    search.equations, solver.likelihood.limit = list(solver.best.equations), np.inf
-    return solver

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchisindy.assessment.bootstrap import BLOCKS
 from torchisindy.data.batches import Batch
 from torchisindy.data.rows import Rows
 from torchisindy.evidence.moments import Equations
@@ -17,6 +18,7 @@ from torchisindy.language.terms import CONSTANT, Equation, in_order
 from torchisindy.results.simulation import runge_kutta
 from torchisindy.search.rules import Rules
 from torchisindy.search.selection import Selection
+from torchisindy.search.stages import FEW_EQUATIONS
 from torchisindy.tensors import indices, to_numpy
 
 # The share of the segments, at the record's end, that is held out. A fifth is the custom.
@@ -46,14 +48,16 @@ def measure(evidence: RowEvidence, equations: Sequence[Equation], rules: Rules) 
     }
     count = len(rows.segments)
     seen = np.arange(count) < max(int(count * (1 - HELD_OUT)), 1)
-    whole, part = evidence.moments_of(
-        dictionaries, np.array([np.ones(count), seen]), corrected=False
-    )
+    # The sandwich is for small systems, where it costs little.
+    each = np.arange(min(BLOCKS, len(rows.numbers)) * (len(equations) <= FEW_EQUATIONS))
+    block = np.searchsorted(rows.numbers, np.arange(count)) * len(each) // len(rows.numbers)
+    parts = np.array([np.ones(count), seen, *(block == each[:, None])])
+    whole, part, *blocks = evidence.moments_of(dictionaries, parts, corrected=False)
     selection = Selection(whole, rules)
     chosen = selection.mask(found)
     # The coefficients saw the whole record, of which these rows may be only a spread.
     share = rows.segments[rows.numbers].samples / rows.segments.samples
-    errors_of = selection.standard_errors(chosen).items()
+    errors_of = selection.standard_errors(chosen, blocks).items()
     accuracy = Accuracy({e: {t: v * share**0.5 for t, v in row.items()} for e, row in errors_of})
     held = rows.numbers[~seen[rows.numbers]]
     if not len(held) or part.rows.min() <= chosen.sum(1).max() + 2:

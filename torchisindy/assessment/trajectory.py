@@ -1,4 +1,4 @@
-"""The report on equations that the trajectory likelihood chose."""
+"""The report on equations that simulations chose."""
 
 from collections.abc import Iterator
 
@@ -6,15 +6,16 @@ import numpy as np
 
 from torchisindy.assessment.doubts import FEW_SAMPLES, doubts, doubts_of_search, few, structured
 from torchisindy.assessment.endurance import endure
+from torchisindy.data.observations import Observations
 from torchisindy.data.tables import counted
 from torchisindy.evidence.independent import Independent
 from torchisindy.evidence.misfit import misfits
-from torchisindy.evidence.trajectory.continuation import WHITE
-from torchisindy.evidence.trajectory.evidence import TrajectoryEvidence
-from torchisindy.evidence.trajectory.likelihood import Fit
+from torchisindy.evidence.trajectory.evidence import FreeRunEvidence, Linearised, TrajectoryEvidence
+from torchisindy.evidence.trajectory.noise import WHITE
 from torchisindy.language.system import System
 from torchisindy.language.terms import in_order
 from torchisindy.results.report import Report
+from torchisindy.search.following import Follower
 from torchisindy.search.phases import Phases
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
@@ -26,47 +27,63 @@ SMOOTH_ERROR, TELLING = 0.01, 4.0
 
 
 def complete_report(
-    report: Report, search: Search, solver: TrajectorySolver, phases: Phases | None
+    report: Report, search: Search, solver: Follower, phases: Phases | None
 ) -> Report:
-    """Replace what the rows said, if there were any, by what the likelihood says."""
-    fit, vocabulary = solver.best, search.rules.vocabulary
-    data, signature = fit.data, fit.data.signature
-    names, variables, runs = signature.equations, signature.variables, len(fit.starts)
+    """Replace what the rows said, if there were any, by what the simulations say."""
+    vocabulary, equations = search.rules.vocabulary, search.equations
+    evidence: Linearised
+    if isinstance(solver, TrajectorySolver):
+        fit, method = solver.best, "by its trajectory"
+        data, starts = fit.data, fit.starts
+        evidence = TrajectoryEvidence(solver.likelihood, fit, float(fit.independence.mean()))
+        _add_noise(report, solver)
+    else:
+        data, method = solver.data, f"by free runs of {solver.horizon:,} samples"
+        starts = solver.states[data.edges[:-1]]
+        values = min(solver.runs.data.spare.sum(), data.spare.sum())
+        rows = max(float(solver.best.independence.mean() * values), 1.0)
+        evidence = FreeRunEvidence(solver.runs, solver.best, rows)
+    signature, runs = data.signature, len(starts)
     report.summary = (
-        f"A {signature.kind} of {counted(len(variables), 'variable')}, fitted on "
-        f"{len(data.y):,} samples{f' in {runs:,} runs' * (runs > 1)}, by its trajectory"
+        f"A {signature.kind} of {counted(len(signature.variables), 'variable')}, fitted on "
+        f"{len(data.y):,} samples{f' in {runs:,} runs' * (runs > 1)}, {method}"
     )
-    measurement, process = fit.noise.variances(data)
-    report.noise = dict(zip(variables, np.sqrt(measurement.mean(0)).tolist(), strict=True))
-    if solver.forced and fit.independence.min() > WHITE:
-        diffusion = np.sqrt(process.sum(0) / data.durations.sum())
-        report.diffusion = {names[e]: float(diffusion[e]) for e in solver.searched}
     report.left_out = data.left_out + [what for what in report.left_out if "as a factor" in what]
 
-    found = {e: in_order(fit.equations[e]) for e in solver.searched}
-    report.standard_errors = {names[e]: {} for e in found}
+    found = {e: in_order(equations[e]) for e in solver.searched}
+    report.standard_errors = {signature.equations[e]: {} for e in found}
     if any(found.values()):
-        evidence = TrajectoryEvidence(solver.likelihood, fit, solver.independence)
         selection = Selection(evidence.moments(found), search.rules)
         for e, errors in selection.standard_errors(selection.mask(found)).items():
-            report.standard_errors[names[e]] = {
+            report.standard_errors[signature.equations[e]] = {
                 vocabulary.spell(t): errors[t] for t in in_order(errors)
             }
 
-    report.warnings = list(_doubts(search, solver, phases))
-    system = System(signature, vocabulary, fit.equations)
-    endure(report, system, data, fit.starts)
+    report.warnings = list(_doubts(search, data, _misfits(solver), phases))
+    endure(report, System(signature, vocabulary, equations), data, starts)
     return report
 
 
-def _doubts(search: Search, solver: TrajectorySolver, phases: Phases | None) -> Iterator[str]:
-    signature, smooth = solver.best.data.signature, _misfits(solver)
+def _add_noise(report: Report, solver: TrajectorySolver) -> None:
+    data = solver.best.data
+    measurement, process = solver.best.noise.variances(data)
+    deviations = np.sqrt(measurement.mean(0)).tolist()
+    report.noise = dict(zip(data.signature.variables, deviations, strict=True))
+    if solver.forced and solver.white:
+        diffusion, names = np.sqrt(process.sum(0) / data.durations.sum()), data.signature.equations
+        report.diffusion = {names[e]: float(diffusion[e]) for e in solver.searched}
+
+
+def _doubts(
+    search: Search, data: Observations, smooth: list[int], phases: Phases | None
+) -> Iterator[str]:
+    names = data.signature.equations
     if phases is None:
-        if (samples := len(solver.best.data.y)) < FEW_SAMPLES:
-            yield few(samples)
-        yield from doubts_of_search(search, signature.equations)
+        if len(data.y) < FEW_SAMPLES:
+            yield few(len(data.y))
+        yield from doubts_of_search(search, names)
         if smooth:
-            yield structured([signature.equations[e] for e in smooth])
+            yield structured([names[e] for e in smooth])
         return
     # An error in one equation spreads to all variables. The rows can tell where it began.
     evidence = Independent(phases.thinned, search.equations, phases.searched)
@@ -74,9 +91,8 @@ def _doubts(search: Search, solver: TrajectorySolver, phases: Phases | None) -> 
     yield from doubts(evidence, search, lacking, rates_read=False)
 
 
-def _misfits(solver: TrajectorySolver) -> list[int]:
+def _misfits(solver: Follower) -> list[int]:
     """The equations whose variable errs smoothly, in a way that only the model is to blame for."""
-    fit: Fit = solver.best
-    closest = np.min([each.error for each in solver.rivals], axis=0)
+    fit, closest = solver.best, np.min([each.error for each in solver.rivals], axis=0)
     blamed = (fit.error > SMOOTH_ERROR) | (fit.error > TELLING * closest)
     return [solver.searched[v] for v in np.flatnonzero(blamed & (fit.independence < WHITE))]

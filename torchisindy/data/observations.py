@@ -18,6 +18,8 @@ from torchisindy.language.signature import Signature
 SLOPE_SAMPLES = 5
 # The samples between the starts of excerpts.
 OFFSET = 10
+# Windows start at this many places at least, unless they would then hold more values than this.
+FEWEST_WINDOWS, WINDOW_VALUES = 8, 6000
 
 
 @dataclass
@@ -49,6 +51,21 @@ class Observations:
         runs_seen = np.logical_or.reduceat(self.seen, self.edges[:-1]).sum(0)
         self.spare = self.seen.sum(0) - runs_seen * len(self.scale) // y.shape[1]
         """(variables,): their values, less those that the starts use up."""
+
+
+def spread(record: Record, share: float) -> Record:
+    """That share of a long record, in pieces from all over it."""
+    if share >= 1:
+        return record
+    lengths = np.array([len(run.x) for run in record.runs])
+    samples = int(share * lengths.sum())
+    whole = Spans(np.arange(len(lengths)), 0 * lengths, lengths)
+    pieces = whole.cut(max(samples // FEWEST_WINDOWS, 2)).thinned(samples)
+    runs = [
+        record.runs[run].part(slice(start, start + length))
+        for run, start, length in zip(pieces.run, pieces.start, pieces.length, strict=True)
+    ]
+    return Record(runs, record.signature)
 
 
 def observe(record: Record) -> Observations:
@@ -84,6 +101,37 @@ def excerpts(record: Record, stretches: Spans, length: int, count: int) -> Obser
     firsts = range(0, min(count * OFFSET, len(t) // 4 + 1), OFFSET)
     parts = [(t[k : k + length], x[k : k + length], u[k : k + length]) for k in firsts]
     return joined(record.signature, parts)
+
+
+def windows(data: Observations, states: np.ndarray, horizon: int) -> Observations:
+    """Runs of up to `horizon` samples, which start at these `states` (samples, states).
+
+    They cover the record, and overlap if they would be few. Of a long record they are a spread.
+    """
+    stride = max(min(horizon - 1, len(data.y) // FEWEST_WINDOWS), 1)
+    spans = np.array(
+        [
+            (first, min(first + horizon, end))
+            for start, end in pairwise(data.edges)
+            for first in range(start, max(end - max(stride // 2, 1), start + 1), stride)
+        ]
+    )
+    share = WINDOW_VALUES / (np.diff(spans).sum() * data.y.shape[1])
+    if share < 1:
+        count = min(max(int(share * len(spans)), FEWEST_WINDOWS), len(spans))
+        spans = spans[np.arange(count) * len(spans) // count]
+    samples = np.concatenate([np.arange(*span) for span in spans])
+    cut = Observations(
+        data.signature,
+        np.append(0, np.diff(spans).cumsum()),
+        data.y[samples],
+        data.durations[samples],
+        data.controls[samples],
+        data.scale,
+        states[spans[:, 0]],
+    )
+    cut.deviation = data.deviation
+    return cut
 
 
 Part = tuple[np.ndarray, np.ndarray, np.ndarray]

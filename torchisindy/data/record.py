@@ -39,6 +39,14 @@ class Run:
         before = self.dropped - np.arange(len(self.dropped))
         return kept + np.searchsorted(before, kept, side="right")
 
+    def part(self, samples: slice) -> "Run":
+        t = self.t if isinstance(self.t, float) else self.t[samples]
+        dropped, spikes = (
+            each[(each >= samples.start) & (each < samples.stop)] - samples.start
+            for each in (self.dropped, self.spikes)
+        )
+        return Run(self.x[samples], t, self.u[samples], self.y[samples], dropped, spikes)
+
     def times(self, samples: np.ndarray) -> np.ndarray:
         if isinstance(self.t, float):
             return samples * self.t

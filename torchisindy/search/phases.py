@@ -8,6 +8,7 @@ The phases come in this order, and a search passes over those that do not apply:
 4. the same weights, on the whole of a long record.
 """
 
+from copy import copy
 from dataclasses import dataclass
 from typing import Literal
 
@@ -62,6 +63,12 @@ class Phases:
     @property
     def rows(self) -> Rows:
         return self.all_rows if self.phase.whole else self.thinned
+
+    def unweighted(self) -> "Phases":
+        """The same rows under independent weights, for equations that other evidence chose."""
+        phases = copy(self)
+        phases.phase, phases.latest = Phase("independent", self.phase.whole), None
+        return phases
 
     def evidence(self, search: Search) -> RowEvidence:
         self.latest = None  # Let go of the old chunks before making new ones.

@@ -133,13 +133,23 @@ class Selection:
         vector = fit.scatter(fit.coefficients) * self.norms[:, :1] / self.norms[:, 1:]
         return self.moments.unpack(vector + self.known, chosen | self.pinned)
 
-    def standard_errors(self, chosen: np.ndarray) -> Equations:
-        fit = subsets.solve(self.problems, chosen)
+    def standard_errors(self, chosen: np.ndarray, blocks: Sequence[Moments] = ()) -> Equations:
+        """The classical ones, or those of the sandwich over `blocks` of the rows where larger.
+
+        The sandwich, H^-1 (sum of g g^T) H^-1 for each block's gradient g, holds even where the
+        weights are wrong, but is noisy. Angrist and Pischke (2009) advise the larger of the two.
+        """
+        fit, norms = subsets.solve(self.problems, chosen), self.norms
         noise = np.maximum(fit.rss, 1e-16) / np.maximum(self.moments.rows - chosen.sum(1), 1)
-        errors = np.sqrt(fit.scatter(fit.variance) * noise[:, None])
-        return self.moments.unpack(
-            errors * self.norms[:, :1] / self.norms[:, 1:], chosen | self.pinned
-        )
+        variance = fit.variance * noise[:, None]
+        if len(blocks) > 1:
+            vector = fit.scatter(fit.coefficients) * norms[:, :1] / norms[:, 1:] + self.known
+            slopes = np.stack([block.shifted(-vector).gram[:, 0, 1:] for block in blocks], -1)
+            slopes /= (norms[:, :1] * norms[:, 1:])[..., None]
+            moves = fit.inverse @ np.take_along_axis(slopes, fit.index[..., None], 1)
+            variance = np.maximum(variance, np.square(moves).sum(-1) / (1 - 1 / len(blocks)))
+        errors = np.sqrt(fit.scatter(variance)) * norms[:, :1] / norms[:, 1:]
+        return self.moments.unpack(errors, chosen | self.pinned)
 
     def close_calls(self, chosen: np.ndarray) -> dict[int, CloseCall]:
         """For each equation whose choice is in doubt."""

@@ -9,6 +9,7 @@ with the target first.
 """
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 
@@ -53,8 +54,8 @@ class LeastSquares:
     real: np.ndarray
     """(problems, chosen): false for the padding."""
     coefficients: np.ndarray
-    variance: np.ndarray
-    """The diagonal of the inverse Gram matrix."""
+    root: np.ndarray
+    """(problems, chosen, chosen): of the inverse Gram matrix."""
     rss: np.ndarray
     regression: np.ndarray
     """(problems, chosen, columns): every column regressed on the chosen ones."""
@@ -62,6 +63,15 @@ class LeastSquares:
     """(problems, columns): with the residual."""
     spare: np.ndarray
     """(problems, columns): the energy outside the chosen columns' span."""
+
+    @property
+    def inverse(self) -> np.ndarray:
+        return self.root.mT @ self.root
+
+    @cached_property
+    def variance(self) -> np.ndarray:
+        """The diagonal of `inverse`."""
+        return np.einsum("bij,bij->bj", self.root, self.root)
 
     def scatter(self, values: np.ndarray) -> np.ndarray:
         """From (problems, chosen) to (problems, columns)."""
@@ -104,7 +114,7 @@ def solve(s: Subsets, chosen: np.ndarray) -> LeastSquares:
         index,
         real,
         regression[..., 0],
-        np.einsum("bij,bij->bj", root, root),
+        root,
         np.maximum(correlation[:, 0], 0),
         regression[..., 1:],
         correlation[:, 1:],

@@ -5,10 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchisindy.dynamics.simulation import Simulator
 from torchisindy.evidence.trajectory.likelihood import Estimate, Fit, Likelihood
 from torchisindy.evidence.trajectory.noise import Noise
-from torchisindy.language.system import System
 from torchisindy.language.terms import Equation
 
 # Process noise starts here, where the filter trusts each measurement, and falls by this factor.
@@ -17,10 +15,6 @@ MOST_PROCESS, RUNG = 1e3, 30.0
 STEPS = 4
 # A simulation follows a record if its errors are within this share of each deviation.
 FOLLOWS, CLOSELY = 0.3, 0.05
-# Errors count as white noise if this share of them is independent.
-WHITE = 0.7
-# The samples from which a model's stability is tried.
-RESTARTS = 5
 # Process noise must lower the deviance by this much for each variable to be believed.
 PROCESS_PRICE = 15.0
 
@@ -80,22 +74,23 @@ def rank(fit: Fit, likelihood: Likelihood) -> int:
     """0 if it leaves only noise or follows closely unaided, 1 if it follows at all, else 2."""
     if fit.noise.process > likelihood.no_process:
         return 2
-    if fit.independence.min() > WHITE or (not fit.noise.process and fit.error.max() < CLOSELY):
+    if fit.white or (not fit.noise.process and fit.error.max() < CLOSELY):
         return 0
     return 1 if fit.error.max() < FOLLOWS else 2
 
 
-def is_stable(fit: Fit, likelihood: Likelihood) -> bool:
-    """Whether simulations stay finite that start from samples, and so slightly off its path."""
-    data, count = fit.data, fit.data.y.shape[1]
-    simulator = Simulator(System(data.signature, likelihood.vocabulary, fit.equations))
-    for first in np.linspace(0, len(data.y), RESTARTS + 1, endpoint=False, dtype=int)[1:]:
-        start, end = fit.filtered.states[first].copy(), data.edges[data.edges > first][0]
-        start[:count] = np.where(data.seen[first], data.y[first], start[:count])
-        times = np.append(0, data.durations[first : end - 1].cumsum())
-        if np.isnan(simulator.path(start, times, data.controls[first : end - 1], data.scale)).any():
-            return False
-    return True
+def tracked(likelihood: Likelihood, equations: Sequence[Equation]) -> Fit | None:
+    """A quick fit with the likeliest process noise, whose states keep close to the record."""
+    data = likelihood.data
+    guess = Estimate(list(equations), data.starts, Noise.guess(data, MOST_PROCESS))
+    best = likelihood.maximise(guess, STEPS)
+    while best is not None and best.noise.process > likelihood.no_process:
+        noise = best.noise.with_process(best.noise.process / RUNG)
+        fit = likelihood.maximise(replace(best, noise=noise), 1)
+        if fit is None or fit.deviance() > best.deviance():
+            break
+        best = fit
+    return best
 
 
 def _is_lost(fit: Fit, likeliest: Fit) -> bool:

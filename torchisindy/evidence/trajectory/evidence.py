@@ -1,7 +1,7 @@
-"""A fitted trajectory as evidence for the search."""
+"""A fitted simulation as evidence for the search."""
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -9,83 +9,100 @@ from torch import Tensor
 
 from torchisindy.evidence.moments import Dictionaries, Moments
 from torchisindy.evidence.rows import TOLERANCE
+from torchisindy.evidence.trajectory.free_runs import Approximation, FreeRuns
 from torchisindy.evidence.trajectory.likelihood import Fit, Likelihood
 from torchisindy.evidence.trajectory.noise import LEAST_NOISE
-from torchisindy.language.terms import in_order, multiply
+from torchisindy.language.terms import Equation, in_order, multiply
 
 # Sums lose a rough variable beside one fitted this much closer, and to this share of itself.
 UNEVEN, PRECISE = 1e-2, 1e-4
 
 
-class TrajectoryEvidence:
-    """The prediction errors as a linear function of the coefficients, absent terms' included."""
+class Linearised(ABC):
+    """A fit's errors as a linear function of the coefficients, absent terms' included."""
 
-    coupled, name = True, "the trajectory"
+    coupled = True
+    name: str
 
-    def __init__(
-        self, likelihood: Likelihood, fit: Fit, independence: float = 1.0, resolution: float = 0.0
-    ) -> None:
-        """`independence` is the share of the errors that count, if they are correlated.
+    def __init__(self, fit: Fit | Approximation, factors: int, rows: float, floor: float) -> None:
+        self.equations, self.factors, self.rows, self.floor = fit.equations, factors, rows, floor
+        self.samples = 1000 * fit.data.y.size  # A child is integrated along with the states.
 
-        `resolution` is as in `Fit.deviance`.
-        """
-        self.resolution = resolution
-        self.likelihood, self.fit, self.equations = likelihood, fit, fit.equations
-        self.rows = max(independence * float(np.maximum(fit.data.spare, 0).sum()), 1.0)
-
-    @property
-    def samples(self) -> int:
-        return 1000 * self.fit.data.y.size  # A child is integrated along with the states.
+    @abstractmethod
+    def gram(self, equations: list[Equation]) -> np.ndarray:
+        """Of the errors and their derivatives, for the fit's terms and more at zero."""
 
     def explained(self, equation: int) -> bool:
-        return bool(self.fit.independence.min() > 0.5)
+        return True  # Looking further ahead would cost more than the whole search.
 
     def scores(self, parents: Dictionaries) -> Tensor:
-        factors = range(len(self.likelihood.vocabulary))
-        scores = np.zeros((len(parents), max(map(len, parents.values())), len(factors)))
+        scores = np.zeros((len(parents), max(map(len, parents.values())), self.factors))
         for score, (e, listed) in zip(scores, parents.items(), strict=True):
-            children = [multiply(parent, factor) for parent in listed for factor in factors]
+            children = [multiply(parent, f) for parent in listed for f in range(self.factors)]
             moments = self.moments({e: in_order([*self.equations[e], *children])})
-            gram = moments.shifted(-moments.vector(dict(enumerate(self.equations)))).standardised()[
-                0
-            ]
+            residual = moments.shifted(-moments.vector(dict(enumerate(self.equations))))
             places = [1 + moments.places[0][e][child] for child in children]
-            score[: len(listed)] = np.abs(gram[0, 0, places]).reshape(len(listed), -1)
+            slopes = residual.standardised()[0][0, 0, places]
+            score[: len(listed)] = np.abs(slopes).reshape(len(listed), -1)
         return torch.from_numpy(scores)
 
     def moments(self, dictionaries: Dictionaries) -> Moments:
-        fit, likelihood = self.fit, self.likelihood
         padded = [
             dict.fromkeys(dictionaries.get(e, ()), 0.0) | each
-            for e, each in enumerate(fit.equations)
+            for e, each in enumerate(self.equations)
         ]
-        wide = Fit(padded, fit.starts, fit.noise, fit.data, fit.filtered)
-        if list(map(len, padded)) == list(map(len, fit.equations)):
-            wide = fit
-        else:  # An absent term may overflow, and then none can be judged.
-            wide = likelihood.maximise(wide, iterations=0) or fit
-        normal = likelihood.normal_equations(_evened(wide))
-        place = {column: 1 + j for j, column in enumerate(normal.columns)}
-        wanted = [0, *(place.get((e, t), -1) for e, terms in dictionaries.items() for t in terms)]
-        gram = np.pad(normal.profiled()[0], (0, 1))[np.ix_(wanted, wanted)]
+        columns = [(e, term) for e, each in enumerate(padded) for term in each]
+        place = {column: 1 + j for j, column in enumerate(columns)}
+        wanted = [0, *(place[e, term] for e, terms in dictionaries.items() for term in terms)]
         return Moments.about(
-            fit.equations,
+            self.equations,
             [list(dictionaries)],
             dictionaries,
-            gram[None],
+            self.gram(padded)[np.ix_(wanted, wanted)][None],
             np.array([self.rows]),
-            np.array([self._floor]),
+            np.array([self.floor]),
             np.array([TOLERANCE]),
             precision=1e-14,
         )
 
-    @cached_property
-    def _floor(self) -> float:
-        data = self.fit.data
-        least = (LEAST_NOISE * data.scale[: data.y.shape[1]]) ** 2
-        least += (self.resolution * data.deviation) ** 2
-        level = np.exp(np.log(self.fit.filtered.variances).sum(0) / data.seen.sum(0).clip(1))
-        return float(data.seen.sum(0) @ (least / level))
+
+class TrajectoryEvidence(Linearised):
+    name = "the trajectory"
+
+    def __init__(self, likelihood: Likelihood, fit: Fit, independence: float = 1.0) -> None:
+        """`independence` is the share of the errors that count, if they are correlated."""
+        data, counts = fit.data, fit.data.seen.sum(0)
+        least = (LEAST_NOISE * data.scale[: len(counts)]) ** 2
+        level = np.exp(np.log(fit.filtered.variances).sum(0) / counts.clip(1))
+        rows = max(independence * float(data.spare.clip(0).sum()), 1.0)
+        super().__init__(fit, len(likelihood.vocabulary), rows, float(counts @ (least / level)))
+        self.likelihood, self.fit = likelihood, fit
+
+    def explained(self, equation: int) -> bool:
+        return self.fit.white
+
+    def gram(self, equations: list[Equation]) -> np.ndarray:
+        likelihood, wide = self.likelihood, replace(self.fit, equations=equations)
+        columns = [(e, term) for e, each in enumerate(equations) for term in each]
+        grown = len(columns) > sum(map(len, self.equations))
+        # An absent term may overflow, and then none can be judged.
+        fit = (likelihood.maximise(wide, iterations=0) if grown else None) or self.fit
+        normal = likelihood.normal_equations(_evened(fit))
+        place = {column: 1 + j for j, column in enumerate(normal.columns)}
+        wanted = [0, *(place.get(column, -1) for column in columns)]
+        return np.pad(normal.profiled()[0], (0, 1))[np.ix_(wanted, wanted)]
+
+
+class FreeRunEvidence(Linearised):
+    name = "free runs"
+
+    def __init__(self, runs: FreeRuns, fit: Approximation, rows: float) -> None:
+        """The errors count as so many `rows`."""
+        super().__init__(fit, len(runs.vocabulary), rows, 0.0)
+        self.runs, self.fit = runs, fit
+
+    def gram(self, equations: list[Equation]) -> np.ndarray:
+        return self.runs.gram(self.fit, equations)
 
 
 def _evened(fit: Fit) -> Fit:

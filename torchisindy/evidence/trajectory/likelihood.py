@@ -19,14 +19,13 @@ import numpy as np
 
 from torchisindy.data.observations import Observations
 from torchisindy.dynamics.program import compiled
-from torchisindy.evidence.trajectory.noise import LEAST_NOISE, Noise, independent_share
+from torchisindy.evidence.trajectory.effort import Effort
+from torchisindy.evidence.trajectory.noise import LEAST_NOISE, WHITE, Noise, independent_share
 from torchisindy.language.terms import Equation, Term
 from torchisindy.language.vocabulary import Vocabulary
 
 # The integrator may err by this share of the noise, within these bounds.
 INTEGRATION, TOLERANCES = 0.01, (1e-10, 1e-4)
-# A pass is given up after this many evaluations of a flow for each sample, and this many more.
-EVALUATIONS_EACH, EVALUATIONS = 400, 30_000
 # Levenberg-Marquardt stops when a step would gain less than this in deviance.
 CONVERGED, ITERATIONS = 0.01, 20
 # The noise has settled when its variances change by less than this share.
@@ -66,12 +65,12 @@ class Fit(Estimate):
     data: Observations
     filtered: Pass
 
-    def deviance(self, resolution: float = 0.0) -> float:
-        """At each variable's likeliest noise. Errors below a share of its deviation count alike."""
+    def deviance(self) -> float:
+        """At each variable's likeliest noise."""
         data, (variances, squares) = self.data, (self.filtered.variances, self.filtered.squares)
         counts = np.maximum(data.seen.sum(0), 1)
         level = np.exp(np.log(variances).sum(0) / counts)
-        least = (LEAST_NOISE * data.scale[: len(level)]) ** 2 + (resolution * data.deviation) ** 2
+        least = (LEAST_NOISE * data.scale[: len(level)]) ** 2
         mean = level * squares.sum(0) / counts
         each = np.log(np.maximum(mean, least)) + np.minimum(mean / least, 1)
         return float(np.maximum(data.spare, 0) @ each) + self.noise.price
@@ -90,6 +89,10 @@ class Fit(Estimate):
         rounding = self.error * data.deviation < LEAST_NOISE * data.scale[: len(shares)]
         return np.where(rounding, 1.0, shares)
 
+    @property
+    def white(self) -> bool:
+        return bool(self.independence.min() > WHITE)
+
 
 class Likelihood:
     def __init__(
@@ -97,8 +100,7 @@ class Likelihood:
     ) -> None:
         """The coefficients of the `fixed` terms stay as they are given."""
         self.data, self.vocabulary, self.fixed = data, vocabulary, fixed
-        self.work, self.limit = 0.0, np.inf
-        """The operations spent so far, roughly, and the count at which every pass is given up."""
+        self.effort = Effort()
         self.no_process = 0.01 / np.diff(data.edges).max() ** 2
         """Process noise that moves no state noticeably, unless chaos amplifies it."""
 
@@ -119,8 +121,9 @@ class Likelihood:
         )
         noise = estimate.noise.variances(data)
         finest = np.sqrt(noise[0].mean(0) * (1 + estimate.noise.process)) / data.scale[: shape[1]]
-        cost = 40 + n * (n + 3) * columns + 3 * program.terms.size + 20 * len(program.operations)
-        allowed = min(EVALUATIONS + EVALUATIONS_EACH * shape[0], (self.limit - self.work) / cost)
+        effort = self.effort
+        affordable = (effort.limit - effort.work) / effort.each(data, program, 1 + columns)
+        allowed = min(effort.evaluations(data), affordable)
         if allowed < shape[0]:
             return None
         workspace = Workspace.of(n, 1 + columns, len(program.registers), allowed)
@@ -135,7 +138,7 @@ class Likelihood:
             workspace,
             result,
         )
-        self.work += (allowed - workspace.memory[-1] + shape[0]) * cost + 200 * data.y.size + 3e5
+        effort.spend(data, program, 1 + columns, allowed - workspace.memory[-1])
         with np.errstate(all="ignore"):
             finite = finite and np.isfinite(result.squares.sum() + np.square(result.rows).sum())
         return result if finite else None
@@ -179,7 +182,7 @@ class Likelihood:
         return fit, fit.filtered, DAMPING
 
     def normal_equations(self, fit: Fit) -> "NormalEquations":
-        self.work += (
+        self.effort.work += (
             fit.filtered.rows.size * fit.filtered.rows.shape[2] / 10 + 10 * fit.filtered.rows.size
         )
         return NormalEquations(fit, self.fixed)

@@ -18,6 +18,8 @@ SHAPE_PRICE = 10.0
 VARIANCE_PRICE = 5.0
 # The standard errors by which an autocorrelation must stand out.
 CHANCE = 3.5
+# Errors count as white noise if this share of them is independent.
+WHITE = 0.7
 
 
 @dataclass(frozen=True)

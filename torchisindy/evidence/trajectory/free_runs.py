@@ -1,0 +1,149 @@
+"""The error of simulations that start from states along a record, and its minimum.
+
+This is the output-error method (Ljung, System Identification, 1999), on windows. It judges a model
+that can only approximate its record, as a user will: by starting it somewhere, and letting it run.
+A start is never fitted, since an unstable model would then be credited for one lucky path.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from torchisindy.data.observations import Observations
+from torchisindy.dynamics.program import compiled
+from torchisindy.evidence.trajectory.effort import Effort
+from torchisindy.evidence.trajectory.noise import independent_share
+from torchisindy.language.terms import Equation, Term
+from torchisindy.language.vocabulary import Vocabulary
+
+# A run diverges if it gets this many of a variable's ranges outside them. From where it first errs
+# by a deviation, its values count as wrong by this many.
+FENCE, LOST = 2.0, 3.0
+# Of the integrator. It is far below the error of any approximation.
+TOLERANCE = 1e-6
+# Levenberg-Marquardt stops when a step would remove less than this share of the squared error.
+CONVERGED = 3e-3
+# Its damping starts here, and moves by this factor, this many times a step at most.
+DAMPING, DAMPING_FACTOR, TRIALS = 1e-9, 10.0, 10
+
+
+@dataclass(frozen=True)
+class Approximation:
+    equations: list[Equation]
+    data: Observations
+    errors: np.ndarray
+    """(samples, variables), in deviations. They are zero where a value is missing."""
+    lost: np.ndarray
+    """(samples,): whether its run has strayed, on its way to diverging."""
+
+    @cached_property
+    def error(self) -> np.ndarray:
+        """(variables,): the root mean square."""
+        return np.sqrt(np.square(self.errors).sum(0) / self.data.seen.sum(0).clip(1))
+
+    @cached_property
+    def mean_square(self) -> float:
+        return float(np.square(self.errors).sum() / self.data.seen.sum())
+
+    @cached_property
+    def independence(self) -> np.ndarray:
+        """(variables,): the share of the errors that is independent. It is 1 for white noise."""
+        return independent_share(self.errors, self.data.seen)
+
+
+class FreeRuns:
+    def __init__(
+        self,
+        data: Observations,
+        vocabulary: Vocabulary,
+        fixed: Mapping[int, Collection[Term]],
+        effort: Effort,
+    ) -> None:
+        """Each run of `data` begins at its `starts`. The `fixed` terms keep their coefficients."""
+        self.data, self.vocabulary, self.fixed, self.effort = data, vocabulary, fixed, effort
+        known = np.vstack([data.y, data.starts[:, : data.y.shape[1]]])
+        low, high = np.nanmin(known, 0), np.nanmax(known, 0)
+        margin = FENCE * np.maximum(high - low, data.deviation)
+        self.fence = np.array([low - margin, high + margin])
+
+    def paths(self, equations: list[Equation], derivatives: bool) -> tuple[np.ndarray, np.ndarray]:
+        """As `shoot` fills them in, and the sample at which each run ended."""
+        from torchisindy.dynamics.integrator import Workspace
+        from torchisindy.dynamics.shooting import shoot
+
+        data, (program, coefficients) = self.data, compiled(self.vocabulary, equations)
+        n = len(data.scale)
+        width = 1 + (n + len(coefficients)) * derivatives
+        paths, allowed = np.zeros((*data.y.shape, width)), self.effort.evaluations(data)
+        workspace = Workspace.of(n, width, len(program.registers), allowed)
+        ends = shoot(
+            program,
+            coefficients,
+            np.ascontiguousarray(data.starts),
+            (data.edges, data.durations, data.controls, data.scale),
+            data.signature.kind == "flow",
+            self.fence,
+            TOLERANCE,
+            workspace,
+            paths,
+        )
+        self.effort.spend(data, program, width, allowed - workspace.memory[-1])
+        return paths, ends
+
+    def run(self, equations: list[Equation]) -> Approximation:
+        data, (paths, ends) = self.data, self.paths(equations, derivatives=False)
+        errors, lost = (data.y - paths[..., 0]) / data.deviation, np.zeros(len(paths), bool)
+        for run in np.flatnonzero(ends < data.edges[1:]):
+            astray = (np.abs(errors[data.edges[run] : ends[run]]) > 1).any(1)
+            lost[data.edges[run] + np.append(astray, True).argmax() : data.edges[run + 1]] = True
+        errors[lost] = LOST
+        return Approximation(equations, data, np.where(data.seen, errors, 0), lost)
+
+    def table(self, fit: Approximation, equations: list[Equation]) -> np.ndarray:
+        """(samples, variables, 1 + terms): the errors, and the paths' derivatives by the terms.
+
+        `equations` are those of `fit`, with any more terms at zero.
+        """
+        data, (paths, _) = self.data, self.paths(equations, derivatives=True)
+        table = paths[..., len(data.scale) :]
+        table[fit.lost] = 0
+        table *= (data.seen / data.deviation)[..., None]
+        table[..., 0] = fit.errors
+        return table
+
+    def gram(self, fit: Approximation, equations: list[Equation]) -> np.ndarray:
+        """Of `table`. A term whose derivative overflows has none."""
+        table = self.table(fit, equations).reshape(fit.errors.size, -1)
+        self.effort.work += table.size * (table.shape[1] / 10 + 10)
+        gram = table.T @ table
+        finite = gram.diagonal() < 1e280
+        return np.where(np.outer(finite, finite), gram, 0)
+
+    def minimise(self, fit: Approximation, steps: int) -> Approximation:
+        """Levenberg-Marquardt on the coefficients."""
+        columns = [(e, term) for e, equation in enumerate(fit.equations) for term in equation]
+        free = np.flatnonzero([term not in self.fixed.get(e, ()) for e, term in columns])
+        damping = DAMPING
+        for _ in range(steps if len(free) else 0):
+            gram = self.gram(fit, fit.equations)
+            norms = np.sqrt(gram.diagonal()[1 + free]).clip(1e-150)
+            energies, axes = np.linalg.eigh(
+                gram[np.ix_(1 + free, 1 + free)] / np.outer(norms, norms)
+            )
+            slope = gram[0, 1 + free] / norms @ axes
+            for _ in range(TRIALS):
+                step = slope / (energies.clip(0) + damping + 1e-14)
+                if not step @ slope > CONVERGED * gram[0, 0]:
+                    return fit
+                equations = [dict(equation) for equation in fit.equations]
+                for j, change in zip(free, (axes @ step / norms).tolist(), strict=True):
+                    equations[columns[j][0]][columns[j][1]] += change
+                if (trial := self.run(equations)).mean_square < fit.mean_square:
+                    fit, damping = trial, damping / DAMPING_FACTOR
+                    break
+                damping = max(damping, 1e-7) * DAMPING_FACTOR
+            else:
+                break
+        return fit

@@ -1,0 +1,96 @@
+"""The last word on a record: an exact law if one leaves only noise, and else an approximation."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from torchisindy.data.observations import Observations
+from torchisindy.evidence.trajectory.continuation import tracked
+from torchisindy.evidence.trajectory.likelihood import Fit, Likelihood
+from torchisindy.language.terms import Equation
+from torchisindy.search.approximation import FreeRunSolver
+from torchisindy.search.loop import stages
+from torchisindy.search.stages import Search
+from torchisindy.search.trajectory import DENSE_TERMS, TrajectorySolver
+from torchisindy.search.verified import support
+
+# A record is long if it has this many samples in a row, and this many values in all.
+LONG_STRETCH, LONG = 500, 2000
+
+Guesses = Sequence[Sequence[Equation]]
+Follower = TrajectorySolver | FreeRunSolver
+
+
+class Following:
+    """Goes on with a `search` by simulating the record."""
+
+    def __init__(
+        self, data: Observations, search: Search, on_stage: Callable[[Search], None]
+    ) -> None:
+        self.data, self.search, self.on_stage, rules = data, search, on_stage, search.rules
+        self.exact = TrajectorySolver(Likelihood(data, rules.vocabulary, rules.fixed), rules)
+        self.bare = [
+            dict.fromkeys(rules.required(e), 0.0) | rules.fixed.get(e, {})
+            for e in range(rules.n_equations)
+        ]
+        self.plenty = data.spare.sum() > LONG
+
+    def decide(self, guesses: Guesses) -> Follower | None:
+        """The solver whose `best` equations the search ends with. None if every model diverges."""
+        grows = self.search.rules.grows
+        guesses = [each for each in guesses if not grows or len(support(each)) <= DENSE_TERMS]
+        with np.errstate(all="ignore"):  # A trial model may overflow, and then only scores badly.
+            if grows and self.data.signature.kind == "flow":
+                solver = self._law_or_approximation(guesses)
+            else:
+                solver = self._law(guesses)
+        if solver is not None:
+            self.search.revise(dict(enumerate(solver.best.equations)))
+            self.search.close_calls = solver.close_calls()
+            solver.effort.limit = np.inf
+        return solver
+
+    def _law_or_approximation(self, guesses: Guesses) -> Follower | None:
+        # On a long record, the search for a law is dear, and needs a sign that there is one.
+        long = self.plenty and np.diff(self.data.edges).max() >= LONG_STRETCH
+        track = self._track(guesses) if long else None
+        exact = self._law(guesses) if track is None or track.white else None
+        if self.exact.is_law:
+            return exact
+        guesses = [*self.exact.frontier, *guesses, self.bare]
+        if (track := track or self._track(guesses)) is None:
+            return exact
+        runs = FreeRunSolver(self.data, track.filtered.states, self.search.rules, guesses)
+        self._run(runs)
+        runs = runs.result
+        if (track := self._track([runs.best.equations])) and track.white:
+            self.exact.consider(track.equations)
+            if self.exact.is_law or (self.exact.white and not runs.follows):
+                self._run(self.exact)
+        # Random forcing is believed only where no free run can follow the record.
+        lawful = self.exact.is_law or (self.exact.white and not runs.follows)
+        return self.exact if lawful else runs
+
+    def _law(self, guesses: Guesses) -> TrajectorySolver | None:
+        for guess in guesses:
+            self.exact.consider(guess)
+        # With plenty of values, a guess that leaves only noise is no local minimum worth escaping.
+        if not (self.plenty and self.exact.white):
+            self.exact.consider_dense()
+        if not self.exact.fits:
+            return None
+        self._run(self.exact)
+        return self.exact
+
+    def _track(self, guesses: Guesses) -> Fit | None:
+        """By the first that stays finite."""
+        rules = self.search.rules
+        likelihood = Likelihood(self.data, rules.vocabulary, rules.fixed)
+        fits = (tracked(likelihood, guess) for guess in [*guesses, self.bare])
+        return next(filter(None, fits), None)
+
+    def _run(self, solver: Follower) -> None:
+        self.search.equations = list(solver.best.equations)
+        self.search.reopen()
+        for _ in stages(self.search, solver, solver):
+            self.on_stage(self.search)

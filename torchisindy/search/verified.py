@@ -1,0 +1,163 @@
+"""Stepwise selection for errors that are not linear: algebra proposes, and real fits decide."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from math import inf
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from torchisindy.evidence.moments import Dictionaries, Equations
+from torchisindy.evidence.protocol import Evidence
+from torchisindy.evidence.rows import TOLERANCE
+from torchisindy.evidence.trajectory.effort import Effort
+from torchisindy.evidence.trajectory.evidence import Linearised
+from torchisindy.evidence.trajectory.free_runs import Approximation
+from torchisindy.evidence.trajectory.likelihood import Fit
+from torchisindy.language.terms import Equation, Term, in_order
+from torchisindy.search.rules import Rules
+from torchisindy.search.selection import CLOSE_CALL, CloseCall, Selection, term_prices
+from torchisindy.search.stages import Search, Solution
+
+# The single moves that are really fitted in a round, and the steps that each of them gets.
+MOVES, STEPS = 6, 10
+# The values that a term needs, if the noise is still to be told from the fit.
+VALUES_PER_TERM = 3
+# The operations that one search may spend. Past them it only drops terms.
+BUDGET = 6e9
+
+Support = frozenset[tuple[int, Term]]
+Score = tuple[bool, int, float]
+"""Whether a fit has too many terms, its class, and its criterion. Less is better."""
+Fitted = TypeVar("Fitted", Fit, Approximation)
+
+
+def support(equations: Sequence[Equation]) -> Support:
+    return frozenset((e, term) for e, equation in enumerate(equations) for term in equation)
+
+
+class Verified(ABC, Generic[Fitted]):
+    """A `Source` and `Solver` that adds, drops and swaps terms for as long as its score falls."""
+
+    best: Fitted
+    hopeless: float
+    """A move is not worth a fit if it is expected to lose by this much, nor after such a gain."""
+
+    def __init__(self, rules: Rules, effort: Effort) -> None:
+        self.rules, self.effort, self.allowance = rules, effort, effort.work + BUDGET
+        self.fits: dict[Support, tuple[Score, Fitted]] = {}
+        self.tries: Counter[Support] = Counter()
+        self.dictionaries: Dictionaries = {}
+        self._studied: tuple[Fitted | None, Dictionaries] = None, {}
+        self.searched = [e for e in range(rules.n_equations) if e not in rules.settled]
+
+    @abstractmethod
+    def score(self, fit: Fitted) -> Score: ...
+
+    @abstractmethod
+    def linearised(self, fit: Fitted) -> Linearised: ...
+
+    @abstractmethod
+    def refitted(self, near: Fitted, equations: list[Equation]) -> Fitted | None:
+        """The best coefficients for `equations`, which linear algebra has predicted from `near`."""
+
+    @abstractmethod
+    def review(self, search: Search) -> None: ...
+
+    def cost(self, fit: Fitted, rows: float, values: float) -> tuple[bool, float]:
+        """Whether its free terms are too many for so many `values`, and the sum of their prices."""
+        required = self.rules.required
+        degrees = [len(t) for e in self.searched for t in fit.equations[e] if t not in required(e)]
+        prices = term_prices(self.rules, np.array([degrees], int), np.array([rows]), TOLERANCE)
+        most = max(values / VALUES_PER_TERM, 2 * len(self.searched))
+        return len(degrees) > most, float(prices.sum())
+
+    def keep(self, fit: Fitted | None) -> None:
+        if fit is not None:
+            score, terms = self.score(fit), support(fit.equations)
+            if terms not in self.fits or score < self.fits[terms][0]:
+                self.fits[terms] = score, fit
+                self.best = min(self.fits.values(), key=lambda entry: entry[0])[1]
+
+    def lead(self, terms: Support) -> float:
+        """By how much the best fit beats the one of these terms."""
+        mine, best = self.fits[terms][0], self.fits[support(self.best.equations)][0]
+        return mine[2] - best[2] if mine[:2] == best[:2] else inf
+
+    @property
+    def rivals(self) -> list[Fitted]:
+        """The fits that compete with the best one."""
+        return [entry[1] for terms, entry in self.fits.items() if self.lead(terms) < inf]
+
+    @property
+    def frontier(self) -> list[list[Equation]]:
+        """The best equations of each size, the best of all first."""
+        by_size: dict[int, list[Equation]] = {}
+        for terms, (_, fit) in sorted(self.fits.items(), key=lambda entry: entry[1][0]):
+            by_size.setdefault(len(terms), fit.equations)
+        return list(by_size.values())
+
+    def evidence(self, search: Search) -> Linearised:
+        search.equations = list(self.best.equations)
+        return self.linearised(self.best)
+
+    @property
+    def busy(self) -> bool:
+        return bool(self.dictionaries)
+
+    def start(self, search: Search, dictionaries: Dictionaries, evidence: Evidence) -> None:
+        self.dictionaries = dictionaries
+
+    def finish(self, search: Search) -> Solution:
+        dictionaries, self.dictionaries = self.dictionaries, {}
+        while True:
+            fit, thrifty = self.best, self.effort.work > self.allowance
+            held = {
+                e: in_order([*terms, *self.best.equations[e]]) for e, terms in dictionaries.items()
+            }
+            if thrifty:  # A little more work may always go to dropping terms.
+                held = {e: in_order(fit.equations[e]) for e in held}
+                self.effort.limit = max(self.effort.limit, self.effort.work + BUDGET / 10)
+            if fit is self._studied[0] and (thrifty or held == self._studied[1]):
+                break
+            own, self._studied = support(fit.equations), (fit, held)
+            for promising, equations in self._proposals(fit, held, 1 if thrifty else MOVES):
+                terms = support(equations)
+                # An earlier fit of these terms may have started from a worse place.
+                if self.tries[terms] < 1 + promising and terms != own:
+                    self.tries[terms] += 1
+                    self.keep(self.refitted(fit, equations))
+                    if self.lead(own) > self.hopeless:
+                        break
+        survivors = {e: self.best.equations[e] for e in dictionaries}
+        return Solution(dictionaries, survivors, self.evidence(search))
+
+    def close_calls(self) -> dict[int, CloseCall | None]:
+        """Where a model that was really fitted drops or swaps one term, and does nearly as well."""
+        chosen, calls = support(self.best.equations), {}
+        for terms in self.fits:
+            lost, gained = chosen - terms, terms - chosen
+            if len(lost) == 1 and len(gained) <= 1 and self.lead(terms) < CLOSE_CALL:
+                [(e, term)] = lost
+                calls[e] = term, next((t for owner, t in gained if owner == e), None)
+        return dict(calls)
+
+    def selection(self, fit: Fitted, dictionaries: Dictionaries) -> Selection:
+        return Selection(self.linearised(fit).moments(dictionaries), self.rules)
+
+    def _proposals(
+        self, fit: Fitted, held: Dictionaries, count: int
+    ) -> Iterator[tuple[bool, list[Equation]]]:
+        """The best subset if the errors were linear in the coefficients, then the best moves."""
+        if not any(held.values()):
+            return
+        selection, current = self.selection(fit, held), dict(enumerate(fit.equations))
+        masks = [selection.best(current), selection.worth_keeping(current)]
+        masks += selection.neighbours(selection.mask(current), count, self.hopeless)
+        for place, mask in enumerate(masks):
+            yield place < 2, merged(fit.equations, selection.refit(mask))
+
+
+def merged(equations: Sequence[Equation], changed: Equations) -> list[Equation]:
+    return [changed.get(e, equation) for e, equation in enumerate(equations)]
