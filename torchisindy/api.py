@@ -168,7 +168,7 @@ def train(
     else:  # Rollouts have local minima, so they start from the best that the rows suggest.
         degrees = range(1, min(max_degree, WARM_START_DEGREE) + 1)
         simpler = (replace(problem, rules=replace(rules, max_degree=d)) for d in degrees)
-        model = Shooting(rows, horizon).best_of(
+        model = Shooting(problem, horizon).best_of(
             solve(each, "cpu", by_rows=True) for each in simpler
         )
         model.max_degree = max_degree

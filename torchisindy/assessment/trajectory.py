@@ -7,6 +7,7 @@ import numpy as np
 from torchisindy.assessment.doubts import FEW_SAMPLES, doubts, doubts_of_search, few, structured
 from torchisindy.assessment.endurance import endure
 from torchisindy.data.observations import Observations
+from torchisindy.data.rows import Rows
 from torchisindy.data.tables import counted
 from torchisindy.evidence.independent import Independent
 from torchisindy.evidence.misfit import misfits
@@ -59,7 +60,7 @@ def complete_report(
                 vocabulary.spell(t): errors[t] for t in in_order(errors)
             }
 
-    report.warnings = list(_doubts(search, data, _misfits(solver), phases))
+    report.warnings = list(_doubts(search, data, _misfits(solver), phases, report))
     endure(report, System(signature, vocabulary, equations), data, starts)
     return report
 
@@ -75,7 +76,7 @@ def _add_noise(report: Report, solver: TrajectorySolver) -> None:
 
 
 def _doubts(
-    search: Search, data: Observations, smooth: list[int], phases: Phases | None
+    search: Search, data: Observations, smooth: list[int], phases: Phases | None, report: Report
 ) -> Iterator[str]:
     names = data.signature.equations
     if phases is None:
@@ -86,8 +87,13 @@ def _doubts(
             yield structured([names[e] for e in smooth])
         return
     # An error in one equation spreads to all variables. The rows can tell where it began.
-    evidence = Independent(phases.thinned, search.equations, phases.searched)
+    rows = phases.thinned
+    evidence = Independent(rows, search.equations, phases.searched)
     lacking = (misfits(evidence) or smooth) if smooth else []
+    if not lacking and rows.weak and (rows.noise > 2 * np.array([*report.noise.values()])).any():
+        # The weak form has mistaken a coarse signal for noise, in which any relation would hide.
+        plain = Rows(rows.record, rows.survey, rows.vocabulary, plain=True).thinned()
+        evidence = Independent(plain, search.equations, phases.searched)
     yield from doubts(evidence, search, lacking, rates_read=False)
 
 

@@ -18,8 +18,8 @@ from torchisindy.language.signature import Signature
 SLOPE_SAMPLES = 5
 # The samples between the starts of excerpts.
 OFFSET = 10
-# Windows start at this many places at least, unless they would then hold more values than this.
-FEWEST_WINDOWS, WINDOW_VALUES = 8, 6000
+# Windows start at this many places at least.
+FEWEST_WINDOWS = 8
 
 
 @dataclass
@@ -51,6 +51,19 @@ class Observations:
         runs_seen = np.logical_or.reduceat(self.seen, self.edges[:-1]).sum(0)
         self.spare = self.seen.sum(0) - runs_seen * len(self.scale) // y.shape[1]
         """(variables,): their values, less those that the starts use up."""
+
+    def cut(self, spans: np.ndarray, starts: np.ndarray) -> "Observations":
+        """The runs between these (first, end) samples. They keep the whole record's units."""
+        lengths = spans[:, 1] - spans[:, 0]
+        edges = np.append(0, lengths.cumsum())
+        samples = np.arange(edges[-1]) + (spans[:, 0] - edges[:-1]).repeat(lengths)
+        y, durations, controls = self.y[samples], self.durations[samples], self.controls[samples]
+        cut = Observations(self.signature, edges, y, durations, controls, self.scale, starts)
+        cut.deviation = self.deviation
+        return cut
+
+    def runs(self, which: np.ndarray) -> "Observations":
+        return self.cut(np.c_[self.edges[which], self.edges[which + 1]], self.starts[which])
 
 
 def spread(record: Record, share: float) -> Record:
@@ -103,10 +116,11 @@ def excerpts(record: Record, stretches: Spans, length: int, count: int) -> Obser
     return joined(record.signature, parts)
 
 
-def windows(data: Observations, states: np.ndarray, horizon: int) -> Observations:
+def windows(data: Observations, states: np.ndarray, horizon: int, most: float) -> Observations:
     """Runs of up to `horizon` samples, which start at these `states` (samples, states).
 
-    They cover the record, and overlap if they would be few. Of a long record they are a spread.
+    They cover the record, and overlap if they would be few. They are a spread, rather than hold
+    over `most` values.
     """
     stride = max(min(horizon - 1, len(data.y) // FEWEST_WINDOWS), 1)
     spans = np.array(
@@ -116,22 +130,27 @@ def windows(data: Observations, states: np.ndarray, horizon: int) -> Observation
             for first in range(start, max(end - max(stride // 2, 1), start + 1), stride)
         ]
     )
-    share = WINDOW_VALUES / (np.diff(spans).sum() * data.y.shape[1])
+    share = most / (np.diff(spans).sum() * data.y.shape[1])
     if share < 1:
         count = min(max(int(share * len(spans)), FEWEST_WINDOWS), len(spans))
         spans = spans[np.arange(count) * len(spans) // count]
-    samples = np.concatenate([np.arange(*span) for span in spans])
-    cut = Observations(
-        data.signature,
-        np.append(0, np.diff(spans).cumsum()),
-        data.y[samples],
-        data.durations[samples],
-        data.controls[samples],
-        data.scale,
-        states[spans[:, 0]],
-    )
-    cut.deviation = data.deviation
-    return cut
+    return data.cut(spans, states[spans[:, 0]])
+
+
+def rough_states(data: Observations) -> np.ndarray:
+    """(samples, states), read off the samples. Missing values are interpolated."""
+    signature, count = data.signature, data.y.shape[1]
+    states = np.empty((len(data.y), len(data.scale)))
+    for start, (first, end) in zip(data.starts, pairwise(data.edges), strict=True):
+        t, x = np.append(0, data.durations[first : end - 1].cumsum()), data.y[first:end].copy()
+        for v, known in enumerate(data.seen[first:end].T):
+            x[:, v] = np.interp(t, t[known], x[known, v]) if known.any() else start[v]
+        if signature.order == 2:
+            states[first:end] = np.hstack([x, np.gradient(x, t, axis=0)])
+        else:
+            x, lags = np.vstack([start.reshape(-1, count)[:0:-1], x]), signature.lags
+            states[first:end] = np.hstack([x[lags - 1 - k : len(x) - k] for k in range(lags)])
+    return states
 
 
 Part = tuple[np.ndarray, np.ndarray, np.ndarray]

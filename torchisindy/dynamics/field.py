@@ -1,7 +1,9 @@
 """The right-hand side of a `Program`, with its derivatives."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
+from zlib import crc32
 
 import numba
 import numpy as np
@@ -11,10 +13,13 @@ from torchisindy.dynamics.program import OPERATIONS
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 ADD, SUB, MUL, DIV, POW, SIN, COS, EXP, LOG, SQRT, ABS, TANH, SIGN = range(len(OPERATIONS))
+# A cached kernel holds copies of those it calls, but Numba watches only the kernel's own file.
+_SOURCES = crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
 
 def allocating_kernel(function: Function, **options: Any) -> Function:
     """Compile on first use. As in NumPy, bad arithmetic gives NaN or infinity, and no error."""
+    function.__qualname__ += f"_{_SOURCES:x}"
     options |= {"error_model": "numpy", "nogil": True}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
@@ -71,7 +76,7 @@ def evaluate(
 
     If `slopes` (states, registers) has rows, its first columns become the Jacobian J. If `z` is
     [x, dx/dx0, dx/dc], for a start x0 and the coefficients c, then `out` follows the variational
-    equations: [f, J @ dx/dx0, J @ dx/dc + df/dc].
+    equations: [f, J @ dx/dx0, J @ dx/dc + df/dc]. The last block may be left out.
     """
     n, width = z.shape
     for i in range(n):
@@ -86,7 +91,7 @@ def evaluate(
         for d in range(terms[t, 1]):
             value *= registers[terms[t, 2 + d]]
         out[terms[t, 0], 0] += coefficients[t] * value
-        if width > 1:
+        if width > 1 + n:
             out[terms[t, 0], 1 + n + t] = value
     if not len(slopes):
         return

@@ -1,6 +1,6 @@
 """The search for the sparsest model that follows a record, where no law is exact."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from copy import copy
 
 import numpy as np
@@ -12,13 +12,16 @@ from torchisindy.evidence.trajectory.evidence import FreeRunEvidence
 from torchisindy.evidence.trajectory.free_runs import Approximation, FreeRuns
 from torchisindy.language.terms import Equation
 from torchisindy.search.rules import Rules
-from torchisindy.search.stages import Search
 from torchisindy.search.verified import BUDGET, STEPS, Score, Verified
 
-# Windows grow by this factor, from at least this many samples.
-GROWTH, SHORTEST = 4, 6
+# Windows grow by this factor. In the first, the states move by about this many deviations.
+GROWTH, FIRST_MOVE = 4, 0.5
+# A model that amplifies a change in its start more than this is judged by its start's errors.
+AMPLIFYING = 10.0
 # They end as this share of the record, or with this many samples if that is more.
 LAST_SHARE, LAST_SAMPLES = 1 / 8, 256
+# Windows need hold no more values than this, since smooth errors repeat themselves.
+WINDOW_VALUES = 6000
 # Errors count as this many times the independent ones among them, since a price is made for the
 # proof of a law. Within these bounds, a term must remove between about 15% and 3% of their squares.
 LENIENCY, COUNTS = 4.0, (150.0, 800.0)
@@ -41,30 +44,40 @@ class FreeRunSolver(Verified[Approximation]):
 
     hopeless = 2.0
 
-    def __init__(
-        self,
-        data: Observations,
-        states: np.ndarray,
-        rules: Rules,
-        guesses: Sequence[Sequence[Equation]],
-    ) -> None:
+    def __init__(self, data: Observations, states: np.ndarray, rules: Rules) -> None:
         """`states` (samples, states) are where runs may start."""
         super().__init__(rules, Effort())
-        self.data, self.states, self.guesses = data, states, [list(each) for each in guesses]
+        self.data, self.states = data, states
         longest = max(LAST_SHARE * len(data.y), LAST_SAMPLES)
         self.longest = int(min(np.diff(data.edges).max(), longest))
-        count = max(int(np.log(self.longest / SHORTEST) / np.log(GROWTH)), 0)
-        self.horizons = [-(-self.longest // GROWTH**k) for k in range(count + 1)]
+        moves = np.diff(states[:, : data.y.shape[1]], axis=0)[data.durations[:-1] > 0]
+        speed = np.sqrt(np.square(moves / data.deviation).mean())
+        self.horizons = [self.longest]
+        while (steps := self.horizons[-1] - 1) > 1 and steps * speed > GROWTH * FIRST_MOVE:
+            self.horizons.append(1 + max(steps // GROWTH, 1))
         self.shorter: FreeRunSolver | None = None
-        self._lengthen()
+
+    def begin(self, guesses: Iterable[Sequence[Equation]]) -> None:
+        self.guesses = [list(guess) for guess in guesses]
+        self._next_windows()
+        for dense in self.complete(self.data.spare.sum()):
+            fit = self.runs.minimise(self.runs.run(dense), STEPS)
+            self.keep(self.refitted(fit, self.thinned(fit)))
+
+    def consider(self, guesses: Iterable[list[Equation]]) -> None:
+        """Refit the most promising of these."""
+        self.allowance = max(self.allowance, self.effort.work + BUDGET / 10)
+        self._refit(sorted(map(self.runs.run, guesses), key=self.score))
 
     @property
-    def result(self) -> "FreeRunSolver":
-        """At the longest windows that were followed. Chaos and random forcing set a limit."""
-        if self.shorter is None:
-            return self
-        bearable = max(FOLLOWS**2, 2 * self.shorter.best.mean_square)
-        return self if self.best.mean_square < bearable else self.shorter
+    def outrun(self) -> bool:
+        """Whether the windows have grown too long to follow, as under chaos or random forcing."""
+        before = np.inf if self.shorter is None else self.shorter.best.mean_square
+        return self.best.mean_square > max(FOLLOWS**2, 2 * before)
+
+    def final(self) -> "FreeRunSolver":
+        """As it was at the longest windows that were followed."""
+        return self.shorter if self.shorter and self.outrun else self
 
     @property
     def follows(self) -> bool:
@@ -85,19 +98,26 @@ class FreeRunSolver(Verified[Approximation]):
         start = min(map(self.runs.run, (equations, safe)), key=lambda fit: fit.mean_square)
         return self.runs.minimise(start, STEPS)
 
-    def review(self, search: Search) -> None:
-        if not search.open and self.horizons and self.result is self:
-            self.shorter = copy(self)
-            self._lengthen()
-            search.reopen()
+    def lengthen(self) -> bool:
+        """Go on to longer windows, if there are any that the model could follow."""
+        if not self.horizons or self.outrun:
+            return False
+        if self._runs_of(self.horizons[-1]).amplification(self.best.equations) > AMPLIFYING:
+            return False
+        self.shorter = copy(self)
+        self._next_windows()
+        return True
 
-    def _lengthen(self) -> None:
+    def _runs_of(self, horizon: int) -> FreeRuns:
+        data = windows(self.data, self.states, horizon, WINDOW_VALUES)
+        return FreeRuns(data, self.rules.vocabulary, self.rules.fixed, self.effort)
+
+    def _next_windows(self) -> None:
         carried, work = [*self.frontier, *self.guesses], self.effort.work
         self.allowance = work + (BUDGET - work) / len(self.horizons)
         self.horizon, self.fits = self.horizons.pop(), {}
         self.tries.clear()
-        data = windows(self.data, self.states, self.horizon)
-        self.runs = FreeRuns(data, self.rules.vocabulary, self.rules.fixed, self.effort)
+        self.runs = self._runs_of(self.horizon)
         starts = [self.runs.run(each) for each in carried]
 
         closest, values = min(starts, key=lambda fit: fit.mean_square), self.data.spare.sum()
@@ -105,7 +125,10 @@ class FreeRunSolver(Verified[Approximation]):
         count = min(np.clip(LENIENCY * independent, *COUNTS), max(values, 1))
         self.counts = np.array([max(count - FEW, 0), min(count, FEW)])
         self.floors = np.array([CLOSELY, EXACT]) ** 2 * self.horizon / self.longest
-        starts[1:] = sorted(starts[1:], key=self.score)
-        for start in starts[:CARRIED]:
-            if len(self.fits) < 2 or self.effort.work < (work + self.allowance) / 2:
+        self._refit([starts[0], *sorted(starts[1:], key=self.score)])
+
+    def _refit(self, starts: list[Approximation]) -> None:
+        halfway = (self.effort.work + self.allowance) / 2
+        for place, start in enumerate(starts[:CARRIED]):
+            if place < 2 or self.effort.work < halfway:
                 self.keep(self.runs.minimise(start, STEPS))

@@ -11,11 +11,13 @@ from torchisindy.language.terms import Equation
 from torchisindy.search.approximation import FreeRunSolver
 from torchisindy.search.loop import stages
 from torchisindy.search.stages import Search
-from torchisindy.search.trajectory import DENSE_TERMS, TrajectorySolver
-from torchisindy.search.verified import support
+from torchisindy.search.trajectory import TrajectorySolver
+from torchisindy.search.verified import DENSE_TERMS, Support, support
 
 # A record is long if it has this many samples in a row, and this many values in all.
 LONG_STRETCH, LONG = 500, 2000
+# With this many values, noise cannot hide a wrong model.
+PLENTY = 400
 
 Guesses = Sequence[Sequence[Equation]]
 Follower = TrajectorySolver | FreeRunSolver
@@ -33,7 +35,6 @@ class Following:
             dict.fromkeys(rules.required(e), 0.0) | rules.fixed.get(e, {})
             for e in range(rules.n_equations)
         ]
-        self.plenty = data.spare.sum() > LONG
 
     def decide(self, guesses: Guesses) -> Follower | None:
         """The solver whose `best` equations the search ends with. None if every model diverges."""
@@ -43,7 +44,8 @@ class Following:
             if grows and self.data.signature.kind == "flow":
                 solver = self._law_or_approximation(guesses)
             else:
-                solver = self._law(guesses)
+                self.exact.consider(guesses)
+                solver = self._law()
         if solver is not None:
             self.search.revise(dict(enumerate(solver.best.equations)))
             self.search.close_calls = solver.close_calls()
@@ -52,30 +54,39 @@ class Following:
 
     def _law_or_approximation(self, guesses: Guesses) -> Follower | None:
         # On a long record, the search for a law is dear, and needs a sign that there is one.
-        long = self.plenty and np.diff(self.data.edges).max() >= LONG_STRETCH
-        track = self._track(guesses) if long else None
-        exact = self._law(guesses) if track is None or track.white else None
-        if self.exact.is_law:
-            return exact
-        guesses = [*self.exact.frontier, *guesses, self.bare]
-        if (track := track or self._track(guesses)) is None:
-            return exact
-        runs = FreeRunSolver(self.data, track.filtered.states, self.search.rules, guesses)
-        self._run(runs)
-        runs = runs.result
-        if (track := self._track([runs.best.equations])) and track.white:
-            self.exact.consider(track.equations)
-            if self.exact.is_law or (self.exact.white and not runs.follows):
-                self._run(self.exact)
+        exact, track = self.exact, self._track(guesses)
+        long = self.data.spare.sum() > LONG and np.diff(self.data.edges).max() >= LONG_STRETCH
+        if track is None or track.white or not long:
+            exact.consider(guesses)
+        if exact.is_law or track is None:
+            return self._law()
+        # Free runs come next, since they find their way where a simulation from one start is lost.
+        runs = FreeRunSolver(self.data, track.filtered.states, self.search.rules)
+        runs.begin([*guesses, self.bare])
+        tried: set[Support] = set()
+        while True:
+            self._run(runs)
+            if (terms := support(runs.best.equations)) not in tried and not runs.outrun:
+                tried.add(terms)
+                if (track := self._track([runs.best.equations])) is not None and track.white:
+                    exact.consider([track.equations])
+            if exact.is_law or not runs.lengthen():
+                break
+        runs = runs.final()
+        if not (long or exact.is_law):
+            exact.consider([runs.best.equations])
         # Random forcing is believed only where no free run can follow the record.
-        lawful = self.exact.is_law or (self.exact.white and not runs.follows)
-        return self.exact if lawful else runs
+        if exact.is_law or (exact.white and not runs.follows) or not long:
+            self._law()
+            if exact.is_law or (exact.white and not runs.follows):
+                return exact
+            runs.consider(exact.frontier)
+            self._run(runs)
+        return runs
 
-    def _law(self, guesses: Guesses) -> TrajectorySolver | None:
-        for guess in guesses:
-            self.exact.consider(guess)
+    def _law(self) -> TrajectorySolver | None:
         # With plenty of values, a guess that leaves only noise is no local minimum worth escaping.
-        if not (self.plenty and self.exact.white):
+        if not (self.exact.white and self.data.spare.sum() > PLENTY):
             self.exact.consider_dense()
         if not self.exact.fits:
             return None

@@ -127,6 +127,20 @@ class Selection:
                 moved[0, [into - 1] if into else []] = True
         return found
 
+    def reductions(self, chosen: np.ndarray) -> list[np.ndarray]:
+        """For one problem: what elimination leaves, and then the best single drop, if they help."""
+        eliminated = subsets.eliminate(self.problems, chosen)
+        fit, single = subsets.solve(self.problems, chosen), chosen.copy()
+        change = subsets.moves(self.problems, chosen, fit)[0, 1:, 0]
+        single[0, fit.index[0, change.argmin()]] &= change.min() >= 0
+        return [mask for mask in (eliminated, single) if mask.sum() < chosen.sum()]
+
+    def prefers(self, fewer: np.ndarray, ratio: float, chosen: np.ndarray) -> bool:
+        """For one problem: whether dropping to `fewer` pays, if that multiplies RSS by `ratio`."""
+        rss = subsets.solve(self.problems, chosen).rss
+        rise = self.problems.misfit(ratio * rss) - self.problems.misfit(rss)
+        return bool(rise[0] < self.problems.price[chosen & ~fewer].sum())
+
     def refit(self, chosen: np.ndarray) -> Equations:
         """Least-squares coefficients for the `chosen` columns, beside the fixed ones."""
         fit = subsets.solve(self.problems, chosen)

@@ -1,6 +1,6 @@
 """The search for an exact law, by the trajectory likelihood."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from math import inf
 
@@ -14,13 +14,10 @@ from torchisindy.evidence.trajectory.continuation import (
 from torchisindy.evidence.trajectory.evidence import TrajectoryEvidence
 from torchisindy.evidence.trajectory.likelihood import Estimate, Fit, Likelihood
 from torchisindy.evidence.trajectory.noise import Noise
-from torchisindy.language.terms import Equation, count_monomials, in_order, monomials
+from torchisindy.language.terms import Equation
 from torchisindy.search.rules import Rules
 from torchisindy.search.stages import Search
-from torchisindy.search.verified import BUDGET, STEPS, Score, Verified, merged
-
-# Complete dictionaries up to this degree, and this size in all, are starts of their own.
-DENSE_DEGREE, DENSE_TERMS = 3, 70
+from torchisindy.search.verified import BUDGET, STEPS, Score, Verified
 
 
 class TrajectorySolver(Verified[Fit]):
@@ -55,34 +52,23 @@ class TrajectorySolver(Verified[Fit]):
         """Whether all of that is in the measurements."""
         return self.white and not self.forced
 
-    def consider(self, guess: Sequence[Equation]) -> None:
+    def consider(self, guesses: Iterable[Sequence[Equation]]) -> None:
         """Fit these terms, from these coefficients."""
-        self.keep(from_scratch(self.likelihood, guess))
+        for guess in guesses:
+            self.keep(from_scratch(self.likelihood, guess))
 
     def consider_dense(self) -> None:
         """Fit complete dictionaries of low degree, and the sparse equations that they suggest."""
-        rules, room = self.rules, min(DENSE_TERMS, self.likelihood.data.spare.sum() / 2)
-        for degree in range(1, min(DENSE_DEGREE, rules.max_degree) + 1):
-            size = count_monomials(len(rules.factors), degree) * len(self.searched)
-            if rules.grows and size <= room and self.effort.work < self.allowance - BUDGET / 3:
-                self._from_complete(degree)
-
-    def _from_complete(self, degree: int) -> None:
-        rules, likelihood, data = self.rules, self.likelihood, self.likelihood.data
-        dense = [dict(rules.fixed.get(e, {})) for e in range(rules.n_equations)]
-        for e in self.searched:
-            allowed = (t for t in monomials(rules.factors, degree) if rules.allows(e, t))
-            dense[e] = dict.fromkeys(in_order([*allowed, *rules.required(e)]), 0.0) | dense[e]
-        if not any(dense[e] for e in self.searched):
-            return
-        fit = likelihood.maximise(Estimate(dense, data.starts, Noise.guess(data, 1.0)), STEPS)
-        for each in (fit, fit and descend(likelihood, fit)):
-            if each is not None:
-                selection = self.selection(each, {e: list(dense[e]) for e in self.searched})
-                sparse = merged(each.equations, selection.refit(selection.best({})))
-                noise = each.noise.with_process(1.0)
-                self.keep(None if each is fit else each)
-                self.keep(descend(likelihood, Estimate(sparse, each.starts, noise)))
+        likelihood, data = self.likelihood, self.likelihood.data
+        for dense in self.complete(data.spare.sum()):
+            if self.effort.work > self.allowance - BUDGET / 3:
+                return
+            fit = likelihood.maximise(Estimate(dense, data.starts, Noise.guess(data, 1.0)), STEPS)
+            simulated = fit and descend(likelihood, fit)
+            self.keep(simulated)
+            for each in filter(None, (fit, simulated)):
+                sparse = Estimate(self.thinned(each), each.starts, each.noise.with_process(1.0))
+                self.keep(descend(likelihood, sparse))
 
     def refitted(self, near: Fit, equations: list[Equation]) -> Fit | None:
         likelihood, estimate = self.likelihood, Estimate(equations, near.starts, near.noise)

@@ -15,13 +15,15 @@ from torchisindy.evidence.trajectory.effort import Effort
 from torchisindy.evidence.trajectory.evidence import Linearised
 from torchisindy.evidence.trajectory.free_runs import Approximation
 from torchisindy.evidence.trajectory.likelihood import Fit
-from torchisindy.language.terms import Equation, Term, in_order
+from torchisindy.language.terms import Equation, Term, count_monomials, in_order, monomials
 from torchisindy.search.rules import Rules
 from torchisindy.search.selection import CLOSE_CALL, CloseCall, Selection, term_prices
 from torchisindy.search.stages import Search, Solution
 
 # The single moves that are really fitted in a round, and the steps that each of them gets.
 MOVES, STEPS = 6, 10
+# Complete dictionaries up to this degree, and this size in all, are starts of their own.
+DENSE_DEGREE, DENSE_TERMS = 3, 70
 # The values that a term needs, if the noise is still to be told from the fit.
 VALUES_PER_TERM = 3
 # The operations that one search may spend. Past them it only drops terms.
@@ -30,7 +32,7 @@ BUDGET = 6e9
 Support = frozenset[tuple[int, Term]]
 Score = tuple[bool, int, float]
 """Whether a fit has too many terms, its class, and its criterion. Less is better."""
-Fitted = TypeVar("Fitted", Fit, Approximation)
+Fitted = TypeVar("Fitted", bound=Fit | Approximation)
 
 
 def support(equations: Sequence[Equation]) -> Support:
@@ -62,8 +64,8 @@ class Verified(ABC, Generic[Fitted]):
     def refitted(self, near: Fitted, equations: list[Equation]) -> Fitted | None:
         """The best coefficients for `equations`, which linear algebra has predicted from `near`."""
 
-    @abstractmethod
-    def review(self, search: Search) -> None: ...
+    def review(self, search: Search) -> None:
+        """A chance to reopen the search after a stage."""
 
     def cost(self, fit: Fitted, rows: float, values: float) -> tuple[bool, float]:
         """Whether its free terms are too many for so many `values`, and the sum of their prices."""
@@ -113,11 +115,9 @@ class Verified(ABC, Generic[Fitted]):
         dictionaries, self.dictionaries = self.dictionaries, {}
         while True:
             fit, thrifty = self.best, self.effort.work > self.allowance
-            held = {
-                e: in_order([*terms, *self.best.equations[e]]) for e, terms in dictionaries.items()
-            }
+            held = _with_survivors(dictionaries, fit.equations)
             if thrifty:  # A little more work may always go to dropping terms.
-                held = {e: in_order(fit.equations[e]) for e in held}
+                held = _with_survivors(dict.fromkeys(held, ()), fit.equations)
                 self.effort.limit = max(self.effort.limit, self.effort.work + BUDGET / 10)
             if fit is self._studied[0] and (thrifty or held == self._studied[1]):
                 break
@@ -143,6 +143,25 @@ class Verified(ABC, Generic[Fitted]):
                 calls[e] = term, next((t for owner, t in gained if owner == e), None)
         return dict(calls)
 
+    def complete(self, values: float) -> Iterator[list[Equation]]:
+        """Whole dictionaries of growing degree, at zero, while so many `values` can bear them."""
+        rules = self.rules
+        for degree in range(1, min(DENSE_DEGREE, rules.max_degree) + 1):
+            size = count_monomials(len(rules.factors), degree) * len(self.searched)
+            if not rules.grows or size > min(DENSE_TERMS, values / 2):
+                return
+            dense = [dict(rules.fixed.get(e, {})) for e in range(rules.n_equations)]
+            for e in self.searched:
+                allowed = (t for t in monomials(rules.factors, degree) if rules.allows(e, t))
+                dense[e] = dict.fromkeys(in_order([*allowed, *rules.required(e)]), 0.0) | dense[e]
+            if any(dense[e] for e in self.searched):
+                yield dense
+
+    def thinned(self, fit: Fitted) -> list[Equation]:
+        """The best subset of its terms, if the errors were linear in the coefficients."""
+        selection = self.selection(fit, {e: list(fit.equations[e]) for e in self.searched})
+        return merged(fit.equations, selection.refit(selection.best({})))
+
     def selection(self, fit: Fitted, dictionaries: Dictionaries) -> Selection:
         return Selection(self.linearised(fit).moments(dictionaries), self.rules)
 
@@ -157,6 +176,10 @@ class Verified(ABC, Generic[Fitted]):
         masks += selection.neighbours(selection.mask(current), count, self.hopeless)
         for place, mask in enumerate(masks):
             yield place < 2, merged(fit.equations, selection.refit(mask))
+
+
+def _with_survivors(dictionaries: Dictionaries, equations: list[Equation]) -> Dictionaries:
+    return {e: in_order([*terms, *equations[e]]) for e, terms in dictionaries.items()}
 
 
 def merged(equations: Sequence[Equation], changed: Equations) -> list[Equation]:

@@ -34,20 +34,18 @@ class LossSolver(TrainedSolver):
     demands = Demands(
         0.0, 0.25, "Check `lr` and the gradients, or lower `l1`, which is in the units of the loss."
     )
-    only_residual = False
 
-    def __init__(self, layer: ISINDy, rules: Rules | None = None) -> None:
+    def __init__(self, layer: ISINDy) -> None:
         signature, equations = layer.signature, layer.equations()
-        if rules is None:
-            given = range(len(signature.variables) * (signature.order - 1))
-            fixed = {e: equations[e] for e in given}
-            rules = Rules(
-                layer.vocabulary,
-                len(equations),
-                layer.max_degree,
-                fixed=fixed,
-                settled=frozenset(given),
-            )
+        given = range(len(signature.variables) * (signature.order - 1))
+        fixed = {e: equations[e] for e in given}
+        rules = Rules(
+            layer.vocabulary,
+            len(equations),
+            layer.max_degree,
+            fixed=fixed,
+            settled=frozenset(given),
+        )
         search = Search.start(rules)
         search.equations = [
             found | known for found, known in zip(equations, search.equations, strict=True)
@@ -55,7 +53,7 @@ class LossSolver(TrainedSolver):
         super().__init__(layer, search)
 
     def advance(self, training: Training) -> None:
-        self.probe = Probe(self.layers, training.losses, training.processes, self.only_residual)
+        self.probe = Probe(self.layers, training.losses, training.processes)
         super().advance(training)
 
     def evidence(self, search: Search) -> LossEvidence:

@@ -53,6 +53,7 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
         if phase := solver.get("phase"):
             joint, provisional = phase.pop("joint"), phase.pop("may_try_joint")
             phase["weights"] = "joint" if joint else "provisional" if provisional else "independent"
-            if solver["state"] != "done":  # Its loss had other units, so the stage starts again.
-                solver["state"] = "new"
+        # The losses of `train` had other units, so their stage starts again.
+        if (phase or "steps" in solver) and solver["state"] != "done":
+            solver["state"] = "new"
     return state

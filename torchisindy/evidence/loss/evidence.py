@@ -227,8 +227,6 @@ class LossEvidence:
         ratio = self._ceiling / (rows * noise.sum() + 1e-300)
         if ratio < 1:  # Samples repeat or correlate, and are fewer than they seem.
             rows *= max(ratio, 1 / DISAGREEMENT)
-        elif self.probe.only_residual:  # Decoys can miss noise, as in a rollout's fast phase.
-            noise *= ratio
         elif ratio < DISAGREEMENT:  # That, or the loss has other parts: meet halfway.
             noise *= ratio**0.5
         for group, gram in zip(groups, grams, strict=True):

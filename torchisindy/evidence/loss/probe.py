@@ -30,11 +30,7 @@ UNUSED = (
 class Probe:
     """The mean loss over the batches and processes. Each question leaves the layer as it was."""
 
-    def __init__(
-        self, layers: Layers, losses: Losses, processes: ProcessGroup, only_residual: bool
-    ) -> None:
-        self.only_residual = only_residual
-        """Whether the loss is known to be a squared error of this layer, and nothing else."""
+    def __init__(self, layers: Layers, losses: Losses, processes: ProcessGroup) -> None:
         self.layers, self.losses, self.vocabulary = layers, losses, layers.library.vocabulary
         self.reduce, self.broadcast = processes.reduce, processes.broadcast
         self.processes, self.scale = processes.size, LOSS_SCALE

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchisindy.evidence.moments import Dictionaries, Moments
 from torchisindy.evidence.rows import TOLERANCE
+from torchisindy.evidence.trajectory.free_runs import TOLERANCE as INTEGRATOR
 from torchisindy.evidence.trajectory.free_runs import Approximation, FreeRuns
 from torchisindy.evidence.trajectory.likelihood import Fit, Likelihood
 from torchisindy.evidence.trajectory.noise import LEAST_NOISE
@@ -98,7 +99,8 @@ class FreeRunEvidence(Linearised):
 
     def __init__(self, runs: FreeRuns, fit: Approximation, rows: float) -> None:
         """The errors count as so many `rows`."""
-        super().__init__(fit, len(runs.vocabulary), rows, 0.0)
+        floor = (10 * INTEGRATOR) ** 2 * fit.errors.size
+        super().__init__(fit, len(runs.vocabulary), rows, floor)
         self.runs, self.fit = runs, fit
 
     def gram(self, equations: list[Equation]) -> np.ndarray:

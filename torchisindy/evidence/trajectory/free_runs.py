@@ -6,8 +6,10 @@ A start is never fitted, since an unstable model would then be credited for one 
 """
 
 from collections.abc import Collection, Mapping
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -23,6 +25,8 @@ from torchisindy.language.vocabulary import Vocabulary
 FENCE, LOST = 2.0, 3.0
 # Of the integrator. It is far below the error of any approximation.
 TOLERANCE = 1e-6
+# A change in a start that is small, but far above that.
+NUDGE = 1e-3
 # Levenberg-Marquardt stops when a step would remove less than this share of the squared error.
 CONVERGED = 3e-3
 # Its damping starts here, and moves by this factor, this many times a step at most.
@@ -54,6 +58,9 @@ class Approximation:
 
 
 class FreeRuns:
+    by_starts = False
+    """Whether even a plain run needs its derivatives by the start."""
+
     def __init__(
         self,
         data: Observations,
@@ -68,14 +75,27 @@ class FreeRuns:
         margin = FENCE * np.maximum(high - low, data.deviation)
         self.fence = np.array([low - margin, high + margin])
 
-    def paths(self, equations: list[Equation], derivatives: bool) -> tuple[np.ndarray, np.ndarray]:
+    def starting_at(self, starts: np.ndarray) -> Self:
+        runs = copy(self)
+        runs.data = copy(self.data)
+        runs.data.starts = starts
+        return runs
+
+    def share(self, rank: int, processes: int) -> Self:
+        """One process's part of the runs."""
+        runs = copy(self)
+        if processes > 1:
+            runs.data = self.data.runs(np.arange(rank, len(self.data.starts), processes))
+        return runs
+
+    def paths(self, equations: list[Equation], by_terms: bool) -> tuple[np.ndarray, np.ndarray]:
         """As `shoot` fills them in, and the sample at which each run ended."""
         from torchisindy.dynamics.integrator import Workspace
         from torchisindy.dynamics.shooting import shoot
 
         data, (program, coefficients) = self.data, compiled(self.vocabulary, equations)
         n = len(data.scale)
-        width = 1 + (n + len(coefficients)) * derivatives
+        width = 1 + n * (by_terms or self.by_starts) + len(coefficients) * by_terms
         paths, allowed = np.zeros((*data.y.shape, width)), self.effort.evaluations(data)
         workspace = Workspace.of(n, width, len(program.registers), allowed)
         ends = shoot(
@@ -93,7 +113,12 @@ class FreeRuns:
         return paths, ends
 
     def run(self, equations: list[Equation]) -> Approximation:
-        data, (paths, ends) = self.data, self.paths(equations, derivatives=False)
+        return self.approximation(equations, *self.paths(equations, by_terms=False))
+
+    def approximation(
+        self, equations: list[Equation], paths: np.ndarray, ends: np.ndarray
+    ) -> Approximation:
+        data = self.data
         errors, lost = (data.y - paths[..., 0]) / data.deviation, np.zeros(len(paths), bool)
         for run in np.flatnonzero(ends < data.edges[1:]):
             astray = (np.abs(errors[data.edges[run] : ends[run]]) > 1).any(1)
@@ -101,21 +126,33 @@ class FreeRuns:
         errors[lost] = LOST
         return Approximation(equations, data, np.where(data.seen, errors, 0), lost)
 
-    def table(self, fit: Approximation, equations: list[Equation]) -> np.ndarray:
-        """(samples, variables, 1 + terms): the errors, and the paths' derivatives by the terms.
+    def amplification(self, equations: list[Equation]) -> float:
+        """By how much a typical run magnifies a small change in its start."""
+        data, count = self.data, self.data.y.shape[1]
+        nudge = np.zeros(len(data.scale))
+        nudge[:count] = NUDGE * data.deviation * np.cos(np.arange(count))
+        nudged = self.starting_at(data.starts + nudge)
+        change = nudged.run(equations).errors - self.run(equations).errors
+        return float(np.median(np.maximum.reduceat(np.abs(change).max(1), data.edges[:-1])) / NUDGE)
 
-        `equations` are those of `fit`, with any more terms at zero.
-        """
-        data, (paths, _) = self.data, self.paths(equations, derivatives=True)
-        table = paths[..., len(data.scale) :]
+    def table(self, fit: Approximation, paths: np.ndarray) -> np.ndarray:
+        """(samples, variables, 1 + terms): the errors, and the paths' derivatives by the terms."""
+        data = self.data
+        table = paths[..., len(data.scale) :] * (data.seen / data.deviation)[..., None]
         table[fit.lost] = 0
-        table *= (data.seen / data.deviation)[..., None]
         table[..., 0] = fit.errors
         return table
 
+    def slopes(self, equations: list[Equation]) -> tuple[Approximation, np.ndarray]:
+        """With the gradient of half the sum of squared errors."""
+        paths, ends = self.paths(equations, by_terms=True)
+        fit = self.approximation(equations, paths, ends)
+        return fit, -np.einsum("sv,svc->c", fit.errors, self.table(fit, paths)[..., 1:])
+
     def gram(self, fit: Approximation, equations: list[Equation]) -> np.ndarray:
-        """Of `table`. A term whose derivative overflows has none."""
-        table = self.table(fit, equations).reshape(fit.errors.size, -1)
+        """Of `table`, for the terms of `fit` and any more at zero. One that overflows has none."""
+        table = self.table(fit, self.paths(equations, by_terms=True)[0])
+        table = table.reshape(fit.errors.size, -1)
         self.effort.work += table.size * (table.shape[1] / 10 + 10)
         gram = table.T @ table
         finite = gram.diagonal() < 1e280

@@ -20,6 +20,9 @@ from torchisindy.training.solver import TrainedSolver
 class ProblemModule(ISINDyModule):
     """An epoch is one stage. A batch is only a step's number: the data stays on the device."""
 
+    solver: TrainedSolver
+    """Made by `configure_solver`, once the device and the process are known."""
+
     def __init__(
         self,
         model: ISINDy,
@@ -32,6 +35,22 @@ class ProblemModule(ISINDyModule):
         super().__init__(model, lr, l1, period)
         self.problem, self.steps = problem, period
         self.fingerprint = fingerprint(problem, horizon)
+        self.watched: dict[str, Tensor] = {}
+
+    def losses(self) -> tuple[Tensor, Tensor]:
+        """The loss to lower, and one in fixed units to watch."""
+        raise NotImplementedError
+
+    def on_train_start(self) -> None:
+        if self.solver.state == "new":  # A checkpoint of format 1 brings another penalty and rate.
+            self.trainer.optimizers[0].param_groups[0].update(l1=self.l1, initial_lr=self.lr)
+            self.trainer.lr_scheduler_configs[0].scheduler.base_lrs = [self.lr]
+
+    def training_step(self, batch: Any, index: int) -> Any:
+        if not self.solver.busy:  # Lightning saves no last checkpoint unless a step is taken.
+            return {"loss": 0 * self.model.head.weight.sum(), **self.watched}
+        loss, self.watched["fixed_loss"] = self.losses()
+        return {"loss": loss, **self.watched}
 
     def train_dataloader(self) -> DataLoader:
         return DataLoader(list(range(self.steps)), batch_size=None)  # type: ignore[arg-type]
@@ -50,7 +69,7 @@ class RowsModule(ProblemModule):
     """Trains on the regression rows that `fit` would solve."""
 
     solver: RowSolver
-    """Made by `configure_solver`, once the device and the process are known."""
+    step: Step
 
     def __init__(self, model: ISINDy, problem: Problem) -> None:
         self.kind = RowSolver if problem.beta is None else LassoSolver
@@ -59,8 +78,6 @@ class RowsModule(ProblemModule):
             super().__init__(model, problem, None, lr=0.1, l1=1 / 3, period=50)
         else:  # Here the trained weights are the answer, so a stage must converge.
             super().__init__(model, problem, None, lr=0.1, l1=problem.beta, period=500)
-        self.step: Step | None = None
-        self.watched: dict[str, Tensor] = {}
 
     def configure_solver(self, layer: ISINDy) -> TrainedSolver:
         rows = self.problem.rows.on(layer.head.weight.detach())
@@ -69,36 +86,29 @@ class RowsModule(ProblemModule):
         self.solver = self.kind(layer, self.problem, rows)
         return self.solver
 
-    def on_train_start(self) -> None:
-        if self.solver.state == "new":  # A checkpoint of format 1 brings another penalty.
-            self.trainer.optimizers[0].param_groups[0]["l1"] = self.l1
-
     def on_train_batch_start(self, batch: Any, index: int) -> None:
-        self.step = next(self.solver.feed.steps) if self.solver.busy else None
+        if self.solver.busy:
+            self.step = next(self.solver.feed.steps)
 
-    def training_step(self, batch: Any, index: int) -> Any:
-        if self.step is None:  # Lightning saves no last checkpoint unless a step is taken.
-            return {"loss": 0 * self.model.head.weight.sum(), **self.watched}
-        loss, self.watched["fixed_loss"] = self.solver.feed.losses(self.step)
-        return {"loss": loss, **self.watched}
+    def losses(self) -> tuple[Tensor, Tensor]:
+        return self.solver.feed.losses(self.step)
 
 
 class ShootingModule(ProblemModule):
-    """Trains on rollouts of `horizon` steps."""
+    """Trains on rollouts of `horizon` steps, which are simulated on the host."""
+
+    solver: RolloutSolver
 
     def __init__(self, model: ISINDy, problem: Problem, horizon: int) -> None:
-        shooting = Shooting(problem.rows, horizon)
-        # Steps are dear, and Newton's method follows them, so they need only move terms off zero.
-        super().__init__(model, problem, horizon, lr=0.01, l1=1e-6, period=25)
+        shooting = Shooting(problem, horizon)
+        super().__init__(model, problem, horizon, lr=0.1, l1=1 / 3, period=25)
         self.shooting = shooting
 
     def configure_solver(self, layer: ISINDy) -> TrainedSolver:
-        if self.shooting.trained < self.trainer.world_size:
+        if len(self.shooting.rollouts(self.shooting.horizon).data.starts) < self.trainer.world_size:
             raise ValueError(f"too few samples for {self.trainer.world_size} processes: use one")
-        share = slice(self.global_rank, self.shooting.trained, self.trainer.world_size)
-        self.shooting.load(layer.head.weight.detach(), share)
-        return RolloutSolver(layer, self.problem, self.shooting)
+        self.solver = RolloutSolver(layer, self.problem, self.shooting)
+        return self.solver
 
-    def training_step(self, batch: Any, index: int) -> Any:
-        loss, first_step = self.shooting.losses(self.model)
-        return {"loss": loss, "fixed_loss": first_step}
+    def losses(self) -> tuple[Tensor, Tensor]:
+        return self.solver.losses(self.global_rank, self.trainer.world_size)

@@ -29,7 +29,7 @@ CHILDREN, FEWEST_CHILDREN = 600, 8
 EXEMPTION = 100.0
 
 
-class RowSolver(TrainedSolver):
+class SquaresSolver(TrainedSolver):
     """Each stage is a Lasso on the children, in units of the residual R that it starts with:
 
         RSS(w) / (2 * sqrt(R * price)) + l1 * sum(|w|)
@@ -38,6 +38,33 @@ class RowSolver(TrainedSolver):
     its price. One penalty and one learning rate thus suit any units, noise and record length.
     """
 
+    def choose_units(self, moments: Moments) -> dict[int, Units]:
+        residual = moments.residual(moments.vector(self.search.current))
+        resolved = 100 * moments.precision * moments.gram[:, 0, 0]
+        sizes = np.maximum(residual, np.maximum(moments.floor, resolved)).tolist()
+        price = prices(moments, self.search.rules, self.search.current)
+        return {
+            e: Units(size, (size * price[e]) ** 0.5)
+            for group, size in zip(moments.equations, sizes, strict=True)
+            for e in group
+        }
+
+    def scale(
+        self, e: int, gram: np.ndarray, place: dict[Term, int], children: dict[Term, Candidate]
+    ) -> dict[Term, Slot]:
+        """A survivor's weight is its change, so the penalty holds it still and cannot shrink it."""
+        equation, size = self.search.equations[e], self.units[e].size
+        slots = standardised(gram, place, self.free(e, equation), size, centred=False)
+        held = {term: slot._replace(base=equation[term]) for term, slot in slots.items()}
+        return held | orthogonal(children, size)
+
+    def expect(self, candidates: Candidates, price: dict[int, float]) -> None:
+        """The penalty follows the price, so it is never at fault for a child that stays at zero."""
+        super().expect(candidates, price)
+        self.audit.wanted = {}
+
+
+class RowSolver(SquaresSolver):
     demands = Demands(
         0.5, 0.9, "Look for a Trainer option or callback that holds the weights back, or use `fit`."
     )
@@ -67,31 +94,6 @@ class RowSolver(TrainedSolver):
 
     def quadratic(self, evidence: RowEvidence, dictionaries: Dictionaries) -> Moments:
         return evidence.moments(dictionaries, corrected=False)
-
-    def choose_units(self, moments: Moments) -> dict[int, Units]:
-        residual = moments.residual(moments.vector(self.search.current))
-        resolved = 100 * moments.precision * moments.gram[:, 0, 0]
-        sizes = np.maximum(residual, np.maximum(moments.floor, resolved)).tolist()
-        price = prices(moments, self.search.rules, self.search.current)
-        return {
-            e: Units(size, (size * price[e]) ** 0.5)
-            for group, size in zip(moments.equations, sizes, strict=True)
-            for e in group
-        }
-
-    def scale(
-        self, e: int, gram: np.ndarray, place: dict[Term, int], children: dict[Term, Candidate]
-    ) -> dict[Term, Slot]:
-        """A survivor's weight is its change, so the penalty holds it still and cannot shrink it."""
-        equation, size = self.search.equations[e], self.units[e].size
-        slots = standardised(gram, place, self.free(e, equation), size, centred=False)
-        held = {term: slot._replace(base=equation[term]) for term, slot in slots.items()}
-        return held | orthogonal(children, size)
-
-    def expect(self, candidates: Candidates, price: dict[int, float]) -> None:
-        """The penalty follows the price, so it is never at fault for a child that stays at zero."""
-        super().expect(candidates, price)
-        self.audit.wanted = {}
 
     def fall(self, before: Equations, after: Equations) -> float:
         both = with_constant({e: [*before[e], *after[e]] for e in before})

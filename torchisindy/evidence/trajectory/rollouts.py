@@ -1,0 +1,68 @@
+"""Multiple shooting: short runs whose starts are fitted too, since first samples are noisy.
+
+The starts are eliminated by variable projection (Golub and Pereyra, 1973). With A the derivative
+of a run's path by its start, the errors and their derivatives are multiplied by
+
+    I - A (A^T A)^-1 A^T
+
+which leaves what no change of the start could explain. Each square e^2 then counts as
+`T log(1 + e^2 / T)`, so that a few runs which go astray do not rule the sum.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchisindy.evidence.trajectory.free_runs import Approximation, FreeRuns
+from torchisindy.language.terms import Equation
+
+# Gauss-Newton steps on the starts. Each moves a state by this share of its size at most.
+SETTLING, FURTHEST = 3, 0.5
+# The T above, in variances.
+TEMPER = 0.1
+
+
+class Rollouts(FreeRuns):
+    by_starts = True
+
+    def approximation(
+        self, equations: list[Equation], paths: np.ndarray, ends: np.ndarray
+    ) -> Approximation:
+        fit = super().approximation(equations, paths, ends)
+        errors = fit.errors[..., None]
+        errors = (errors - self._explained(fit, paths, errors)[0])[..., 0]
+        return replace(fit, errors=np.sign(errors) * np.sqrt(TEMPER * np.log1p(errors**2 / TEMPER)))
+
+    def table(self, fit: Approximation, paths: np.ndarray) -> np.ndarray:
+        table = super().table(fit, paths)
+        table -= self._explained(fit, paths, table)[0]
+        squares = fit.errors**2 / TEMPER + 1e-300
+        table *= (np.sqrt(np.expm1(squares) / squares) * np.exp(-squares))[..., None]
+        table[..., 0] = fit.errors
+        return table
+
+    def settled(self, equations: list[Equation]) -> "Rollouts":
+        """With the starts at their best for `equations`, so that the projection is exact."""
+        runs = self
+        for _ in range(SETTLING):
+            paths, ends = runs.paths(equations, by_terms=False)
+            fit = FreeRuns.approximation(runs, equations, paths, ends)
+            moves = runs._explained(fit, paths, fit.errors[..., None])[1][..., 0]
+            moves[ends < self.data.edges[1:]] = 0
+            starts = runs.data.starts + moves.clip(-FURTHEST, FURTHEST) * self.data.scale
+            runs = runs.starting_at(starts)
+        return runs
+
+    def _explained(
+        self, fit: Approximation, paths: np.ndarray, table: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Regress `table` on A, run by run: its fitted values, and the moves of the starts."""
+        data, n = self.data, len(self.data.scale)
+        by_start = np.where(fit.lost[:, None, None], 0, paths[..., 1 : 1 + n]) * data.scale
+        by_start *= (data.seen / data.deviation)[..., None]
+        own, cross = (
+            np.add.reduceat(by_start.mT @ each, data.edges[:-1]) for each in (by_start, table)
+        )
+        own += (1e-12 * np.einsum("rii->ri", own) + 1e-9)[..., None] * np.eye(n)
+        moves = np.linalg.solve(own, cross)
+        return by_start @ moves.repeat(np.diff(data.edges), 0), moves
