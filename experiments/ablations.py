@@ -3,8 +3,6 @@
 from functools import partial
 from unittest.mock import patch
 
-import numpy as np
-
 from torchisindy import fitting
 from torchisindy.data import rows, segments
 from torchisindy.evidence import independent
@@ -53,7 +51,6 @@ ABLATIONS = {
     "starts from complete dictionaries": partial(_constant, selection, "WIDEST_START", 0),
     "trial terms": partial(_constant, selection, "TRIAL_TERMS", 0),
     "the price of degree": partial(_constant, selection, "DEGREE_PRICE", 0),
-    "strictness on coarse samples": partial(_constant, rows, "COARSE", np.inf),
 }
 """By what is left out: a function that gives the patches."""
 

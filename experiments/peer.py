@@ -1,6 +1,7 @@
 """PySINDy 2.1.0, as the benchmarks call it."""
 
 import warnings
+from itertools import product
 
 import numpy as np
 import pysindy as ps
@@ -50,3 +51,13 @@ def weak_fits(x, dt, degree=4):
         optimizers = [ps.STLSQ(threshold, alpha=0) for threshold in THRESHOLDS]
         optimizers += [ps.STLSQ(size * share, alpha=0, normalize_columns=True) for share in SHARES]
         return [_coefficients(library, each.fit(columns, target).coef_) for each in optimizers]
+
+
+def short_fits(x, dt):
+    """Fits to a short record: degrees 1 to 3, four thresholds, and rates raw or smoothed."""
+    rates = [ps.FiniteDifference(), ps.SmoothedFiniteDifference()]
+    for degree, threshold, rate in product((1, 2, 3), (0.003, 0.03, 0.1, 0.3), rates):
+        library = ps.PolynomialLibrary(degree)
+        with warnings.catch_warnings(action="ignore"):
+            model = ps.SINDy(ps.STLSQ(threshold), library, rate).fit(x, t=dt)
+        yield _coefficients(library, model.coefficients())

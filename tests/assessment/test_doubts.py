@@ -89,7 +89,7 @@ def test_max_degree_is_blamed_only_for_the_equations_that_need_more(noisy_lorenz
 
 
 def test_hidden_variable_leaves_a_structured_residual(noisy_lorenz):
-    assert "residual of x1 is" in warned(fit(noisy_lorenz[:, :2], 0.01), "structured")
+    assert "x1 is structured" in warned(fit(noisy_lorenz[:, :2], 0.01), "structured")
 
 
 def test_missing_function_leaves_a_structured_residual_until_it_is_given():

@@ -40,6 +40,11 @@ def test_precisely_the_spikes_are_dropped_neighbours_included(noisy_lorenz):
     assert cleaned(x, 0.01)[0].runs[0].dropped.tolist() == spikes
 
 
+def test_heavy_tailed_noise_is_not_taken_for_spikes():
+    noise = 0.02 * np.random.default_rng(0).standard_t(3, 5000)
+    assert len(cleaned(np.sin(0.02 * np.arange(5000)) + noise, 0.02)[0].runs[0].spikes) <= 1
+
+
 def test_plain_algorithm_sees_a_map_with_its_spikes(henon):
     x = henon.copy()
     x[500] = 50

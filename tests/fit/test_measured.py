@@ -39,6 +39,14 @@ def test_pendulum_gives_its_sine_from_the_angle_alone(measured, part):
     acceleration = model.coefficients()["theta_dot"]
     assert len(acceleration) <= 3
     assert acceleration["sin(theta)"] == pytest.approx(64.22, rel=0.01)
+    assert model.report.left_out == []
+
+
+def test_cylinder_wake_gets_a_small_model_that_runs_through_its_transient(measured):
+    x = measured("cylinder_pod.csv")[["a1", "a2", "a9"]].to_numpy()
+    model = fit(x, 0.1)
+    assert sum(map(len, model.coefficients().values())) <= 24
+    assert np.sqrt(np.mean((model.free_run(x[500:], 0.1) - x[500:]) ** 2)) < 0.3
 
 
 def test_encounters_lower_the_hares_and_raise_the_lynx(measured):

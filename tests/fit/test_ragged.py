@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import expm
+from scipy.signal import lfilter
 
 import torchisindy as ti
 from experiments.systems import LORENZ, System, noisy
@@ -43,7 +44,7 @@ def test_quantised_sensor_loses_no_sample():
     t = np.arange(800.0)
     model = fit(np.round(12 * (1 - np.exp(-t / 250)) + 0.3), t)
     assert_recovers(model, {"x0": {"1": 12.3 / 250, "x0": -1 / 250}}, rel=0.05)
-    assert model.report.left_out == []
+    assert model.report.left_out == model.report.warnings == []
 
 
 def test_smooth_error_of_a_filter_brings_no_false_term(rng):
@@ -171,3 +172,23 @@ def test_degenerate_columns_give_finite_equations(kinds, samples, flow):
     *x, u = (columns[kind] for kind in kinds)
     model = fit(np.column_stack(x), 0.1 if flow else None, u=u, max_degree=3)
     assert model.head.weight.isfinite().all()
+
+
+def test_approximation_runs_from_states_along_its_record_not_only_from_one_start():
+    """An oscillation grows onto its cycle by a law that is no polynomial."""
+    law = ti.ISINDy.from_equations(
+        {"x": "x*(0.2 - 0.4*tanh(x^2 + y^2)) - y", "y": "y*(0.2 - 0.4*tanh(x^2 + y^2)) + x"}
+    )
+    x = law.free_run(np.full((1500, 2), 1e-3), 0.1)
+    model = fit(x, 0.1)
+    assert sum(map(len, model.coefficients().values())) <= 12
+    for first in (100, 250, 700):
+        assert np.abs(model.free_run(x[first:], 0.1) - x[first:]).max() < 0.1
+
+
+def test_record_too_long_to_simulate_whole_is_judged_on_a_spread(rng, monkeypatch):
+    monkeypatch.setattr("torchisindy.fitting.SEARCH_LIMITS", (8, 8000))
+    x = lfilter([0.1], [1, -0.96], rng.standard_normal(40_000))
+    model = fit(x, 0.02)
+    assert_recovers(model, {"x0": {"x0": -2}}, rel=0.2)
+    assert "8,000 samples in 8 runs" in model.report.summary

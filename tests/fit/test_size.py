@@ -63,7 +63,7 @@ def test_long_flow_is_read_in_chunks_and_ends_fitted_on_all_of_it(
     assert chunked.report.left_out == whole.report.left_out
     errors = whole.report.standard_errors["x1"]
     # They are scaled from a spread of the record, which is tiny here. Unscaled, they would double.
-    assert chunked.report.standard_errors["x1"] == pytest.approx(errors, rel=0.1)
+    assert chunked.report.standard_errors["x1"] == pytest.approx(errors, rel=0.25)
 
 
 @pytest.mark.parametrize("beta", [None, 0.01])

@@ -43,7 +43,7 @@ class Witness(pl.Callback):
             "weights": {name: value.tolist() for name, value in layer.state_dict().items()},
             "coefficients": layer.coefficients(),
         }
-        if hasattr(module, "solver"):
+        if hasattr(getattr(module, "solver", None), "phases"):
             seen["segments"] = module.solver.phases.all_rows.numbers.tolist()
         Path(f"{self.case}-{trainer.global_rank}.json").write_text(json.dumps(seen))
 

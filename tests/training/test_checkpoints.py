@@ -23,6 +23,9 @@ from tests.training.support import (
     whole,
 )
 from torchisindy.cli import main
+from torchisindy.data.record import make_record
+from torchisindy.problem import pose
+from torchisindy.training.record.checkpoints import _digest, fingerprint
 
 LAST = Path("lightning_logs/version_0/checkpoints/last.ckpt")
 LOGGED = {"logger": True, "enable_checkpointing": True}
@@ -64,6 +67,13 @@ def test_checkpoint_of_a_newer_format_asks_for_an_upgrade():
     torch.save(checkpoint, "newer.ckpt")
     with pytest.raises(ValueError, match="upgrade torchisindy"):
         train(TABLE, y=TARGET, resume="newer.ckpt")
+
+
+def test_fingerprint_is_of_the_angles_as_they_were_given():
+    angle = (0.3 * np.arange(100)) % (2 * np.pi)
+    problem = pose(make_record(angle, 0.1))
+    assert problem.rows.record.unwrapped == ["x0"]
+    assert fingerprint(problem, None)["data"] == _digest(make_record(angle, 0.1))
 
 
 @pytest.mark.parametrize(

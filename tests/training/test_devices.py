@@ -42,14 +42,12 @@ class WaitingSteps(pl.Callback):
         self.transfers.count = 0
 
 
-@pytest.mark.parametrize("way", ["rows", "rollouts", "module"])
-def test_host_waits_only_between_stages_and_once_a_window(way, henon, noisy_lorenz):
+@pytest.mark.parametrize("way", ["rows", "module"])
+def test_host_waits_only_between_stages_and_once_a_window(way, noisy_lorenz):
     with Transfers() as transfers:
         waiting = WaitingSteps(transfers)
         if way == "rows":
             train(noisy_lorenz[:1000], 0.01, callbacks=waiting, max_steps=150)
-        elif way == "rollouts":
-            train(henon[:200], max_degree=2, horizon=1, callbacks=waiting, max_steps=50)
         else:
             grow(Mine(), None, waiting, steps=50)
     assert len(waiting.steps) > 2

@@ -110,6 +110,21 @@ def test_horizon_finds_a_flow_from_eight_samples_a_period():
     assert "rollouts of 1 step" in model.report.summary
 
 
+def test_horizon_finds_a_second_order_flow_from_positions_alone():
+    starts = np.random.default_rng(0).uniform(-3, 3, (6, 2))
+    runs = [noisy(VAN_DER_POL.record(30, 0.4, x0), 0.005, i)[:, :1] for i, x0 in enumerate(starts)]
+    law = {"x0": {"x0_dot": 1}, "x0_dot": {"x0": -1, "x0_dot": 1, "x0^2*x0_dot": -1}}
+    assert_recovers(train(runs, 0.4, order=2, horizon=2, max_degree=3), law, rel=0.03)
+
+
+def test_horizon_is_not_biased_by_the_noise_of_first_samples():
+    """Taken as exact, they would make this decay about half as fast again."""
+    decay = np.exp(-0.2 * np.arange(8))[:, None]
+    x = [decay + 0.2 * noise for noise in np.random.default_rng(0).normal(size=(100, 8, 1))]
+    model = train(x, 0.2, horizon=1, max_degree=1, exclude=["1"])
+    assert_recovers(model, {"x0": {"x0": -1}}, rel=0.15)
+
+
 def test_horizon_finds_a_forced_map():
     x, u = forced_map()
     model = train(noisy(x, 0.001), u=u, horizon=2, max_degree=3)

@@ -37,12 +37,10 @@ def conclude(
     structured: list[int] = []
     if not isinstance(search, PlainSearch):
         structured = [] if phases.phase.joint else misfits(evidence)
-        # Quadrature errors are misfit too, although they pass for noise.
-        suspect = list(searched) if rows.coarse else structured
         if (
             search.rules.grows
             and not final
-            and _tidy(search, solver, evidence, suspect, phases.rows)
+            and _tidy(search, solver, evidence, structured, phases.rows)
         ):
             evidence, phases.latest = Independent(rows, search.equations, searched), None
 

@@ -8,6 +8,7 @@ from torchisindy.assessment.doubts import FEW_SAMPLES, doubts, doubts_of_search,
 from torchisindy.assessment.endurance import endure
 from torchisindy.data.observations import Observations
 from torchisindy.data.rows import Rows
+from torchisindy.data.sensors import quantum
 from torchisindy.data.tables import counted
 from torchisindy.evidence.independent import Independent
 from torchisindy.evidence.misfit import misfits
@@ -25,6 +26,8 @@ from torchisindy.search.trajectory import TrajectorySolver
 # A smooth error below this share of a deviation may be a solver's or a filter's, unless more terms
 # would cut it by this factor.
 SMOOTH_ERROR, TELLING = 0.01, 4.0
+# Rounding to a sensor's steps errs by 0.29 of one, and smoothly where the signal is slow.
+ROUNDING = 0.36
 
 
 def complete_report(
@@ -90,7 +93,8 @@ def _doubts(
     rows = phases.thinned
     evidence = Independent(rows, search.equations, phases.searched)
     lacking = (misfits(evidence) or smooth) if smooth else []
-    if not lacking and rows.weak and (rows.noise > 2 * np.array([*report.noise.values()])).any():
+    noise = np.array([*report.noise.values()])
+    if not lacking and rows.weak and (rows.noise > 2 * noise).any():
         # The weak form has mistaken a coarse signal for noise, in which any relation would hide.
         plain = Rows(rows.record, rows.survey, rows.vocabulary, plain=True).thinned()
         evidence = Independent(plain, search.equations, phases.searched)
@@ -101,4 +105,6 @@ def _misfits(solver: Follower) -> list[int]:
     """The equations whose variable errs smoothly, in a way that only the model is to blame for."""
     fit, closest = solver.best, np.min([each.error for each in solver.rivals], axis=0)
     blamed = (fit.error > SMOOTH_ERROR) | (fit.error > TELLING * closest)
+    steps = quantum(fit.data.y.T) / fit.data.deviation
+    blamed &= fit.error > ROUNDING * steps
     return [solver.searched[v] for v in np.flatnonzero(blamed & (fit.independence < WHITE))]

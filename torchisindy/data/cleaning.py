@@ -9,6 +9,7 @@ import numpy as np
 from torchisindy.data.chunks import chunks
 from torchisindy.data.noise import noise_level
 from torchisindy.data.record import Record, Run
+from torchisindy.data.sensors import wraps
 from torchisindy.data.spans import Spans
 from torchisindy.data.spikes import drop_spikes
 from torchisindy.data.stencils import ROUGHNESS_ORDER
@@ -68,6 +69,7 @@ def clean(record: Record, plain: bool = False) -> Survey:
         (stretches.samples - usable.samples, "sample", " in stretches too short to use"),
     ]
     left_out = [counted(count, noun) + rest for count, noun, rest in losses if count]
+    left_out += wraps(record)
 
     scale, deviation, copies = _columns(record, usable)
     redundant = {i for i in range(len(names) - len(signature.targets)) if copies[i] != i}

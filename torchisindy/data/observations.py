@@ -1,13 +1,14 @@
 """A record as the values that a simulation must follow, however ragged they are."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
 
 from torchisindy.data.cleaning import FLOW_GAP, MAP_GAP
 from torchisindy.data.record import Record, Run
+from torchisindy.data.sensors import wraps
 from torchisindy.data.spans import Spans
 from torchisindy.data.tables import counted
 from torchisindy.data.times import typical_step
@@ -78,7 +79,7 @@ def spread(record: Record, share: float) -> Record:
         record.runs[run].part(slice(start, start + length))
         for run, start, length in zip(pieces.run, pieces.start, pieces.length, strict=True)
     ]
-    return Record(runs, record.signature)
+    return replace(record, runs=runs)
 
 
 def observe(record: Record) -> Observations:
@@ -100,6 +101,7 @@ def observe(record: Record) -> Observations:
         (lost, "sample", " that no run could take in"),
     ]
     data.left_out = [counted(count, noun) + rest for count, noun, rest in losses if count]
+    data.left_out += wraps(record)
     return data
 
 

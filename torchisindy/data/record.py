@@ -30,6 +30,8 @@ class Run:
     """The samples that cleaning took out, in order."""
     spikes: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     """Those of them that have all their values, but wrong ones."""
+    wrapped: np.ndarray | None = None
+    """`x` as it was given, if its angles have been unwrapped since."""
 
     def __len__(self) -> int:
         return len(self.x) - len(self.dropped)
@@ -57,6 +59,8 @@ class Run:
 class Record:
     runs: list[Run]
     signature: Signature
+    unwrapped: list[str] = field(default_factory=list)
+    """The variables that were taken for angles, and made continuous."""
 
     def named_as(self, model: Signature) -> "Record":
         """This record under a model's names. Columns that carry those names are matched by them."""

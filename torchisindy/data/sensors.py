@@ -63,13 +63,20 @@ def unwrap(record: Record) -> None:
             steps = np.abs(
                 np.concatenate([np.diff(_known(run.x[:SURVEYED, v])) for run in record.runs])
             )
-            wraps = steps > WRAP * turn
+            jumps = steps > WRAP * turn
             # Every step is either nearly a turn, or small.
-            if wraps.any() and not (steps[~wraps] > (1 - WRAP) * turn).any():
+            if jumps.any() and not (steps[~jumps] > (1 - WRAP) * turn).any():
+                record.unwrapped.append(record.signature.variables[v])
                 for run in record.runs:
+                    run.wrapped = run.x if run.wrapped is None else run.wrapped
                     run.x = run.x.astype(float)
                     known = np.isfinite(run.x[:, v])
                     run.x[known, v] = np.unwrap(run.x[known, v], period=turn)
+
+
+def wraps(record: Record) -> list[str]:
+    """For a report's `left_out`."""
+    return [f"the jumps of {name} by a full turn, as an angle wraps" for name in record.unwrapped]
 
 
 def _known(column: np.ndarray) -> np.ndarray:

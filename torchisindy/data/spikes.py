@@ -13,6 +13,10 @@ from torchisindy.language.signature import Signature
 
 # In noise deviations. A spike's size is estimated to within 1.8 of them, so this is 5.5 sigma.
 THRESHOLD = 10.0
+# Sizes belong to the noise while those above half a level outnumber those above it so.
+CROWD = 2.5
+# A sample within this share of a deviation does no harm, unless it is so many noise deviations off.
+SLIGHT, UNMISTAKABLE = 0.03, 100.0
 # A sharp turn of the true signal is rough too, but one sample does not account for it this well.
 ACCOUNTED = 0.99
 # A sample this far off, in the variable's deviations, may share the blame with another spike.
@@ -134,6 +138,17 @@ def _local_noise(rough: np.ndarray, samples: int) -> np.ndarray:
     return medians[:, np.minimum(np.arange(samples) // BLOCK, count - 1)] / NORMAL_MEDIAN
 
 
+def _beyond_the_tail(sizes: np.ndarray) -> np.ndarray:
+    """Which `sizes` (rows, samples) stand apart. The largest of a heavy-tailed noise do not."""
+    level = np.full((len(sizes), 1), THRESHOLD)
+    while True:
+        above = (beyond := sizes > level).sum(1)
+        crowded = (above > 0) & ((sizes > level / 2).sum(1) > CROWD * above)
+        if not crowded.any():
+            return beyond
+        level[crowded] *= 1.25
+
+
 def _rough(x: np.ndarray, t: np.ndarray, noise: np.ndarray) -> Places:
     """Samples of a flow `x` (variables, spans, samples) that alone make it rough around them."""
     weights = roughness_weights(t)
@@ -157,14 +172,15 @@ def _rough(x: np.ndarray, t: np.ndarray, noise: np.ndarray) -> Places:
     explained = match**2 / norm
     padded = np.pad(explained, ((0, 0), (ROUGHNESS_ORDER, ROUGHNESS_ORDER)))
     nearby = np.lib.stride_tricks.sliding_window_view(padded, 2 * ROUGHNESS_ORDER + 1, axis=1)
-    gross = np.abs(match / norm) > GROSS * x.std(1, keepdims=True)
+    share = np.abs(match / norm) / np.maximum(x.std(1, keepdims=True), 1e-300)
+    gross = share > GROSS
     # Where the whole record is rough, as where it is undersampled, nothing is isolated.
     gross &= explained > 50 * THRESHOLD**2 * np.median(rough**2, axis=1, keepdims=True)
     unexplained = np.where(gross, 1 - ACCOUNTED_IF_GROSS, 1 - ACCOUNTED) * energy
     row, sample = np.nonzero(
-        (explained > (THRESHOLD * noise) ** 2)
-        & (explained >= nearby.max(-1))
+        _beyond_the_tail(np.sqrt(explained) / noise * (explained >= nearby.max(-1)))
         & (energy - explained <= unexplained + 3 * windows * noise**2)
         & (gross | (windows >= 3))
+        & ((share > SLIGHT) | (explained > (UNMISTAKABLE * noise) ** 2))
     )
     return span[row], sample

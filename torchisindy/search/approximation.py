@@ -12,7 +12,7 @@ from torchisindy.evidence.trajectory.evidence import FreeRunEvidence
 from torchisindy.evidence.trajectory.free_runs import Approximation, FreeRuns
 from torchisindy.language.terms import Equation
 from torchisindy.search.rules import Rules
-from torchisindy.search.verified import BUDGET, STEPS, Score, Verified
+from torchisindy.search.verified import BUDGET, DENSE_TERMS, STEPS, Score, Verified, support
 
 # Windows grow by this factor. In the first, the states move by about this many deviations.
 GROWTH, FIRST_MOVE = 4, 0.5
@@ -61,6 +61,8 @@ class FreeRunSolver(Verified[Approximation]):
         self.guesses = [list(guess) for guess in guesses]
         self._next_windows()
         for dense in self.complete(self.data.spare.sum()):
+            if self.best.mean_square < CLOSELY**2 and len(support(dense)) > DENSE_TERMS / 2:
+                break
             fit = self.runs.minimise(self.runs.run(dense), STEPS)
             self.keep(self.refitted(fit, self.thinned(fit)))
 

@@ -6,11 +6,12 @@ import numpy as np
 
 from torchisindy.data.observations import Observations
 from torchisindy.evidence.trajectory.continuation import tracked
+from torchisindy.evidence.trajectory.evidence import TrajectoryEvidence
 from torchisindy.evidence.trajectory.likelihood import Fit, Likelihood
 from torchisindy.language.terms import Equation
-from torchisindy.search.approximation import FreeRunSolver
+from torchisindy.search.approximation import GROWTH, FreeRunSolver
 from torchisindy.search.loop import stages
-from torchisindy.search.stages import Search
+from torchisindy.search.stages import Search, Tally
 from torchisindy.search.trajectory import TrajectorySolver
 from torchisindy.search.verified import DENSE_TERMS, Support, support
 
@@ -18,6 +19,8 @@ from torchisindy.search.verified import DENSE_TERMS, Support, support
 LONG_STRETCH, LONG = 500, 2000
 # With this many values, noise cannot hide a wrong model.
 PLENTY = 400
+# Coefficients fitted from one start may add this error, in deviations, to runs from others.
+SOUND = 0.1
 
 Guesses = Sequence[Sequence[Equation]]
 Follower = TrajectorySolver | FreeRunSolver
@@ -82,7 +85,26 @@ class Following:
                 return exact
             runs.consider(exact.frontier)
             self._run(runs)
-        return runs
+        return self._from_one_start(runs) or runs
+
+    def _from_one_start(self, runs: FreeRunSolver) -> TrajectorySolver | None:
+        """The same terms or fewer, if smooth errors lie in the measurements and so in the starts.
+
+        Then one simulation with a fitted start errs less than all the restarted ones do.
+        """
+        exact, restarted = self.exact, runs.best
+        if runs.shorter and restarted.mean_square > GROWTH * runs.shorter.best.mean_square:
+            return None  # They add up along a run, faster than a random walk would.
+        fit = exact.sparsest(restarted.equations, runs.states[self.data.edges[:-1]])
+        if fit is None or np.square(fit.error).mean() > restarted.mean_square:
+            return None
+        if runs.runs.run(fit.equations).mean_square > restarted.mean_square + SOUND**2:
+            return None
+        exact.adopt(fit)
+        self.search.stages.append(
+            Tally(len(support(restarted.equations)), 0, TrajectoryEvidence.name)
+        )
+        return exact
 
     def _law(self) -> TrajectorySolver | None:
         # With plenty of values, a guess that leaves only noise is no local minimum worth escaping.

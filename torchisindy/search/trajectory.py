@@ -4,7 +4,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from math import inf
 
+import numpy as np
+
+from torchisindy.evidence.moments import with_constant
 from torchisindy.evidence.trajectory.continuation import (
+    CLOSELY,
     FOLLOWS,
     descend,
     from_exact_starts,
@@ -16,8 +20,9 @@ from torchisindy.evidence.trajectory.likelihood import Estimate, Fit, Likelihood
 from torchisindy.evidence.trajectory.noise import Noise
 from torchisindy.language.terms import Equation
 from torchisindy.search.rules import Rules
+from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
-from torchisindy.search.verified import BUDGET, STEPS, Score, Verified
+from torchisindy.search.verified import BUDGET, STEPS, Score, Verified, merged, support
 
 
 class TrajectorySolver(Verified[Fit]):
@@ -79,6 +84,33 @@ class TrajectorySolver(Verified[Fit]):
         noise = near.noise.with_process(max(0.03, near.noise.process))
         rivals = filter(None, [fit, descend(likelihood, replace(estimate, noise=noise))])
         return min(rivals, key=self.score, default=None)
+
+    def sparsest(self, equations: list[Equation], starts: np.ndarray) -> Fit | None:
+        """A simulation, without the terms that are idle once correlated errors count as fewer."""
+        likelihood, self.effort.limit = self.likelihood, self.effort.work + BUDGET / 2
+        noise = Noise.guess(likelihood.data, likelihood.no_process)
+        fit = first = descend(likelihood, Estimate(equations, starts, noise))
+        while fit and first:
+            found = {e: fit.equations[e] for e in self.searched}
+            evidence = TrajectoryEvidence(likelihood, fit, float(fit.independence.mean()))
+            selection = Selection(evidence.moments(with_constant(found)), self.rules)
+            chosen = selection.mask(found)
+            for fewer in selection.reductions(chosen):
+                lighter = self.refitted(fit, merged(fit.equations, selection.refit(fewer)))
+                if lighter is None or lighter.noise.process > fit.noise.process:
+                    continue
+                ratio = np.exp((lighter.deviance() - fit.deviance()) / fit.data.spare.sum())
+                follows = (lighter.error < np.hypot(first.error, CLOSELY)).all()
+                if follows and selection.prefers(fewer, ratio, chosen):
+                    fit = lighter
+                    break
+            else:
+                break
+        return fit
+
+    def adopt(self, fit: Fit) -> None:
+        """End with `fit`, whatever its score."""
+        self.fits[support(fit.equations)], self.best = (self.score(fit), fit), fit
 
     def review(self, search: Search) -> None:
         if search.open:

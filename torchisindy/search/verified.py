@@ -138,7 +138,7 @@ class Verified(ABC, Generic[Fitted]):
         chosen, calls = support(self.best.equations), {}
         for terms in self.fits:
             lost, gained = chosen - terms, terms - chosen
-            if len(lost) == 1 and len(gained) <= 1 and self.lead(terms) < CLOSE_CALL:
+            if len(lost) == 1 and len(gained) <= 1 and abs(self.lead(terms)) < CLOSE_CALL:
                 [(e, term)] = lost
                 calls[e] = term, next((t for owner, t in gained if owner == e), None)
         return dict(calls)

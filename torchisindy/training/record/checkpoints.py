@@ -82,8 +82,9 @@ def _digest(record: Record) -> str:
     digest = sha256()
     for run in record.runs:
         samples = np.arange(0, len(run.x), len(run.x) // HASHED_SAMPLES + 1)
+        given = run.x if run.wrapped is None else run.wrapped
         table = np.column_stack(
-            [run.times(samples), run.x[samples], run.u[samples], run.y[samples]]
+            [run.times(samples), given[samples], run.u[samples], run.y[samples]]
         )
         # Nine digits, so that the last bits of a parser or of a time step make no difference.
         mantissa, exponent = np.frexp(np.nan_to_num(table.astype(float)))
