@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
-from typing import Any
+from typing import Any, Literal
 
 import torch
 
@@ -12,12 +12,15 @@ from torchisindy.data.record import make_record
 from torchisindy.data.sensors import with_hold
 from torchisindy.errors import FitWarning
 from torchisindy.fitting import solve
+from torchisindy.memory import reviewed, with_lags
 from torchisindy.model import ISINDy
 from torchisindy.problem import Ragged, pose
 from torchisindy.search.rules import TermNames
 
 # On coarse samples, rows only hint at the law, and high degrees would fit their errors.
 WARM_START_DEGREE = 3
+
+Lags = int | Sequence[int]
 
 
 def fit(
@@ -29,7 +32,8 @@ def fit(
     names: Sequence[str] | None = None,
     discrete: bool = False,
     order: int = 1,
-    lags: int = 1,
+    lags: int | Literal["auto"] = 1,
+    u_lags: Lags | Mapping[str, Lags] = 1,
     hold: bool | Mapping[str, bool | None] | None = None,
     max_degree: int = 5,
     beta: float | None = None,
@@ -53,7 +57,10 @@ def fit(
         names: The variables' names. By default a DataFrame's columns, else `x0`, `x1`, ...
         discrete: Fit a map although `t` is given.
         order: 2 adds the velocities `x0_dot`, ... as states, and finds the accelerations.
-        lags: The number of samples that a map sees: `x0`, `x0_lag1`, ...
+        lags: The number of samples that a map sees: `x0`, `x0_lag1`, ... "auto" chooses them,
+            and those of the controls.
+        u_lags: The same for the controls: `u0`, `u0_lag1`, ... A list gives the lags themselves,
+            where -1 is `u0_next`, at the sample that is predicted. A dict gives either by control.
         hold: Whether a flow's controls keep each sample's value until the next. None decides for
             each from its values. A dict says it by control.
         max_degree: The highest total degree of a term.
@@ -68,6 +75,7 @@ def fit(
         device: Where the heavy products run, and where the model ends up.
     """
     record = with_hold(make_record(x, t, y, u, names, discrete, order, lags), hold)
+    record = with_lags(record, lags, u_lags, [functions, include, exclude, fixed])
     problem = pose(
         record,
         max_degree=max_degree,
@@ -80,7 +88,8 @@ def fit(
         bootstrap=bootstrap,
         seed=seed,
     )
-    return _warned(solve(problem, device))
+    model = solve(problem, device, black_box=lags == "auto" or bool(problem.signature.u_lags))
+    return _warned(reviewed(model, record, lags) if beta is None or lags == "auto" else model)
 
 
 def refit(
@@ -115,7 +124,8 @@ def train(
     names: Sequence[str] | None = None,
     discrete: bool = False,
     order: int = 1,
-    lags: int = 1,
+    lags: int | Literal["auto"] = 1,
+    u_lags: Lags | Mapping[str, Lags] = 1,
     hold: bool | Mapping[str, bool | None] | None = None,
     max_degree: int = 5,
     beta: float | None = None,
@@ -146,8 +156,10 @@ def train(
         raise ValueError(
             "`horizon` cannot go with `beta` or `bootstrap`, which need regression rows"
         )
+    record = with_hold(make_record(x, t, y, u, names, discrete, order, lags), hold)
+    record = with_lags(record, lags, u_lags, [functions, include, exclude, fixed])
     problem = pose(
-        with_hold(make_record(x, t, y, u, names, discrete, order, lags), hold),
+        record,
         max_degree=max_degree,
         beta=beta,
         expand=expand,
@@ -160,10 +172,10 @@ def train(
     )
     if isinstance(problem, Ragged):
         raise ValueError(*problem.cause.args)
-    rows, rules = problem.rows, problem.rules
+    rules = problem.rules
     if horizon is None:
         model = ISINDy.assemble(
-            rows.signature, rows.vocabulary, problem.search().equations, max_degree
+            problem.signature, rules.vocabulary, problem.search().equations, max_degree
         )
     else:  # Rollouts have local minima, so they start from the best that the rows suggest.
         degrees = range(1, min(max_degree, WARM_START_DEGREE) + 1)
@@ -173,7 +185,7 @@ def train(
         )
         model.max_degree = max_degree
     launch(model, problem, trainer, horizon=horizon, resume=resume)
-    return _warned(model)
+    return _warned(reviewed(model, record, lags) if beta is None or lags == "auto" else model)
 
 
 def _warned(model: ISINDy) -> ISINDy:

@@ -19,6 +19,7 @@ from torchisindy.nn.precision import widest
 from torchisindy.problem import Problem, Ragged
 from torchisindy.progress import progress
 from torchisindy.results.report import Report
+from torchisindy.search.black_box import BlackBox
 from torchisindy.search.following import LONG_STRETCH, Follower, Following, Guesses
 from torchisindy.search.loop import stages
 from torchisindy.search.phases import Phases
@@ -29,6 +30,8 @@ from torchisindy.threads import one_numpy_thread
 # A pass of the filter costs samples * states^2 * terms. These are the most states, and the most
 # values in all samples, with which a search can afford it. Fitting given terms can afford more.
 SEARCH_LIMITS, REFIT_LIMITS = (8, 60_000), (24, 1_000_000)
+# Free runs of a map need no filter, and can afford these states and samples.
+MACHINE_STATES, MACHINE_SAMPLES = 64, 100_000
 
 OnStage = Callable[[Search], None]
 
@@ -48,25 +51,30 @@ def solve(
     device: str | torch.device,
     guess: Sequence[Equation] | None = None,
     by_rows: bool = False,
+    black_box: bool = False,
 ) -> ISINDy:
-    """`guess` holds coefficients to start from, beside those that the rows give."""
+    """`guess` holds coefficients to start from, beside those that the rows give.
+
+    A `black_box` is a map whose lags stand in for states that were not measured.
+    """
     like, rules, guesses = widest(device), problem.rules, [guess] if guess else []
     with one_numpy_thread(), progress(rules.n_equations) as on_stage:
         if isinstance(problem, Ragged):
-            signature = problem.record.signature
             search, report = _without_rows(problem, guesses, on_stage)
+        elif black_box and problem.signature.controls and _can_run(problem):
+            search, report = _as_black_box(problem, like, on_stage)
         else:
-            signature, search = problem.rows.signature, problem.search()
-            phases = problem.phases(problem.rows.on(like))
+            search, phases = problem.search(), problem.phases(problem.rows.on(like))
             for _ in stages(search, phases, phases.solver):
                 on_stage(search)
-            final = None if by_rows else _last_word(problem, search, phases, guesses, on_stage)
-            search, report = final or (
-                search,
-                conclude(search, phases, problem.bootstrap, problem.seed),
-            )
+            if black_box and _can_run(problem) and _lacks_a_law(search, phases):
+                search, report = _as_black_box(problem, like, on_stage)
+            elif not by_rows and (last := _last_word(problem, search, phases, guesses, on_stage)):
+                search, report = last
+            else:
+                report = conclude(search, phases, problem.bootstrap, problem.seed)
     model = ISINDy.assemble(
-        signature, rules.vocabulary, search.equations, rules.max_degree, like.dtype
+        problem.signature, rules.vocabulary, search.equations, rules.max_degree, like.dtype
     )
     model.report = report
     return model.to(like.device)
@@ -82,6 +90,29 @@ def _without_rows(problem: Ragged, guesses: Guesses, on_stage: OnStage) -> tuple
         raise ValueError("every simulation of the record diverges: check `functions`")
     report = outline(search, record.signature.equations)
     return search, complete_report(report, search, solver, None)
+
+
+def _can_run(problem: Problem) -> bool:
+    """Whether its terms may be chosen by free runs, and are few enough for that."""
+    signature = problem.signature
+    small = len(signature.variables) <= SEARCH_LIMITS[0] and len(signature.states) <= MACHINE_STATES
+    return small and problem.beta is None and problem.rules.expand
+
+
+def _lacks_a_law(search: Search, phases: Phases) -> bool:
+    """Whether the residual is misfit. Noise in the dynamics, as in traffic, is not."""
+    evidence = Independent(phases.thinned, search.equations, phases.searched)
+    return not phases.phase.joint and bool(misfits(evidence))
+
+
+def _as_black_box(problem: Problem, like: torch.Tensor, on_stage: OnStage) -> tuple[Search, Report]:
+    record = problem.rows.record
+    share = MACHINE_SAMPLES / sum(len(run.x) for run in record.runs)
+    box = BlackBox(observe(spread(record, share)), problem.signature, problem.rules, on_stage)
+    search, solver = box.decide()
+    phases = problem.phases(problem.rows.on(like)).unweighted()
+    report = conclude(search, phases, problem.bootstrap, problem.seed, final=True)
+    return search, complete_report(report, search, solver, phases)
 
 
 def _has_enough(record: Record, searching: bool) -> bool:

@@ -16,7 +16,15 @@ from torchisindy.nn.head import Slot, SparseLinear
 from torchisindy.nn.layers import Layers
 from torchisindy.nn.library import MonomialLibrary
 from torchisindy.nn.precision import widest
-from torchisindy.results import export, free_run, prediction, simulation, storage, text
+from torchisindy.results import (
+    export,
+    free_run,
+    linearisation,
+    prediction,
+    simulation,
+    storage,
+    text,
+)
 from torchisindy.results.arguments import check_controls, listing
 from torchisindy.results.report import Report
 
@@ -114,7 +122,7 @@ class ISINDy(nn.Module):
         if u is not None:
             check_controls(self.signature, u)
             _check_width("x", x, self.signature.states)
-            _check_width("u", u, self.signature.controls)
+            _check_width("u", u, self.signature.tap_names)
             x = torch.cat([x, u.expand(*x.shape[:-1], -1)], -1)
         _check_width("x", x, self.vocabulary.inputs)
         return self.head(self.library(x))
@@ -146,7 +154,8 @@ class ISINDy(nn.Module):
     def predict(self, x: Any, u: Any = None) -> NDArray:
         """The right-hand sides at each row of an array or DataFrame, as an array.
 
-        With lags, `x` is a record of the variables, and row `i` predicts sample `i + lags`.
+        With lags, `x` is a record of the variables, and row `i` predicts sample `i + lags`. It is
+        NaN if it needs a row of `u` from outside the record.
         """
         like = widest(self.head.weight.device)
         width = len(self.vocabulary) + self.head.weight.shape[1] + self.head.slots.numel()
@@ -170,6 +179,15 @@ class ISINDy(nn.Module):
         """
         return free_run.along_record(self._system(), x, t, u, warmup)
 
+    def linearize(self, x: Any, u: Any = None) -> tuple[NDArray, NDArray]:
+        """The matrices A and B at an operating point, for python-control or SciPy.
+
+        Deviations from it obey `x' = A x + B u`, or `x[k+1] = A x[k] + B u[k]` for a map, whose
+        state then holds the lags too. The variables alone in `x` stand for a steady state.
+        """
+        like = widest(self.head.weight.device)
+        return linearisation.linearize(self, self.signature, x, u, like)
+
     def plot(
         self,
         x: Any = None,
@@ -187,7 +205,7 @@ class ISINDy(nn.Module):
 
         compared = None
         if x is not None:
-            compared = comparison.compare(self.signature, self.predict, self.simulate, x, t, u, y)
+            compared = comparison.compare(self._system(), self.predict, self.simulate, x, t, u, y)
         figure = plots.sheet(self._system(), self.report, compared)
         if path is not None:
             figure.savefig(path)

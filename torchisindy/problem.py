@@ -12,10 +12,12 @@ import torch
 from torchisindy.assessment.bootstrap import ENOUGH_BLOCKS, FEWEST_BLOCKS
 from torchisindy.data.chunks import chunks
 from torchisindy.data.cleaning import NoRows, Survey, clean
+from torchisindy.data.lags import unrolled
 from torchisindy.data.record import Record, check_count
 from torchisindy.data.rows import CACHED_SAMPLES, Rows
 from torchisindy.data.sensors import levels, unwrap
 from torchisindy.language.algebra import MAX_DEGREE
+from torchisindy.language.signature import Signature
 from torchisindy.language.terms import count_monomials
 from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.search.direct import BestSubset, Elimination, Lasso
@@ -35,6 +37,8 @@ DICTIONARY_BYTES = 4 * 2**30
 class Problem:
     """The rows to fit, the terms to fit them with, and the paper's `beta` if there is one."""
 
+    signature: Signature
+    """Of the model. That of the rows has each lag of a control as a control."""
     rows: Rows
     rules: Rules
     beta: float | None
@@ -59,6 +63,7 @@ class Problem:
 class Ragged:
     """A record that makes no rows, and why not. Only a trajectory can follow it."""
 
+    signature: Signature
     record: Record
     rules: Rules
     cause: NoRows
@@ -82,6 +87,7 @@ def pose(
     check_count("bootstrap", bootstrap, 0, MAX_RESAMPLES)
     check_count("seed", seed, 0, 2**64 - 1)
     beta, plain = _checked_beta(beta), beta is not None
+    signature, record = record.signature, unrolled(record)
     vocabulary = Vocabulary(record.signature.inputs, as_texts("functions", functions))
     if not expand:
         _check_memory(record, count_monomials(len(vocabulary), max_degree), plain)
@@ -106,7 +112,7 @@ def pose(
     )
     rules.levels = {len(record.signature.states) + i: n for i, n in levels(record).items()}
     if isinstance(survey, NoRows):
-        return Ragged(record, rules, survey)
+        return Ragged(signature, record, rules, survey)
     rows = Rows(
         record, survey, vocabulary, plain=plain, min_segments=ENOUGH_BLOCKS if bootstrap else 2
     )
@@ -115,7 +121,7 @@ def pose(
             f"too few samples for `bootstrap`: it needs {FEWEST_BLOCKS} blocks, "
             f"but the record makes {len(rows.segments)}"
         )
-    return Problem(rows, rules, beta, int(bootstrap), int(seed))
+    return Problem(signature, rows, rules, beta, int(bootstrap), int(seed))
 
 
 def _checked_beta(beta: object) -> float | None:

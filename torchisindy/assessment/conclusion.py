@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from torchisindy.assessment.accuracy import measure
 from torchisindy.assessment.bootstrap import inclusion
 from torchisindy.assessment.doubts import doubts
-from torchisindy.assessment.endurance import LONG, RUNS, endure
+from torchisindy.assessment.endurance import LONG, MOST_VALUES, RUNS, endure
 from torchisindy.data.observations import excerpts
 from torchisindy.data.rows import Rows
 from torchisindy.data.tables import counted
@@ -76,7 +76,8 @@ def conclude(
         report.warnings = list(doubts(evidence, search, lacking))
         if rows.signature.kind != "regression":
             system = System(rows.signature, rows.vocabulary, search.equations)
-            data = excerpts(rows.record, rows.survey.stretches, LONG, RUNS)
+            length = max(min(LONG, MOST_VALUES // len(names)), 20)
+            data = excerpts(rows.record, rows.survey.stretches, length, RUNS)
             endure(report, system, data, data.starts)
     return report
 

@@ -9,6 +9,8 @@ from torchisindy.results.report import Report
 
 # The most samples of a free run, and the most runs that are tried.
 LONG, RUNS = 1000, 3
+# A large system's run is shorter, and holds this many values.
+MOST_VALUES = 100_000
 # Of the integrator. It is far below any error worth reporting.
 TOLERANCE = 1e-6
 

@@ -12,6 +12,7 @@ from torchisindy.data.sensors import quantum
 from torchisindy.data.tables import counted
 from torchisindy.evidence.independent import Independent
 from torchisindy.evidence.misfit import misfits
+from torchisindy.evidence.trajectory.continuation import FOLLOWS
 from torchisindy.evidence.trajectory.evidence import FreeRunEvidence, Linearised, TrajectoryEvidence
 from torchisindy.evidence.trajectory.noise import WHITE
 from torchisindy.language.system import System
@@ -42,7 +43,8 @@ def complete_report(
         evidence = TrajectoryEvidence(solver.likelihood, fit, float(fit.independence.mean()))
         _add_noise(report, solver)
     else:
-        data, method = solver.data, f"by free runs of {solver.horizon:,} samples"
+        data, method = solver.data, f"by free runs of {solver.horizon - 1:,} steps"
+        method = method if solver.horizon > 2 else "one step ahead"
         starts = solver.states[data.edges[:-1]]
         values = min(solver.runs.data.spare.sum(), data.spare.sum())
         rows = max(float(solver.best.independence.mean() * values), 1.0)
@@ -63,7 +65,12 @@ def complete_report(
                 vocabulary.spell(t): errors[t] for t in in_order(errors)
             }
 
-    report.warnings = list(_doubts(search, data, _misfits(solver), phases, report))
+    report.warnings = list(_doubts(search, solver, data, phases, report))
+    if solver.cut_short and search.rules.grows and isinstance(solver, TrajectorySolver):
+        report.warnings.append(
+            "The search used up its budget, so terms may be missing. Lower `max_degree`, or state "
+            "what you know with `include` and `exclude`."
+        )
     endure(report, System(signature, vocabulary, equations), data, starts)
     return report
 
@@ -79,9 +86,9 @@ def _add_noise(report: Report, solver: TrajectorySolver) -> None:
 
 
 def _doubts(
-    search: Search, data: Observations, smooth: list[int], phases: Phases | None, report: Report
+    search: Search, solver: Follower, data: Observations, phases: Phases | None, report: Report
 ) -> Iterator[str]:
-    names = data.signature.equations
+    names, smooth = data.signature.equations, _misfits(solver)
     if phases is None:
         if len(data.y) < FEW_SAMPLES:
             yield few(len(data.y))
@@ -98,7 +105,10 @@ def _doubts(
         # The weak form has mistaken a coarse signal for noise, in which any relation would hide.
         plain = Rows(rows.record, rows.survey, rows.vocabulary, plain=True).thinned()
         evidence = Independent(plain, search.equations, phases.searched)
-    yield from doubts(evidence, search, lacking, rates_read=False)
+    # Forcing that moves a variable so far in one step may be a motion too fast for the samples.
+    kicks = np.array([*report.diffusion.values()]) * np.sqrt(data.signature.step or 1)
+    kicked = len(kicks) > 0 and bool((kicks / data.deviation).max() > FOLLOWS)
+    yield from doubts(evidence, search, lacking, rates_read=kicked)
 
 
 def _misfits(solver: Follower) -> list[int]:

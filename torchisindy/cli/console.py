@@ -14,8 +14,8 @@ from torchisindy.errors import FitWarning
 _KEYWORD = re.compile(
     r"`(beta|bootstrap|columns|date_order|decimal|default_root_dir|discrete|exclude|expand|fixed"
     r"|functions|hold|horizon|include|lags|max_degree|names|order|resume|separator|time_unit|u"
-    r"|warmup|x0|y)"
-    r"(?:=(\w+))?`"
+    r"|u_lags|warmup|x0|y)"
+    r"(?:=\"?(\w+)\"?)?`"
 )
 
 

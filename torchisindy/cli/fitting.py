@@ -69,9 +69,9 @@ def fit(
     _check_device(device)
     runs, tests = read_runs(files, roles, reading), testing.read(roles, reading)
     signature = modelling.signature(runs)
-    remark(f"Read {runs.summary}. Fitting {describe(signature)}.")
+    remark(f"Read {runs.summary}. Fitting {modelling.describe(signature)}.")
     model = ti.fit(**runs.data, **modelling.keywords(signature), device=device)
-    output.present(model, save, runs.data)
+    output.present(model, save, testing.shown(runs, tests))
     testing.judge(model, tests)
 
 
@@ -96,7 +96,7 @@ def refit(
     runs, tests = read_runs(files, roles, reading), testing.read(roles, reading)
     remark(f"Read {runs.summary}. Refitting {describe(known.signature)}.")
     model = ti.refit(known, **runs.data, hold=hold)
-    output.present(model, save, runs.data)
+    output.present(model, save, testing.shown(runs, tests))
     testing.judge(model, tests)
 
 
@@ -122,10 +122,10 @@ def train(
     runs, tests = read_runs(files, roles, reading), testing.read(roles, reading)
     signature = modelling.signature(runs)
     if speaks:
-        remark(f"Read {runs.summary}. Training {describe(signature)}.")
+        remark(f"Read {runs.summary}. Training {modelling.describe(signature)}.")
     model = ti.train(**runs.data, **modelling.keywords(signature), **training.keywords())
     if speaks:
-        output.present(model, save, runs.data)
+        output.present(model, save, testing.shown(runs, tests))
         testing.judge(model, tests)
 
 

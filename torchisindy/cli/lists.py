@@ -4,6 +4,8 @@ import re
 from collections.abc import Sequence
 from math import isfinite, nan
 
+from torchisindy.language.signature import MAX_LAGS
+
 _ITEM = re.compile(r"(?:`[^`]*`|\([^()]*\)|[^,])+")
 _EQUATION = re.compile(r"(`[^`]*`|[^`:]*):(.*)")
 
@@ -26,6 +28,26 @@ def number(flag: str, text: str) -> float:
     if not isfinite(value):
         raise ValueError(f"{flag} needs a finite number, not {text!r}")
     return value
+
+
+def whole(flag: str, text: str) -> int:
+    if not re.fullmatch(r"-?[0-9]{1,9}", text.strip()):
+        raise ValueError(f"{flag} needs a whole number, not {text!r}")
+    return int(text)
+
+
+def lags(values: Sequence[str] | None, controls: Sequence[str]) -> dict[str, list[int]] | int:
+    """Entries are a count `3` or a range `2..5`, for all controls or after the name of one."""
+    if values and not controls:
+        raise ValueError("--u-lags is for controls: name them with --u")
+    found: dict[str, list[int]] = {}
+    for name, entries in by_equation(values, controls).items():
+        for entry in entries:
+            first, dots, last = entry.rpartition("..")
+            end = min(whole("--u-lags", last), MAX_LAGS) + bool(dots)
+            begin = max(whole("--u-lags", first), -2) if dots else 0
+            found.setdefault(name, []).extend(range(begin, end))
+    return found or 1
 
 
 def assignments(flag: str, entries: Sequence[str]) -> dict[str, float]:

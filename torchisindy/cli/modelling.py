@@ -28,7 +28,13 @@ class Modelling:
     order: Annotated[
         int, Option(metavar="N", help="2 adds velocities as states, and finds accelerations.")
     ] = 1
-    lags: Annotated[int, Option(metavar="N", help="Fit a map that sees this many samples.")] = 1
+    lags: Annotated[
+        str, Option(metavar="N|auto", help="Fit a map that sees this many samples, or choose them.")
+    ] = "1"
+    u_lags: Annotated[
+        list[str] | None,
+        Option(metavar="[U:]N", help="The same for controls. 2..5 gives the lags themselves."),
+    ] = None
     hold: Hold = None
     max_degree: Annotated[int, Option(metavar="N", help="The highest degree of a term.")] = 5
     beta: Annotated[
@@ -57,6 +63,9 @@ class Modelling:
     def signature(self, runs: Runs) -> Signature:
         return make_record(**runs.data, **self._form()).signature
 
+    def describe(self, signature: Signature) -> str:
+        return describe(signature, lagged=self.lags == "auto" or bool(self.u_lags))
+
     def keywords(self, signature: Signature) -> dict[str, Any]:
         """For `ti.fit` or `ti.train`."""
         searched = signature.equations[len(signature.variables) * (signature.order - 1) :]
@@ -64,6 +73,7 @@ class Modelling:
         return {
             **vars(self),
             **self._form(),
+            "u_lags": lists.lags(self.u_lags, signature.controls),
             "functions": lists.items(self.functions),
             "include": lists.by_equation(self.include, searched),
             "exclude": lists.by_equation(self.exclude, searched),
@@ -71,14 +81,18 @@ class Modelling:
         }
 
     def _form(self) -> dict[str, Any]:
-        return {"discrete": self.discrete or self.lags > 1, "order": self.order, "lags": self.lags}
+        lags = self.lags if self.lags == "auto" else lists.whole("--lags", self.lags)
+        discrete = self.discrete or lags != 1 or bool(self.u_lags)
+        return {"discrete": discrete, "order": self.order, "lags": lags}
 
 
-def describe(signature: Signature) -> str:
+def describe(signature: Signature, lagged: bool = False) -> str:
     """Such as `a flow of x, v driven by force`."""
     variables = listing(signature.variables)
     if signature.kind == "regression":
         return f"a regression of {listing(signature.targets)} on {listing(signature.inputs)}"
     driven = f" driven by {listing(signature.controls)}" if signature.controls else ""
-    hint = " (--dt makes it a flow)" if signature.step is None and signature.lags == 1 else ""
+    hint = " (--dt makes it a flow)" * (
+        signature.step is None and signature.lags == 1 and not lagged
+    )
     return f"a {signature.kind} of {variables}{driven}{hint}"

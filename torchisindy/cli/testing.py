@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from typer import Option
@@ -30,6 +30,11 @@ class Testing:
         if self.warmup and not self.test:
             raise ValueError("--warmup is for the free run along a --test file")
         return {file: read_runs([file], roles, reading) for file in self.test or ()}
+
+    @staticmethod
+    def shown(fitted: Runs, tests: dict[Path, Runs]) -> dict[str, Any]:
+        """The data to plot: that of the first test, if there is one."""
+        return next(iter(tests.values()), fitted).data
 
     def judge(self, model: ISINDy, tests: dict[Path, Runs]) -> None:
         signature = model.signature

@@ -63,6 +63,19 @@ class Observations:
         cut.deviation = self.deviation
         return cut
 
+    def centred(self) -> tuple["Observations", np.ndarray]:
+        """A map's record in deviations from its means. Then those, for each state and control."""
+        mean, inputs = np.nan_to_num(np.nanmean(self.y, 0)), self.controls[self.durations > 0]
+        states, controls = np.tile(mean, self.signature.lags), inputs.mean(0)
+        moved = replace(
+            self,
+            y=self.y - mean,
+            controls=self.controls - controls,
+            scale=np.tile(self.deviation, self.signature.lags),
+            starts=self.starts - states,
+        )
+        return moved, np.append(states, controls[:, 0])
+
     def runs(self, which: np.ndarray) -> "Observations":
         return self.cut(np.c_[self.edges[which], self.edges[which + 1]], self.starts[which])
 
@@ -165,11 +178,11 @@ def joined(signature: Signature, parts: list[Part]) -> Observations:
     counts = np.maximum(np.isfinite(y).sum(0), 1)
     mean, size = np.nansum(y, 0) / counts, np.sqrt(np.nansum(y**2, 0) / counts)
     size = np.where(size > 0, size, size.max() or 1.0)
-    durations, controls = [], []
+    durations, controls, powers = [], [], 1 if held.all() else STENCIL
     for t, _, u in parts:
-        polynomials = through_samples(u, t, held)[lead:]
+        polynomials = through_samples(u, t, held)[lead:, :, :powers]
         durations.append(np.append(np.diff(t[lead:]), 0))
-        controls.append(np.pad(polynomials, [(0, 1), (0, 0), (0, STENCIL - polynomials.shape[2])]))
+        controls.append(np.pad(polynomials, [(0, 1), (0, 0), (0, powers - polynomials.shape[2])]))
     scale = np.tile(size, signature.lags)
     if signature.order == 2:
         span = max(t[-1] - t[0] for t, _, _ in parts)

@@ -10,10 +10,8 @@ import numpy as np
 
 from torchisindy.data.tables import Names, read_beside, read_states
 from torchisindy.data.times import Clock, read_times, typical_step
-from torchisindy.language.signature import Kind, Signature
+from torchisindy.language.signature import MAX_LAGS, Kind, Signature
 
-# Far more than any use needs, while a mistyped number fails at once.
-MAX_LAGS = 1000
 # The ratio by which the steps of a map's runs may differ: months pass, at 31 days to 28.
 SAME_STEP = 1.2
 
@@ -93,8 +91,15 @@ def make_record(
     names: Sequence[str] | None = None,
     discrete: bool = False,
     order: int = 1,
-    lags: int = 1,
+    lags: int | str = 1,
 ) -> Record:
+    """With `lags="auto"` it is a map, whose lags are still to be chosen."""
+    if isinstance(lags, str):
+        if lags != "auto":
+            raise ValueError(f'`lags` must be a whole number or "auto", not {lags!r}')
+        if y is not None or order > 1:
+            raise ValueError('`lags="auto"` is for maps: it cannot go with `y` or `order=2`')
+        lags, discrete = 1, True
     kind: Kind = "regression" if y is not None else "map" if discrete or t is None else "flow"
     check_count("order", order, 1, 2)
     check_count("lags", lags, 1, MAX_LAGS)

@@ -2,24 +2,22 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from numbers import Real
 from typing import Any, NamedTuple
 
 from torchisindy.language.algebra import Polynomial, multiply_out
 from torchisindy.language.expressions import Name, excerpt, parse
-from torchisindy.language.signature import Signature
+from torchisindy.language.signature import MAX_LAGS, Signature
 from torchisindy.language.terms import Equation, in_order
 from torchisindy.language.vocabulary import Vocabulary
 
 Written = Mapping[str, str | float | Mapping[str, float]]
 """For each equation's name: an expression, or a coefficient for each term."""
 
-# Far above real use. Without it, a slip such as `x_lag10000000` would exhaust memory.
-MAX_LAGS = 10_000
-
-_LAGGED = re.compile(r"(.+)_lag([1-9][0-9]{0,17})", re.DOTALL)
+_LAGGED = re.compile(r"(.+)_(?:lag([1-9][0-9]{0,17})|next)", re.DOTALL)
 
 
 class System(NamedTuple):
@@ -63,6 +61,41 @@ def read_system(
     return System(signature, vocabulary, equations)
 
 
+def with_lags_of(signature: Signature, used: Iterable[str]) -> Signature:
+    """A map with the fewest lags that give it the inputs of these names. Others are ignored."""
+    names = (*signature.variables, *signature.controls)
+    lags: dict[str, set[int]] = {name: set() for name in names}
+    for name in used:
+        if name in lags:
+            lags[name].add(0)
+        elif (match := _LAGGED.fullmatch(name)) and match[1] in lags:
+            lags[match[1]].add(int(match[2] or -1))
+    if (deepest := 1 + max(max(each, default=0) for each in lags.values())) > MAX_LAGS:
+        raise ValueError(f"a map may have {MAX_LAGS:,} lags, but `equations` needs {deepest:,}")
+    own = max(max({0, *lags[name]}) for name in signature.variables)
+    return replace(signature, lags=1 + own).with_u_lags(lags[c] or {0} for c in signature.controls)
+
+
+def narrowed(system: System) -> System:
+    """The same map, without the lags and functions that it does not use."""
+    vocabulary = system.vocabulary
+    factors = sorted({f for equation in system.equations for term in equation for f in term})
+    used = [vocabulary.inputs[i] for f in factors for i in vocabulary.inputs_of(f)]
+    signature = with_lags_of(system.signature, used)
+    functions = [str(vocabulary.factors[f]) for f in factors if f >= len(vocabulary.inputs)]
+    narrow = Vocabulary(signature.inputs, functions)
+    return System(signature, narrow, translated(system, narrow))
+
+
+def translated(system: System, vocabulary: Vocabulary) -> list[Equation]:
+    """Its equations in another vocabulary, which has all their factors."""
+    index, old = {f: i for i, f in enumerate(vocabulary.factors)}, system.vocabulary.factors
+    return [
+        {tuple(sorted(index[old[f]] for f in term)): c for term, c in equation.items()}
+        for equation in system.equations
+    ]
+
+
 def _names(names: Sequence[str]) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names)
 
@@ -102,10 +135,6 @@ def _infer_signature(
             raise ValueError("`inputs` makes a regression, which cannot be `discrete`")
         return Signature("regression", _names(inputs), controls, targets=names)
     if discrete:
-        matches = map(_LAGGED.fullmatch, used.difference(names, controls))
-        lags = 1 + max((int(m[2]) for m in matches if m and m[1] in names), default=0)
-        if lags > MAX_LAGS:
-            raise ValueError(f"a map may have {MAX_LAGS:,} lags, but `equations` needs {lags:,}")
-        return Signature("map", names, controls, lags=lags)
+        return with_lags_of(Signature("map", names, controls), used)
     second_order = Signature("flow", names[: len(names) // 2], controls, order=2)
     return second_order if second_order.states == names else Signature("flow", names, controls)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchisindy.errors import FitWarning
 from torchisindy.language.signature import Signature
+from torchisindy.language.system import System
 from torchisindy.results.arguments import as_array, as_table, check_controls, has_columns
 
 # More samples than this would blur the picture, and slow the simulation.
@@ -37,7 +38,7 @@ class Comparison:
 
 @torch.no_grad()
 def compare(
-    signature: Signature,
+    system: System,
     predict: Callable[..., NDArray],
     simulate: Callable[..., Tensor],
     x: Any,
@@ -46,6 +47,7 @@ def compare(
     y: Any,
 ) -> Comparison:
     """Compare on the start of the record, or of the longest run if `x` is a list of runs."""
+    signature = system.signature
     if isinstance(x, list | tuple) and _holds_runs(x, signature):
         run = max(range(len(x)), key=lambda i: len(x[i]))
         per_run = [isinstance(v, list | tuple) and len(v) == len(x) for v in (t, u, y)]

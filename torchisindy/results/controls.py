@@ -10,28 +10,51 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchisindy.data.lags import tapped_rows
 from torchisindy.dynamics.controls import STENCIL, through_function, through_samples
 from torchisindy.language.signature import Signature
 from torchisindy.results.arguments import as_table, as_tensor
-from torchisindy.tensors import to_numpy
+from torchisindy.tensors import indices, to_numpy
 
 
 def read_controls(u: Any, signature: Signature, times: NDArray, like: Tensor) -> "Sampled | Called":
     """`u` is a function of time, a sample for each of `times`, one value for all, or None."""
     if callable(u):
-        return Called(u, signature, times[0].item(), like)
+        called = Called(u, signature, times[0].item(), like)
+        if not signature.u_lags:
+            return called
+        elapsed = times - times[0]
+        step = elapsed[1] if len(times) > 1 else signature.step or 1
+        earlier = step * np.arange(-signature.lead_in, 0)
+        u = torch.stack([called(time) for time in np.append(earlier, elapsed).tolist()], -2)
     samples = (
         like.new_zeros(0) if u is None else as_tensor(as_table(u, signature.controls, "u"), like)
     )
     if not samples.isfinite().all():
         raise ValueError("`u` must be finite, but it has NaN or infinite values")
     if samples.ndim == 1:
+        samples = samples[[control for control, _ in signature.taps]]
         return Sampled(samples[None], np.zeros(1), np.ones(len(samples), bool))
+    if signature.u_lags:
+        samples, signature = _tapped(samples, signature, len(times)), signature.unrolled()
     count = samples.shape[-2]
     # A map never uses the controls at its last time.
     if count != len(times) and not (signature.kind == "map" and count == len(times) - 1 > 0):
         raise ValueError(f"`u` has {count} samples but `t` has {len(times)} times")
     return Sampled(samples, (times - times[0])[:count], signature.held_mask())
+
+
+def _tapped(samples: Tensor, signature: Signature, times: int) -> Tensor:
+    """(..., times, taps). Unless the lead-in is given, the first row is taken to have held."""
+    count, lead_in = samples.shape[-2], signature.lead_in
+    feeds_through = any(lag < 0 for _, lag in signature.taps)
+    if count not in (times, times + lead_in, times - (not feeds_through)) or not count:
+        earlier = f", or {times + lead_in} with the {lead_in} before them" * bool(lead_in)
+        raise ValueError(
+            f"`u` has {count} samples but needs one for each of {times} times{earlier}"
+        )
+    rows, columns = tapped_rows(signature, np.arange(times) + max(count - times, 0), count)
+    return samples[..., indices(rows, samples), indices(np.array(columns), samples)]
 
 
 @dataclass

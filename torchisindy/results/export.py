@@ -122,7 +122,7 @@ def to_numpy(
     def controls_at(t: float) -> NDArray:
         given = u(t) if u is not None else ()
         if isinstance(given, Mapping):
-            given = [given[name] for name in signature.controls]
+            given = [given[name] for name in signature.tap_names]
         values = np.asarray(given, float).reshape(-1, 1)
         if len(values) != n_inputs - n_states:
             raise ValueError(f"`u` must return {n_inputs - n_states} values, not {len(values)}")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchisindy.data.lags import tapped
 from torchisindy.data.observations import Part, joined
 from torchisindy.data.record import Run, check_count
 from torchisindy.data.tables import check_lengths
@@ -15,8 +16,9 @@ from torchisindy.data.times import read_times
 from torchisindy.dynamics.controls import through_samples
 from torchisindy.dynamics.simulation import Simulator
 from torchisindy.errors import FitWarning
-from torchisindy.evidence.trajectory.continuation import from_scratch
+from torchisindy.evidence.trajectory.continuation import from_scratch, tracked
 from torchisindy.evidence.trajectory.likelihood import Likelihood
+from torchisindy.language.signature import Signature
 from torchisindy.language.system import System
 from torchisindy.results.arguments import as_table, check_controls, has_columns
 from torchisindy.tensors import to_numpy
@@ -26,7 +28,8 @@ VELOCITY_SAMPLES = 20
 
 
 def shortest_warmup(system: System) -> int:
-    return VELOCITY_SAMPLES if system.signature.order == 2 else system.signature.lags
+    signature = system.signature
+    return VELOCITY_SAMPLES if signature.order == 2 else signature.lags + signature.lead_in
 
 
 def along_record(system: System, x: Any, t: Any, u: Any, warmup: int | None) -> np.ndarray:
@@ -47,7 +50,7 @@ def along_record(system: System, x: Any, t: Any, u: Any, warmup: int | None) -> 
     if not np.isfinite(controls).all():
         raise ValueError("`u` must be finite, but it has NaN or infinite values")
     warmup = min(shortest_warmup(system), len(table)) if warmup is None else warmup
-    check_count("warmup", warmup, signature.lags, len(table))
+    check_count("warmup", warmup, 1, len(table))
     if np.isinf(table[:warmup]).any() or np.isnan(table[:warmup]).all():
         raise ValueError(f"the first {warmup} samples of `x` must give a finite state")
     if warmup <= signature.lags and np.isnan(table[:warmup]).all(0).any():
@@ -67,18 +70,32 @@ def _samples(values: Any, names: Sequence[str], argument: str) -> np.ndarray:
     return to_numpy(table) if isinstance(table, Tensor) else np.array(table, float)
 
 
+def _tapped(u: np.ndarray, signature: Signature) -> np.ndarray:
+    """Controls from before the record are backcast, by their mean and their correlation in time."""
+    if not (before := max([0, *(lag for _, lag in signature.taps)])):
+        return tapped(u, signature)
+    moves, spread = np.square(np.diff(u, axis=0)).sum(0), np.square(u - u.mean(0)).sum(0)
+    correlation = (1 - moves / np.maximum(2 * spread, 1e-300)).clip(0)
+    earlier = u.mean(0) + (u[0] - u.mean(0)) * correlation ** np.arange(before, 0, -1)[:, None]
+    return tapped(np.vstack([earlier, u]), signature)[before:]
+
+
 def free_run(system: System, part: Part, warmup: int) -> np.ndarray:
     """(samples, variables), NaN after a divergence. Only `warmup` samples of `part` are read.
 
-    Within those, it is the likeliest trajectory.
+    Within those, it is the likeliest trajectory. A map is taken to have rested before the record.
     """
     (t, x, u), lags = part, system.signature.lags
-    signature = replace(system.signature, step=float(np.median(np.diff(t))) if len(t) > 1 else 1.0)
+    if (lacking := lags - warmup) > 0:
+        x, u = (np.pad(table, ((lacking, 0), (0, 0)), "edge") for table in (x, u))
+        return free_run(system, (np.arange(len(x), dtype=float), x, u), lags)[lacking:]
+    step, u = float(np.median(np.diff(t))) if len(t) > 1 else 1.0, _tapped(u, system.signature)
+    signature = replace(system.signature.unrolled(), step=step)
     data = joined(signature, [(t[:warmup], x[:warmup], u[:warmup])])
     states = data.starts
     if warmup > lags:
         likelihood = Likelihood(data, system.vocabulary, dict(enumerate(system.equations)))
-        fit = from_scratch(likelihood, system.equations)
+        fit = (tracked if signature.kind == "map" else from_scratch)(likelihood, system.equations)
         states, warmup = (fit.filtered.states, warmup) if fit else (states, lags)
     controls = through_samples(u, t, signature.held_mask())[warmup - 1 :]
     path = Simulator(system).path(states[-1], t[warmup - 1 :], controls, data.scale)

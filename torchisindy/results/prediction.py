@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchisindy.data.lags import tapped_rows
 from torchisindy.language.signature import Signature
 from torchisindy.results.arguments import (
     Array,
@@ -41,12 +42,25 @@ def predict(
         stop = min(start + chunk, rows)
         blocks = [states[..., start + k : stop + k, :] for k in reversed(range(lags))]
         if controls is not None:
-            newest = controls[..., start + lags - 1 : stop + lags - 1, :]
-            blocks.append(controls if controls.ndim == 1 else newest)
+            blocks.append(
+                _taps(signature, controls, range(start + lags - 1, stop + lags - 1), like)
+            )
         shape = (*batch, stop - start, -1)
         inputs = torch.cat([as_tensor(block, like).expand(shape) for block in blocks], -1)
         result[..., start:stop, :] = f(inputs).cpu().numpy()
     return result
+
+
+def _taps(signature: Signature, controls: Array, samples: range, like: Tensor) -> Array:
+    """The inputs that the controls give at these samples. NaN where they lie outside the record."""
+    if controls.ndim == 1:
+        return controls[[control for control, _ in signature.taps]]
+    if not signature.u_lags:
+        return controls[..., samples.start : samples.stop, :]
+    wanted = np.array(samples)[:, None] - [lag for _, lag in signature.taps]
+    rows, columns = tapped_rows(signature, np.array(samples), controls.shape[-2])
+    known = like.new_tensor(np.where(rows == wanted, 1, np.nan))
+    return as_tensor(controls[..., rows, columns], like) * known
 
 
 def _read(signature: Signature, x: Any, u: Any) -> tuple[Array, Array | None, int]:

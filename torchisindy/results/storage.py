@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 
 from torchisindy.language.expressions import excerpt
-from torchisindy.language.signature import Signature
-from torchisindy.language.system import MAX_LAGS, System
+from torchisindy.language.signature import MAX_LAGS, Signature
+from torchisindy.language.system import System
 from torchisindy.language.terms import Equation
 from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.results.report import Report
 from torchisindy.results.schema import decode, encode
 
-# Format 2 added `signature.held`, which has a default, so both are read alike.
+# Format 2 added `signature.held` and `u_lags`, which have defaults, so both are read alike.
 FORMAT = 2
 
 # All are far above real use: 4,000 equations of 4 terms take 0.4 MB, and 32 million table entries.
@@ -142,10 +142,17 @@ def _check_description(description: Description) -> None:
         raise ValueError(f"a {kind} cannot have order {order}")
     if not 1 <= lags <= (MAX_LAGS if kind == "map" else 1):
         raise ValueError(f"a {kind} cannot have {lags} lags")
-    n_factors = len(signature.variables) * order * lags + len(signature.controls) + len(functions)
+    if signature.u_lags and (kind != "map" or len(signature.u_lags) != len(signature.controls)):
+        raise ValueError("`u_lags` must have an entry for each control of a map")
+    for each in signature.u_lags:
+        if not each or list(each) != sorted(set(each)) or each[0] < -1 or each[-1] >= MAX_LAGS:
+            raise ValueError(f"`u_lags` must rise from -1 or more to under {MAX_LAGS:,}")
+    taps = signature.taps
+    n_factors = len(signature.variables) * order * lags + len(taps) + len(functions)
     if n_factors > MAX_FACTORS:
         raise ValueError(f"it has {n_factors:,} factors, and the limit is {MAX_FACTORS:,}")
-    if sum(map(len, signature.variables)) * lags > MAX_BYTES:
+    lagged = sum(len(signature.controls[control]) for control, _ in taps)
+    if sum(map(len, signature.variables)) * lags + lagged > MAX_BYTES:
         raise ValueError("the names of its lagged variables are too long")
     if not signature.variables or not signature.equations:
         raise ValueError("it has no variables or no equations")

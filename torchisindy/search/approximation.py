@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from copy import copy
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,8 +21,6 @@ GROWTH, FIRST_MOVE = 4, 0.5
 AMPLIFYING = 10.0
 # They end as this share of the record, or with this many samples if that is more.
 LAST_SHARE, LAST_SAMPLES = 1 / 8, 256
-# Windows need hold no more values than this, since smooth errors repeat themselves.
-WINDOW_VALUES = 6000
 # Errors count as this many times the independent ones among them, since a price is made for the
 # proof of a law. Within these bounds, a term must remove between about 15% and 3% of their squares.
 LENIENCY, COUNTS = 4.0, (150.0, 800.0)
@@ -42,7 +41,10 @@ class FreeRunSolver(Verified[Approximation]):
     for as long as the model can follow them, and on the way the two floors grow with them.
     """
 
-    hopeless = 2.0
+    hopeless, least_count = 2.0, COUNTS[0]
+    resolutions = CLOSELY, EXACT
+    window_values = 6000
+    """Windows need hold no more, since smooth errors repeat themselves."""
 
     def __init__(self, data: Observations, states: np.ndarray, rules: Rules) -> None:
         """`states` (samples, states) are where runs may start."""
@@ -55,11 +57,15 @@ class FreeRunSolver(Verified[Approximation]):
         self.horizons = [self.longest]
         while (steps := self.horizons[-1] - 1) > 1 and steps * speed > GROWTH * FIRST_MOVE:
             self.horizons.append(1 + max(steps // GROWTH, 1))
-        self.shorter: FreeRunSolver | None = None
+        self.shorter: Any = None
+        """This solver as it was before its windows last grew."""
 
     def begin(self, guesses: Iterable[Sequence[Equation]]) -> None:
         self.guesses = [list(guess) for guess in guesses]
         self._next_windows()
+
+    def consider_dense(self) -> None:
+        """Fit complete dictionaries of low degree, and the sparse equations that they suggest."""
         for dense in self.complete(self.data.spare.sum()):
             if self.best.mean_square < CLOSELY**2 and len(support(dense)) > DENSE_TERMS / 2:
                 break
@@ -77,7 +83,7 @@ class FreeRunSolver(Verified[Approximation]):
         before = np.inf if self.shorter is None else self.shorter.best.mean_square
         return self.best.mean_square > max(FOLLOWS**2, 2 * before)
 
-    def final(self) -> "FreeRunSolver":
+    def final(self) -> Self:
         """As it was at the longest windows that were followed."""
         return self.shorter if self.shorter and self.outrun else self
 
@@ -85,13 +91,26 @@ class FreeRunSolver(Verified[Approximation]):
     def follows(self) -> bool:
         return self.horizon == self.longest and self.best.mean_square < FOLLOWS**2
 
+    def count(self, closest: Approximation) -> float:
+        """The n above, by the errors of the closest start."""
+        values = float(self.data.spare.sum())
+        lenient = LENIENCY * closest.independence.mean() * values
+        return min(float(np.clip(lenient, self.least_count, COUNTS[1])), max(values, 1))
+
+    def criterion(self, equations: list[Equation], mean_square: float) -> float:
+        price = self.price(equations, self.counts.sum())
+        return float(self.counts @ np.log(mean_square + self.floors)) + price
+
     def score(self, fit: Approximation) -> Score:
-        too_many, price = self.cost(fit, self.counts.sum(), self.data.spare.sum())
-        return too_many, 0, float(self.counts @ np.log(fit.mean_square + self.floors)) + price
+        too_many = self.too_many(fit.equations, self.data.spare.sum())
+        return too_many, 0, self.criterion(fit.equations, fit.mean_square)
 
     def linearised(self, fit: Approximation) -> FreeRunEvidence:
         slope = self.counts @ (fit.mean_square / (fit.mean_square + self.floors))
         return FreeRunEvidence(self.runs, fit, max(float(slope), 1.0))
+
+    def thinned(self, fit: Approximation) -> list[Equation]:
+        return self.best_subset(FreeRunEvidence(self.runs, fit, float(self.counts.sum())))
 
     def refitted(self, near: Approximation, equations: list[Equation]) -> Approximation:
         # A new term at zero is a safe start, where the linear prediction is too far out.
@@ -104,14 +123,14 @@ class FreeRunSolver(Verified[Approximation]):
         """Go on to longer windows, if there are any that the model could follow."""
         if not self.horizons or self.outrun:
             return False
-        if self._runs_of(self.horizons[-1]).amplification(self.best.equations) > AMPLIFYING:
+        if self.runs_of(self.horizons[-1]).amplification(self.best.equations) > AMPLIFYING:
             return False
         self.shorter = copy(self)
         self._next_windows()
         return True
 
-    def _runs_of(self, horizon: int) -> FreeRuns:
-        data = windows(self.data, self.states, horizon, WINDOW_VALUES)
+    def runs_of(self, horizon: int, values: int | None = None) -> FreeRuns:
+        data = windows(self.data, self.states, horizon, values or self.window_values)
         return FreeRuns(data, self.rules.vocabulary, self.rules.fixed, self.effort)
 
     def _next_windows(self) -> None:
@@ -119,14 +138,12 @@ class FreeRunSolver(Verified[Approximation]):
         self.allowance = work + (BUDGET - work) / len(self.horizons)
         self.horizon, self.fits = self.horizons.pop(), {}
         self.tries.clear()
-        self.runs = self._runs_of(self.horizon)
+        self.runs = self.runs_of(self.horizon)
         starts = [self.runs.run(each) for each in carried]
 
-        closest, values = min(starts, key=lambda fit: fit.mean_square), self.data.spare.sum()
-        independent = closest.independence.mean() * values
-        count = min(np.clip(LENIENCY * independent, *COUNTS), max(values, 1))
+        count = self.count(min(starts, key=lambda fit: fit.mean_square))
         self.counts = np.array([max(count - FEW, 0), min(count, FEW)])
-        self.floors = np.array([CLOSELY, EXACT]) ** 2 * self.horizon / self.longest
+        self.floors = np.square(self.resolutions) * self.horizon / self.longest
         self._refit([starts[0], *sorted(starts[1:], key=self.score)])
 
     def _refit(self, starts: list[Approximation]) -> None:

@@ -66,6 +66,7 @@ class Following:
         # Free runs come next, since they find their way where a simulation from one start is lost.
         runs = FreeRunSolver(self.data, track.filtered.states, self.search.rules)
         runs.begin([*guesses, self.bare])
+        runs.consider_dense()
         tried: set[Support] = set()
         while True:
             self._run(runs)

@@ -29,6 +29,8 @@ class Rules:
     fixed: dict[int, Equation] = field(default_factory=dict)
     unusable: frozenset[int] = frozenset()
     """Factors that the data gives no way to tell from others."""
+    forgotten: frozenset[int] = frozenset()
+    """Factors that a search does without, although it could use them."""
     settled: frozenset[int] = frozenset()
     """Equations that are wholly fixed."""
     levels: dict[int, int] = field(default_factory=dict)
@@ -36,7 +38,7 @@ class Rules:
 
     @cached_property
     def factors(self) -> list[int]:
-        return [f for f in range(len(self.vocabulary)) if f not in self.unusable]
+        return [f for f in range(len(self.vocabulary)) if f not in self.unusable | self.forgotten]
 
     def allows(self, equation: int, term: Term) -> bool:
         """Whether a search may choose `term`. Required terms need no permission."""
@@ -45,6 +47,7 @@ class Rules:
             and len(term) <= self.max_degree
             and term not in self.exclude.get(equation, ())
             and self.unusable.isdisjoint(term)
+            and self.forgotten.isdisjoint(term)
             and self.vocabulary.is_reduced(term)
             and all(term.count(factor) < count for factor, count in self.levels.items())
         )

@@ -37,8 +37,8 @@ class TrajectorySolver(Verified[Fit]):
 
     def score(self, fit: Fit) -> Score:
         values = float(fit.data.spare.clip(0).sum())
-        too_many, price = self.cost(fit, max(values, 1.0), values)
-        return too_many, rank(fit, self.likelihood), fit.deviance() + price
+        criterion = fit.deviance() + self.price(fit.equations, max(values, 1.0))
+        return self.too_many(fit.equations, values), rank(fit, self.likelihood), criterion
 
     def linearised(self, fit: Fit) -> TrajectoryEvidence:
         return TrajectoryEvidence(self.likelihood, fit)
@@ -72,7 +72,8 @@ class TrajectorySolver(Verified[Fit]):
             simulated = fit and descend(likelihood, fit)
             self.keep(simulated)
             for each in filter(None, (fit, simulated)):
-                sparse = Estimate(self.thinned(each), each.starts, each.noise.with_process(1.0))
+                noise = each.noise.with_process(1.0)
+                sparse = Estimate(self.best_subset(self.linearised(each)), each.starts, noise)
                 self.keep(descend(likelihood, sparse))
 
     def refitted(self, near: Fit, equations: list[Equation]) -> Fit | None:

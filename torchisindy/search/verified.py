@@ -43,6 +43,8 @@ class Verified(ABC, Generic[Fitted]):
     """A `Source` and `Solver` that adds, drops and swaps terms for as long as its score falls."""
 
     best: Fitted
+    cut_short = False
+    """Whether the budget ran out before the best fit's additions were tried."""
     hopeless: float
     """A move is not worth a fit if it is expected to lose by this much, nor after such a gain."""
 
@@ -67,13 +69,16 @@ class Verified(ABC, Generic[Fitted]):
     def review(self, search: Search) -> None:
         """A chance to reopen the search after a stage."""
 
-    def cost(self, fit: Fitted, rows: float, values: float) -> tuple[bool, float]:
-        """Whether its free terms are too many for so many `values`, and the sum of their prices."""
+    def _degrees(self, equations: list[Equation]) -> list[int]:
         required = self.rules.required
-        degrees = [len(t) for e in self.searched for t in fit.equations[e] if t not in required(e)]
-        prices = term_prices(self.rules, np.array([degrees], int), np.array([rows]), TOLERANCE)
-        most = max(values / VALUES_PER_TERM, 2 * len(self.searched))
-        return len(degrees) > most, float(prices.sum())
+        return [len(t) for e in self.searched for t in equations[e] if t not in required(e)]
+
+    def too_many(self, equations: list[Equation], values: float) -> bool:
+        return len(self._degrees(equations)) > max(values / VALUES_PER_TERM, 2 * len(self.searched))
+
+    def price(self, equations: list[Equation], rows: float) -> float:
+        degrees = np.array([self._degrees(equations)], int)
+        return float(term_prices(self.rules, degrees, np.array([rows]), TOLERANCE).sum())
 
     def keep(self, fit: Fitted | None) -> None:
         if fit is not None:
@@ -121,6 +126,7 @@ class Verified(ABC, Generic[Fitted]):
                 self.effort.limit = max(self.effort.limit, self.effort.work + BUDGET / 10)
             if fit is self._studied[0] and (thrifty or held == self._studied[1]):
                 break
+            self.cut_short = thrifty
             own, self._studied = support(fit.equations), (fit, held)
             for promising, equations in self._proposals(fit, held, 1 if thrifty else MOVES):
                 terms = support(equations)
@@ -157,10 +163,14 @@ class Verified(ABC, Generic[Fitted]):
             if any(dense[e] for e in self.searched):
                 yield dense
 
-    def thinned(self, fit: Fitted) -> list[Equation]:
-        """The best subset of its terms, if the errors were linear in the coefficients."""
-        selection = self.selection(fit, {e: list(fit.equations[e]) for e in self.searched})
-        return merged(fit.equations, selection.refit(selection.best({})))
+    def best_subset(self, evidence: Linearised) -> list[Equation]:
+        """Of a fit's terms, if the errors were linear in the coefficients."""
+        equations = evidence.equations
+        terms = {e: list(equations[e]) for e in self.searched}
+        if not any(terms.values()):
+            return equations
+        selection = Selection(evidence.moments(terms), self.rules)
+        return merged(equations, selection.refit(selection.best({})))
 
     def selection(self, fit: Fitted, dictionaries: Dictionaries) -> Selection:
         return Selection(self.linearised(fit).moments(dictionaries), self.rules)

@@ -22,7 +22,7 @@ UNEVEN, PRECISE = 1e-2, 1e-4
 class Linearised(ABC):
     """A fit's errors as a linear function of the coefficients, absent terms' included."""
 
-    coupled = True
+    coupled, precision = True, 1e-14
     name: str
 
     def __init__(self, fit: Fit | Approximation, factors: int, rows: float, floor: float) -> None:
@@ -63,7 +63,7 @@ class Linearised(ABC):
             np.array([self.rows]),
             np.array([self.floor]),
             np.array([TOLERANCE]),
-            precision=1e-14,
+            precision=self.precision,
         )
 
 

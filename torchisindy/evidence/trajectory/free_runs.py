@@ -29,6 +29,8 @@ TOLERANCE = 1e-6
 NUDGE = 1e-3
 # Levenberg-Marquardt stops when a step would remove less than this share of the squared error.
 CONVERGED = 3e-3
+# It needs few steps from the coefficients of all runs to those of most.
+FOLD_STEPS = 4
 # Its damping starts here, and moves by this factor, this many times a step at most.
 DAMPING, DAMPING_FACTOR, TRIALS = 1e-9, 10.0, 10
 
@@ -83,10 +85,24 @@ class FreeRuns:
 
     def share(self, rank: int, processes: int) -> Self:
         """One process's part of the runs."""
+        count = len(self.data.starts)
+        return self._only(np.arange(rank, count, processes)) if processes > 1 else self
+
+    def _only(self, which: np.ndarray) -> Self:
         runs = copy(self)
-        if processes > 1:
-            runs.data = self.data.runs(np.arange(rank, len(self.data.starts), processes))
+        runs.data = self.data.runs(which)
         return runs
+
+    def cross_validated(self, equations: list[Equation], folds: int) -> float:
+        """The mean squared error on stretches of the runs, with coefficients fitted to the rest."""
+        count, total = len(self.data.starts), 0.0
+        if (folds := min(folds, count)) < 2:
+            return self.run(equations).mean_square
+        for held in np.arange(count) * folds // count == np.arange(folds)[:, None]:
+            rest = self._only(np.flatnonzero(~held))
+            blind = rest.minimise(rest.run(equations), FOLD_STEPS).equations
+            total += np.square(self._only(np.flatnonzero(held)).run(blind).errors).sum()
+        return total / self.data.seen.sum()
 
     def paths(self, equations: list[Equation], by_terms: bool) -> tuple[np.ndarray, np.ndarray]:
         """As `shoot` fills them in, and the sample at which each run ended."""
@@ -130,7 +146,8 @@ class FreeRuns:
         """By how much a typical run magnifies a small change in its start."""
         data, count = self.data, self.data.y.shape[1]
         nudge = np.zeros(len(data.scale))
-        nudge[:count] = NUDGE * data.deviation * np.cos(np.arange(count))
+        move = NUDGE * data.deviation * np.cos(np.arange(count))
+        nudge[: count * data.signature.lags] = np.tile(move, data.signature.lags)
         nudged = self.starting_at(data.starts + nudge)
         change = nudged.run(equations).errors - self.run(equations).errors
         return float(np.median(np.maximum.reduceat(np.abs(change).max(1), data.edges[:-1])) / NUDGE)

@@ -60,9 +60,15 @@ class Rollouts(FreeRuns):
         data, n = self.data, len(self.data.scale)
         by_start = np.where(fit.lost[:, None, None], 0, paths[..., 1 : 1 + n]) * data.scale
         by_start *= (data.seen / data.deviation)[..., None]
-        own, cross = (
-            np.add.reduceat(by_start.mT @ each, data.edges[:-1]) for each in (by_start, table)
-        )
-        own += (1e-12 * np.einsum("rii->ri", own) + 1e-9)[..., None] * np.eye(n)
+        places = data.edges[:-1, None] + np.arange(np.diff(data.edges).max())
+        real = places < data.edges[1:, None]  # Runs are padded to one length.
+        places = places * real
+        a = (by_start[places] * real[..., None, None]).reshape(len(places), -1, n)
+        own, cross = a.mT @ a, a.mT @ table[places].reshape(*a.shape[:2], -1)
+        # The lags in a map's start were measured too, which holds them near where they are.
+        measured, count = np.zeros(n), len(data.deviation) * data.signature.lags
+        sizes = data.scale[:count].reshape(-1, len(data.deviation)) / data.deviation
+        measured[len(data.deviation) : count] = sizes[1:].ravel() ** 2
+        own += (measured + 1e-12 * np.einsum("rii->ri", own) + 1e-9)[..., None] * np.eye(n)
         moves = np.linalg.solve(own, cross)
-        return by_start @ moves.repeat(np.diff(data.edges), 0), moves
+        return (a @ moves).reshape(*places.shape, *table.shape[1:])[real], moves

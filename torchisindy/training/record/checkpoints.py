@@ -21,13 +21,14 @@ PLACES = ("lightning_logs/*/checkpoints/*.ckpt", "checkpoints/*.ckpt")
 
 def fingerprint(problem: Problem, horizon: int | None) -> dict[str, Any]:
     """What the user gave, in plain values. Nothing derived goes in, since releases may differ."""
-    signature, rules = problem.rows.signature, problem.rules
+    signature, rules = problem.signature, problem.rules
     return {
         "kind": signature.kind,
         "names": [*signature.variables, *signature.controls, *signature.targets],
         "data": _digest(problem.rows.record),
         "order": int(signature.order),
         "lags": int(signature.lags),
+        "u_lags": [list(lags) for lags in signature.u_lags],
         "hold": list(signature.held),
         "functions": list(rules.vocabulary.functions),
         "max_degree": rules.max_degree,
