@@ -1,16 +1,18 @@
 """Equations as tables of numbers, which one compiled kernel can run whatever the model is."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchisindy.language.expressions import FLOATS, FUNCTIONS
+from torchisindy.language.expressions import FLOATS, FUNCTIONS, Expression
 from torchisindy.language.terms import Equation, Term
 from torchisindy.language.vocabulary import Vocabulary
 
 OPERATIONS = ("add", "sub", "mul", "truediv", "pow", *FUNCTIONS)
+# A soft `sign` turns within this share of its argument's typical size.
+SOFTNESS = 3e-3
 
 
 class Program(NamedTuple):
@@ -24,26 +26,52 @@ class Program(NamedTuple):
     """Scratch space, with the constants filled in."""
 
     @classmethod
-    def of(cls, vocabulary: Vocabulary, columns: Sequence[tuple[int, Term]]) -> "Program":
-        """For these terms, each in the equation of that number."""
+    def of(
+        cls, vocabulary: Vocabulary, columns: Sequence[tuple[int, Term]], typical: np.ndarray | None
+    ) -> "Program":
+        """For these terms, each in the equation of that number.
+
+        Given `typical` inputs (inputs, samples), each `sign` becomes a steep `tanh`. A flow that
+        jumps, as under dry friction, is slow to integrate, and its derivatives miss the jump.
+        """
         tape = _Tape(len(vocabulary.inputs))
         inputs = {name: _Register(tape, i) for i, name in enumerate(vocabulary.inputs)}
         backend = dict(FLOATS)
         backend.update({name: partial(tape.record, name) for name in FUNCTIONS})
-        place = {
-            f: tape.place(vocabulary.factors[f].evaluate(inputs, backend))
-            for f in sorted({f for _, term in columns for f in term})
-        }
+        place = {}
+        for f in sorted({f for _, term in columns for f in term}):
+            if typical is not None and f >= len(inputs):
+                sizes = _sizes_in_signs(
+                    vocabulary.factors[f], dict(zip(inputs, typical, strict=True))
+                )
+                backend["sign"] = partial(tape.soft_sign, iter(sizes))
+            place[f] = tape.place(vocabulary.factors[f].evaluate(inputs, backend))
         terms = np.zeros((len(columns), 2 + max((len(t) for _, t in columns), default=0)), np.int64)
         for row, (e, term) in zip(terms, columns, strict=True):
             row[: 2 + len(term)] = e, len(term), *map(place.__getitem__, term)
         return cls(np.array(tape.operations, np.int64).reshape(-1, 4), terms, np.array(tape.values))
 
 
-def compiled(vocabulary: Vocabulary, equations: Sequence[Equation]) -> tuple[Program, np.ndarray]:
+def compiled(
+    vocabulary: Vocabulary, equations: Sequence[Equation], typical: np.ndarray | None = None
+) -> tuple[Program, np.ndarray]:
     """The program of `equations`, and their coefficients in its order."""
     columns = [(e, term) for e, equation in enumerate(equations) for term in equation]
-    return Program.of(vocabulary, columns), np.array([equations[e][t] for e, t in columns], float)
+    return Program.of(vocabulary, columns, typical), np.array(
+        [equations[e][t] for e, t in columns], float
+    )
+
+
+def _sizes_in_signs(factor: Expression, values: dict[str, np.ndarray]) -> list[float]:
+    """The root mean square of each argument of `sign`, in the order of evaluation."""
+    sizes = []
+
+    def sign(argument: np.ndarray) -> np.ndarray:
+        sizes.append(float(np.sqrt(np.mean(np.square(argument)))))
+        return np.sign(argument)
+
+    factor.evaluate(values, {**FLOATS, **{f: getattr(np, f) for f in FUNCTIONS}, "sign": sign})
+    return sizes
 
 
 class _Tape:
@@ -64,6 +92,11 @@ class _Tape:
         result = self.place(0.0)
         self.operations.append((OPERATIONS.index(name), places[0], places[-1], result))
         return _Register(self, result)
+
+    def soft_sign(self, sizes: Iterator[float], operand: "_Register") -> "_Register":
+        if not 0 < (width := SOFTNESS * next(sizes)) < np.inf:
+            return self.record("sign", operand)
+        return self.record("tanh", self.record("truediv", operand, width))
 
 
 def _operator(name: str, reflected: bool = False) -> Any:

@@ -15,11 +15,16 @@ from torchisindy.errors import FitWarning
 from torchisindy.language.signature import Signature
 from torchisindy.language.system import System
 from torchisindy.results.arguments import as_array, as_table, check_controls, has_columns
+from torchisindy.results.free_run import free_run, shortest_warmup
 
 # More samples than this would blur the picture, and slow the simulation.
 MAX_SAMPLES = 2500
 # Velocities that were not measured come from a local quartic through this many samples.
 VELOCITY_WINDOW = 11
+# The samples beyond its lags from which a driven map's state is estimated.
+WARMUP = 5
+# The half-width of a 99% interval, in standard errors.
+Z_99 = 2.58
 
 
 @dataclass
@@ -34,6 +39,8 @@ class Comparison:
     simulated: NDArray | None = None
     predicted: NDArray | None = None
     """A map's prediction from the samples before, or a regression's output."""
+    controls: NDArray | None = None
+    """Of a flow or a map, with a column for each of its controls."""
 
 
 @torch.no_grad()
@@ -70,12 +77,38 @@ def compare(
         return Comparison(signature.targets, clock, times, targets, None, predict(data, controls))
     if len(names) < len(signature.states) and signature.order == 2:
         data, names = np.hstack([data, _velocities(data, times)]), signature.states
-    simulated = _simulate(simulate, signature.lags, data, times, controls)
-    comparison = Comparison(names, clock, times, data, simulated)
+    if signature.kind == "map" and controls is not None:  # Noise in its lags must not mislead it.
+        warmup = min(shortest_warmup(system) + WARMUP, len(data))
+        with np.errstate(all="ignore"):
+            simulated = free_run(system, (times, data, _bridged(controls, times)), warmup)
+    else:
+        simulated = _simulate(simulate, signature.lags, data, times, controls)
+    comparison = Comparison(names, clock, times, data, simulated, controls=controls)
     if signature.kind == "map":
         unknown = np.full_like(data[: signature.lags], np.nan)
         comparison.predicted = np.vstack([unknown, predict(data, controls)[:-1]])
     return comparison
+
+
+def input_correlations(comparison: Comparison, most: int) -> tuple[NDArray, NDArray, float]:
+    """Of the first variable's error with each control, so many samples earlier.
+
+    Gives the lags, the correlations, and the level that chance keeps 99% of them within, by
+    Bartlett's formula.
+    """
+    assert comparison.data is not None and comparison.simulated is not None
+    error, controls = (comparison.data - comparison.simulated)[:, 0], comparison.controls
+    table = np.ma.masked_invalid(np.column_stack([error, controls]))
+    table = ((table - table.mean(0)) / table.std(0)).filled(0.0)
+    count, most = len(table), min(most, len(table) // 4)
+    lags, spectra = np.arange(-most // 2, most + 1), np.fft.rfft(table, 2 * count, axis=0)
+    cross = np.fft.irfft(spectra[:, :1] * spectra[:, 1:].conj(), axis=0)[lags] / count
+    own = np.fft.irfft(np.abs(spectra) ** 2, axis=0)[np.arange(-most, most + 1)] / count
+    return (
+        lags,
+        cross,
+        Z_99 * float(np.sqrt((own[:, :1] * own[:, 1:]).sum(0).clip(1).max() / count)),
+    )
 
 
 def _holds_runs(x: list | tuple, signature: Signature) -> bool:

@@ -11,8 +11,9 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 from numpy.typing import NDArray
 
+from torchisindy.language.signature import Signature
 from torchisindy.language.system import System
-from torchisindy.results.comparison import Comparison
+from torchisindy.results.comparison import Comparison, input_correlations
 from torchisindy.results.report import Report
 from torchisindy.results.text import left_side
 
@@ -21,11 +22,13 @@ MAX_SERIES = 5
 MAX_COEFFICIENTS = 24
 MAX_MAP_SAMPLES = 80
 MAX_LABEL = 28
+MAX_LAG = 60
 
 # The half-width of a 95% interval, in standard errors.
 Z_95 = 1.96
 
 GREY, BLUE, ORANGE = "#8c8c8c", "#0072b2", "#d55e00"
+INPUT_COLOURS = ORANGE, "#009e73", "#cc79a7", "#e69f00"
 # Names are the user's: a dollar sign in one must not start mathematics.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -38,12 +41,15 @@ def sheet(system: System, report: Report, comparison: Comparison | None = None) 
     kind = system.signature.kind
     if comparison is not None:
         n_series = len(comparison.names) // system.signature.order
-        panels: list[Panel] = [partial(_draw_series, comparison, n_series, kind)]
+        panels: list[Panel] = [partial(_draw_series, comparison, n_series, system.signature)]
+        driven = comparison.controls is not None
         if kind == "regression" and comparison.data is not None:
             panels.append(partial(_draw_agreement, comparison))
+        elif driven:
+            panels.append(partial(_draw_correlations, comparison, system.signature))
         elif kind == "map" or (kind == "flow" and len(comparison.names) > 1):
             panels.append(partial(_draw_portrait, comparison, system))
-        rows.append((max(3.8, 1 + 1.1 * min(n_series, MAX_SERIES)), panels))
+        rows.append((max(3.8, 1 + 1.1 * (min(n_series, MAX_SERIES) + driven)), panels))
     panels = [partial(_draw_coefficients, system, report)]
     if report.stages:
         panels.append(partial(_draw_growth, report))
@@ -63,14 +69,22 @@ def sheet(system: System, report: Report, comparison: Comparison | None = None) 
     return figure
 
 
-def _draw_series(comparison: Comparison, n_series: int, kind: str, panel: SubFigure) -> None:
-    shown = slice(MAX_MAP_SAMPLES if kind == "map" else None)
+def _draw_series(
+    comparison: Comparison, n_series: int, signature: Signature, panel: SubFigure
+) -> None:
+    kind, controls, count = signature.kind, comparison.controls, min(n_series, MAX_SERIES)
+    shown = slice(MAX_MAP_SAMPLES if kind == "map" and controls is None else None)
     times, data, simulated = comparison.times[shown], comparison.data, comparison.simulated
-    column = panel.subplots(min(n_series, MAX_SERIES), sharex=True, squeeze=False)[:, 0]
-    for i, axes in enumerate(column):
+    heights = [2] * count + [1] * (controls is not None)
+    column = panel.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    if controls is not None:
+        for values, colour in zip(controls.T, INPUT_COLOURS, strict=False):
+            column[-1].plot(times, values, lw=0.9, color=colour)
+        column[-1].set_ylabel(_short(", ".join(signature.controls), 16), **PLAIN)
+    for i, axes in enumerate(column[:count]):
         if data is not None:
             axes.plot(times, data[shown, i], ".", ms=_dot_size(times), color=GREY, label="data")
-        if comparison.predicted is not None:
+        if comparison.predicted is not None and controls is None:
             label, colour = ("one step ahead", ORANGE) if kind == "map" else ("model", BLUE)
             axes.plot(times, comparison.predicted[shown, i], lw=0.9, color=colour, label=label)
         if simulated is not None and data is not None:
@@ -84,7 +98,7 @@ def _draw_series(comparison: Comparison, n_series: int, kind: str, panel: SubFig
     if n_series > MAX_SERIES:
         title += f", {MAX_SERIES} of {n_series:,}"
     if simulated is not None and np.isnan(simulated[-1]).any():
-        last = comparison.times[np.isfinite(simulated).all(1)][-1]
+        last = comparison.times[np.isfinite(simulated).all(1)].max(initial=times[0])
         title += f" (diverges at {last:.4g})"
     _title(column[0], title)
     _legend(column[0])
@@ -111,6 +125,22 @@ def _draw_portrait(comparison: Comparison, system: System, panel: SubFigure) -> 
     axes.set_xlabel(labels[0], **PLAIN)
     axes.set_ylabel(labels[1], **PLAIN)
     _title(axes, title)
+
+
+def _draw_correlations(comparison: Comparison, signature: Signature, panel: SubFigure) -> None:
+    """What stands out of the band is a part of the response that the model lacks."""
+    axes, (lags, correlations, chance) = panel.subplots(), input_correlations(comparison, MAX_LAG)
+    axes.axhspan(-chance, chance, color="0.92", lw=0, label="chance")
+    axes.axhline(0, lw=0.8, color=GREY)
+    for name, values, colour in zip(
+        signature.controls, correlations.T, INPUT_COLOURS, strict=False
+    ):
+        axes.plot(lags, values, lw=1.1, color=colour, label=_short(name, 12).replace("$", r"\$"))
+    axes.legend(frameon=False, fontsize=9, ncols=3)
+    axes.margins(y=0.2)
+    axes.set_xlabel("samples by which the input came earlier")
+    axes.set_ylabel(f"correlation with the error of {_short(comparison.names[0], 12)}", **PLAIN)
+    _title(axes, "Residual against input")
 
 
 def _draw_agreement(comparison: Comparison, panel: SubFigure) -> None:

@@ -13,10 +13,10 @@ from torchisindy.evidence.trajectory.evidence import FreeRunEvidence
 from torchisindy.evidence.trajectory.free_runs import Approximation, FreeRuns
 from torchisindy.language.terms import Equation
 from torchisindy.search.rules import Rules
-from torchisindy.search.verified import BUDGET, DENSE_TERMS, STEPS, Score, Verified, support
+from torchisindy.search.verified import BUDGET, STEPS, Score, Verified
 
-# Windows grow by this factor. In the first, the states move by about this many deviations.
-GROWTH, FIRST_MOVE = 4, 0.5
+# Windows grow by this factor. In the first, the fastest state moves by about so many deviations.
+GROWTH, FIRST_MOVE = 4, 0.25
 # A model that amplifies a change in its start more than this is judged by its start's errors.
 AMPLIFYING = 10.0
 # They end as this share of the record, or with this many samples if that is more.
@@ -52,8 +52,8 @@ class FreeRunSolver(Verified[Approximation]):
         self.data, self.states = data, states
         longest = max(LAST_SHARE * len(data.y), LAST_SAMPLES)
         self.longest = int(min(np.diff(data.edges).max(), longest))
-        moves = np.diff(states[:, : data.y.shape[1]], axis=0)[data.durations[:-1] > 0]
-        speed = np.sqrt(np.square(moves / data.deviation).mean())
+        moves = np.diff(states, axis=0)[data.durations[:-1] > 0] / states.std(0).clip(1e-300)
+        speed = np.sqrt(np.square(moves).mean(0).max())
         self.horizons = [self.longest]
         while (steps := self.horizons[-1] - 1) > 1 and steps * speed > GROWTH * FIRST_MOVE:
             self.horizons.append(1 + max(steps // GROWTH, 1))
@@ -67,14 +67,30 @@ class FreeRunSolver(Verified[Approximation]):
     def consider_dense(self) -> None:
         """Fit complete dictionaries of low degree, and the sparse equations that they suggest."""
         for dense in self.complete(self.data.spare.sum()):
-            if self.best.mean_square < CLOSELY**2 and len(support(dense)) > DENSE_TERMS / 2:
-                break
             fit = self.runs.minimise(self.runs.run(dense), STEPS)
             self.keep(self.refitted(fit, self.thinned(fit)))
+            if self.best.mean_square < CLOSELY**2 or self.effort.work > self.allowance:
+                break
+
+    def refit_whole(self) -> None:
+        """Fit the coefficients to runs along the whole record, where small drifts add up.
+
+        They are kept if the shorter windows are still followed closely.
+        """
+        whole = FreeRuns(self.data, self.rules.vocabulary, self.rules.fixed, self.effort)
+        whole = whole.starting_at(self.states[self.data.edges[:-1]])
+        self.effort.limit = self.effort.work + BUDGET / 2
+        before = whole.run(self.best.equations)
+        after = whole.minimise(before, STEPS)
+        restarted = self.runs.run(after.equations)
+        helps = after.mean_square < min(before.mean_square, FOLLOWS**2)
+        if helps and restarted.mean_square < self.best.mean_square + (CLOSELY / 2) ** 2:
+            self.best = restarted
 
     def consider(self, guesses: Iterable[list[Equation]]) -> None:
         """Refit the most promising of these."""
         self.allowance = max(self.allowance, self.effort.work + BUDGET / 10)
+        self.effort.limit = self.allowance + BUDGET / 4
         self._refit(sorted(map(self.runs.run, guesses), key=self.score))
 
     @property
@@ -136,6 +152,7 @@ class FreeRunSolver(Verified[Approximation]):
     def _next_windows(self) -> None:
         carried, work = [*self.frontier, *self.guesses], self.effort.work
         self.allowance = work + (BUDGET - work) / len(self.horizons)
+        self.effort.limit = self.allowance + BUDGET / 4
         self.horizon, self.fits = self.horizons.pop(), {}
         self.tries.clear()
         self.runs = self.runs_of(self.horizon)

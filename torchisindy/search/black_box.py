@@ -33,6 +33,8 @@ BUDGETS = 1.5
 CANCELLATION = 1e-11
 # The stretches that are held out in turn, and the most sizes that a search may enter.
 FOLDS, ENTRIES = 5, 4
+# Multiplied out, terms are more numerous, and errors count as at least this many to match.
+JUDGING_COUNT = 400.0
 # Fresh inputs may swing this much wider than the record's.
 MARGIN = 1.2
 # Free runs must remove this share of the squared error of a one-step model to replace it.
@@ -130,7 +132,7 @@ class BlackBox:
         while not first.solver.exact and solver.lengthen():
             self._run(search, solver)
         self.work += solver.effort.work
-        solver = solver.final()
+        solver, solver.effort.limit = solver.final(), inf
         return first, Found(search, solver, solver.best.equations, point)
 
     def _linear(self, rules: Rules) -> Iterator[list[Equation]]:
@@ -150,8 +152,10 @@ class BlackBox:
         search = MachineSearch.start(self.rules)
         search.expanding, search.stages = False, deepcopy(found.search.stages)
         solver = MachineSolver(self.data, self.rules, horizon)
+        solver.least_count = JUDGING_COUNT
         solver.begin([found.about_zero])
         self._run(search, solver)
+        solver.effort.limit = inf
         return [Found(search, solver, equations) for equations in solver.frontier[:ENTRIES]]
 
     def _best_held_out(self, entered: list[Found], tidied: list[Found], horizon: int) -> Found:

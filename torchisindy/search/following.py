@@ -86,7 +86,9 @@ class Following:
                 return exact
             runs.consider(exact.frontier)
             self._run(runs)
-        return self._from_one_start(runs) or runs
+        if (smoothed := self._from_one_start(runs)) is None and runs.follows:
+            runs.refit_whole()
+        return smoothed or runs
 
     def _from_one_start(self, runs: FreeRunSolver) -> TrajectorySolver | None:
         """The same terms or fewer, if smooth errors lie in the measurements and so in the starts.

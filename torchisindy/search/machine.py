@@ -25,6 +25,8 @@ from torchisindy.search.verified import STEPS, support
 
 # The most terms of degree 2, and of degree 3, that are candidates in all equations together.
 BREADTH = 300
+# Errors count as at least this many, so that a term which removes 8% of their squares may be tried.
+LEAST_COUNT = 300.0
 # Windows grow by this factor, from a single step to at most this many samples.
 GROWTH, LONGEST = 8, 1500
 # A window can spare the samples to fit its start if it is this many times as long as the lags.
@@ -66,7 +68,7 @@ class MachineSolver(FreeRunSolver):
     """Its user wants a simulator, so following closely is no reason to stop."""
 
     resolutions = EXACT, LEAST_NOISE
-    window_values, least_count = 12_000, float(__import__("os").environ.get("LC", 300))
+    window_values, least_count = 12_000, LEAST_COUNT
 
     def __init__(self, data: Observations, rules: Rules, samples: int | None = None) -> None:
         """With `samples`, the windows have that length from the start."""

@@ -76,6 +76,8 @@ class FreeRuns:
         low, high = np.nanmin(known, 0), np.nanmax(known, 0)
         margin = FENCE * np.maximum(high - low, data.deviation)
         self.fence = np.array([low - margin, high + margin])
+        inputs = np.hstack([data.starts, data.controls[data.edges[:-1], :, 0]])
+        self.typical = inputs.T if data.signature.kind == "flow" else None
 
     def starting_at(self, starts: np.ndarray) -> Self:
         runs = copy(self)
@@ -109,7 +111,10 @@ class FreeRuns:
         from torchisindy.dynamics.integrator import Workspace
         from torchisindy.dynamics.shooting import shoot
 
-        data, (program, coefficients) = self.data, compiled(self.vocabulary, equations)
+        data, (program, coefficients) = (
+            self.data,
+            compiled(self.vocabulary, equations, self.typical),
+        )
         n = len(data.scale)
         width = 1 + n * (by_terms or self.by_starts) + len(coefficients) * by_terms
         paths, allowed = np.zeros((*data.y.shape, width)), self.effort.evaluations(data)
@@ -181,6 +186,8 @@ class FreeRuns:
         free = np.flatnonzero([term not in self.fixed.get(e, ()) for e, term in columns])
         damping = DAMPING
         for _ in range(steps if len(free) else 0):
+            if self.effort.work > self.effort.limit:
+                break
             gram = self.gram(fit, fit.equations)
             norms = np.sqrt(gram.diagonal()[1 + free]).clip(1e-150)
             energies, axes = np.linalg.eigh(
