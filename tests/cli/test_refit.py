@@ -1,7 +1,9 @@
 import json
 
+import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 import torchisindy as ti
 
@@ -32,3 +34,15 @@ def test_hold_is_saved_and_used_by_simulate(run, tmp_path):
     run("fit tank.csv --u u --hold -o tank.json")
     run("simulate tank.json --x0 0 --u tank.csv --dt 0.5 --until 2 -o path.csv")
     assert list(pd.read_csv("path.csv").x) == pytest.approx([0, 0, 0, 1, 2], abs=1e-6)
+
+
+@pytest.mark.parametrize("flags", ["--lags auto", "--u-lags v:3..3,-1..-1", "--u-lags -1..3"])
+def test_lagged_controls_are_fitted_tested_and_simulated(flags, run):
+    v = np.random.default_rng(0).normal(size=200)
+    table = pd.DataFrame({"v": v, "y": lfilter([0.2, 0, 0, 0, 1], [1, -0.5], v)})
+    table.to_csv("machine.csv", index=False)
+    outcome = run(f"fit machine.csv --u v {flags} --json --test machine.csv -o model.json")
+    assert json.loads(outcome.out)["y"] == pytest.approx({"y": 0.5, "v_lag3": 1, "v_next": 0.2})
+    assert "Free run on machine.csv" in outcome.err
+    run("simulate model.json --x0 0 --u machine.csv -o path.csv")
+    assert pd.read_csv("path.csv").y[50:].tolist() == pytest.approx(table.y[50:].tolist())

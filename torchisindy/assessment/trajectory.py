@@ -17,8 +17,10 @@ from torchisindy.evidence.trajectory.evidence import FreeRunEvidence, Linearised
 from torchisindy.evidence.trajectory.noise import WHITE
 from torchisindy.language.system import System
 from torchisindy.language.terms import in_order
+from torchisindy.results.arguments import listing
 from torchisindy.results.report import Report
 from torchisindy.search.following import Follower
+from torchisindy.search.machine import MachineSolver
 from torchisindy.search.phases import Phases
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
@@ -46,7 +48,8 @@ def complete_report(
         data, method = solver.data, f"by free runs of {solver.horizon - 1:,} steps"
         method = method if solver.horizon > 2 else "one step ahead"
         starts = solver.states[data.edges[:-1]]
-        values = min(solver.runs.data.spare.sum(), data.spare.sum())
+        windows = solver.runs.data  # Their first samples are given, and they may overlap.
+        values = min(windows.seen.sum() - windows.seen[windows.edges[:-1]].sum(), data.spare.sum())
         rows = max(float(solver.best.independence.mean() * values), 1.0)
         evidence = FreeRunEvidence(solver.runs, solver.best, rows)
     signature, runs = data.signature, len(starts)
@@ -71,8 +74,25 @@ def complete_report(
             "The search used up its budget, so terms may be missing. Lower `max_degree`, or state "
             "what you know with `include` and `exclude`."
         )
+    if isinstance(solver, MachineSolver):
+        _as_black_box(report, solver)
     endure(report, System(signature, vocabulary, equations), data, starts)
     return report
+
+
+def _as_black_box(report: Report, solver: MachineSolver) -> None:
+    """Its held-out errors are those that chose it. An approximation's terms mean little alone."""
+    names, errors = solver.data.signature.variables, solver.held_out.tolist()
+    held_out, steps = dict(zip(names, errors, strict=True)), solver.horizon - 1
+    report.one_step_error, report.rollout_error = (held_out, {}) if steps == 1 else ({}, held_out)
+    report.rollout_steps = steps * (steps > 1)
+    if not solver.lawful:
+        report.standard_errors = {}
+    if rough := [names[e] for e in _misfits(solver)]:
+        report.warnings.append(
+            f"The error in {listing(rough)} is more than noise, so the model is an approximation, "
+            "and holds only over the range of this record. Check it on fresh data."
+        )
 
 
 def _add_noise(report: Report, solver: TrajectorySolver) -> None:
@@ -88,7 +108,8 @@ def _add_noise(report: Report, solver: TrajectorySolver) -> None:
 def _doubts(
     search: Search, solver: Follower, data: Observations, phases: Phases | None, report: Report
 ) -> Iterator[str]:
-    names, smooth = data.signature.equations, _misfits(solver)
+    names = data.signature.equations
+    smooth = [] if isinstance(solver, MachineSolver) else _misfits(solver)
     if phases is None:
         if len(data.y) < FEW_SAMPLES:
             yield few(len(data.y))

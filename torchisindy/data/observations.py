@@ -43,7 +43,8 @@ class Observations:
     left_out: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.seen = np.isfinite(self.y)
+        self.seen, self.origin = np.isfinite(self.y), np.arange(len(self.y))
+        """Which values there are, and which sample of the record each row is."""
         counts, y = np.maximum(self.seen.sum(0), 1), np.nan_to_num(self.y)
         spread = np.sqrt((self.seen * (y - y.sum(0) / counts) ** 2).sum(0) / counts)
         scale = self.scale[: y.shape[1]]
@@ -60,7 +61,7 @@ class Observations:
         samples = np.arange(edges[-1]) + (spans[:, 0] - edges[:-1]).repeat(lengths)
         y, durations, controls = self.y[samples], self.durations[samples], self.controls[samples]
         cut = Observations(self.signature, edges, y, durations, controls, self.scale, starts)
-        cut.deviation = self.deviation
+        cut.deviation, cut.origin = self.deviation, self.origin[samples]
         return cut
 
     def centred(self) -> tuple["Observations", np.ndarray]:

@@ -97,6 +97,7 @@ def input_correlations(comparison: Comparison, most: int) -> tuple[NDArray, NDAr
     Bartlett's formula.
     """
     assert comparison.data is not None and comparison.simulated is not None
+    assert comparison.controls is not None
     error, controls = (comparison.data - comparison.simulated)[:, 0], comparison.controls
     table = np.ma.masked_invalid(np.column_stack([error, controls]))
     table = ((table - table.mean(0)) / table.std(0)).filled(0.0)

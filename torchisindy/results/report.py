@@ -87,13 +87,14 @@ class Report:
             yield f"{title} (dictionary -> survivors):{separator.lstrip(',')}{listed}"
 
     def _describe(self, name: str) -> list[str]:
+        held_out = "" if name in self.one_step_error else "held-out error "
         quality = [
             label.format(values[name])
             for label, values in [
                 ("R^2 {:.6g}", self.r_squared),
                 ("noise {:.2g}", self.noise),
                 ("held-out error {:.2%} after 1 step", self.one_step_error),
-                (f"{{:.2%}} after {self.rollout_steps}", self.rollout_error),
+                (f"{held_out}{{:.2%}} after {self.rollout_steps}", self.rollout_error),
                 (f"{{:.2%}} in a free run of {self.free_run_steps}", self.free_run_error),
                 ("diffusion {:.3g}", self.diffusion),
             ]

@@ -19,10 +19,10 @@ from torchisindy.evidence.trajectory.free_runs import FreeRuns
 from torchisindy.evidence.trajectory.noise import WHITE
 from torchisindy.language.signature import Signature
 from torchisindy.language.terms import CONSTANT, Equation, Term, in_order
-from torchisindy.search.approximation import EXACT
 from torchisindy.search.loop import stages
 from torchisindy.search.machine import MachineSearch, MachineSolver
 from torchisindy.search.rules import Rules
+from torchisindy.search.stages import Tally
 from torchisindy.search.verified import BUDGET, STEPS, support
 
 # The samples that each search remembers, and whether it is about the operating point.
@@ -31,6 +31,8 @@ SEARCHES = [*product([inf, 1, 2, 4, 6, 3, 8], [True]), *product([inf, 4], [False
 BUDGETS = 1.5
 # Multiplied out about zero, a term cancels down to no less than this share of itself.
 CANCELLATION = 1e-11
+# Beyond this many deviations from zero, all terms look alike unless they are centred.
+FAR = 30.0
 # The stretches that are held out in turn, and the most sizes that a search may enter.
 FOLDS, ENTRIES = 5, 4
 # Multiplied out, terms are more numerous, and errors count as at least this many to match.
@@ -78,15 +80,18 @@ class BlackBox:
         """The search that won, and a solver whose `best` it ends with."""
         with np.errstate(all="ignore"):  # A trial model may overflow, and then only scores badly.
             best, horizon = self._choose(*zip(*self._grow_all(), strict=True))
+            held_out = best.solver.runs_of(horizon).cross_validated(best.equations, FOLDS)
             runs = best.solver.runs_of(horizon, FINAL_VALUES)
             best = best._replace(equations=runs.minimise(runs.run(best.equations), STEPS).equations)
             search, solver = best.search, MachineSolver(self.data, self.rules, horizon)
-            solver.adopt(best.about_zero, FINAL_VALUES)
+            solver.adopt(best.about_zero, FINAL_VALUES, held_out)
+        if best.point is not None:
+            search.stages.append(Tally(phase="multiplying out about zero"))
         search.revise(dict(enumerate(best.about_zero)))
         used = {f for equation in search.equations for term in equation for f in term}
-        # Relations among lags are news only if they leave a law in doubt.
-        lawful = solver.best.independence.min() > WHITE or solver.best.mean_square < EXACT**2
-        idle = {f for f in self.rules.factors if f not in used or not lawful}
+        # Relations among lags are news only if they leave a law in doubt, and are not the offset's.
+        telling = solver.lawful and _offset(self.data) < FAR
+        idle = {f for f in self.rules.factors if f not in used or not telling}
         search.rules = replace(self.rules, forgotten=frozenset(idle))
         return search, solver
 
@@ -109,7 +114,8 @@ class BlackBox:
         written = rules.vocabulary.functions or rules.include or rules.exclude or rules.fixed
         for memory, centring in SEARCHES:
             forgotten = frozenset(f for f, age in enumerate(self.ages) if age >= memory)
-            centring = centring and not written  # The user's own terms are about zero.
+            # The user's own terms are about zero.
+            centring = (centring or _offset(self.data) > FAR) and not written
             if (forgotten, centring) not in done and self.work < BUDGETS * BUDGET:
                 done.add((forgotten, centring))
                 first, last = self._grow(replace(rules, forgotten=forgotten), centring)
@@ -120,8 +126,7 @@ class BlackBox:
     def _grow(self, rules: Rules, centring: bool) -> tuple[Found, Found]:
         data, point = self.data.centred() if centring else (self.data, None)
         if point is not None:
-            ratio = np.abs(point[: len(data.deviation)] / data.deviation).max() + 2
-            degree = int(-np.log(CANCELLATION) / np.log(ratio))
+            degree = int(-np.log(CANCELLATION) / np.log(2 + _offset(self.data)))
             rules = replace(rules, max_degree=max(min(rules.max_degree, degree), 1))
         search, solver = MachineSearch.start(rules), MachineSolver(data, rules)
         solver.begin(self._linear(rules))
@@ -165,7 +170,7 @@ class BlackBox:
         def score(found: Found) -> tuple[bool, bool, float]:
             diverges, fragile = (self._diverges(found.about_zero, gain) for gain in (1.0, MARGIN))
             error = found.solver.runs_of(horizon).cross_validated(found.equations, FOLDS)
-            return diverges, fragile, judge.criterion(found.about_zero, error)
+            return diverges, fragile, judge.criterion(found.about_zero, np.square(error).mean())
 
         distinct = {(support(each.equations), each.point is None): each for each in entered[::-1]}
         return min(distinct.values(), key=score)
@@ -184,6 +189,13 @@ class BlackBox:
             return False
         no_better = refined.mean_square > (1 - WORTHWHILE) * plain.mean_square
         return no_better and not self._diverges(one_step.equations)
+
+
+def _offset(data: Observations) -> float:
+    """The furthest that a variable or a control lies from zero, in its deviations."""
+    columns = np.ma.masked_invalid(np.hstack([data.y, data.controls[..., 0]])[data.durations > 0])
+    mean, deviation = np.abs(columns.mean(0)), columns.std(0)
+    return float((mean / deviation)[deviation > 1e-12 * mean].filled(0).max(initial=0))
 
 
 def _persisting(rules: Rules, e: int, terms: list[Term]) -> Equation:

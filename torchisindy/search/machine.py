@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from torchisindy.data.observations import Observations, rough_states
 from torchisindy.evidence.protocol import Evidence
 from torchisindy.evidence.trajectory.evidence import FreeRunEvidence
@@ -84,9 +86,9 @@ class MachineSolver(FreeRunSolver):
             return runs
         return Rollouts(runs.data, runs.vocabulary, runs.fixed, runs.effort)
 
-    def adopt(self, equations: list[Equation], values: int) -> None:
+    def adopt(self, equations: list[Equation], values: int, held_out: np.ndarray) -> None:
         """End with `equations` as they are, and their errors on so many values."""
-        self.horizon = self.horizons.pop()
+        self.horizon, self.held_out = self.horizons.pop(), held_out
         self.runs = self.runs_of(self.horizon, values)
         self.best = self.runs.run(equations)
         self.fits = {support(equations): ((False, 0, 0.0), self.best)}
@@ -108,6 +110,11 @@ class MachineSolver(FreeRunSolver):
     @property
     def exact(self) -> bool:
         return self.best.mean_square < (100 * LEAST_NOISE) ** 2
+
+    @property
+    def lawful(self) -> bool:
+        """Whether the best fit leaves only noise."""
+        return self.exact or bool(self.best.independence.min() > WHITE)
 
     def count(self, closest: Approximation) -> float:
         """Errors that are white all count, and then even a weak term can prove itself."""

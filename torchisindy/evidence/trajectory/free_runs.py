@@ -56,7 +56,10 @@ class Approximation:
     @cached_property
     def independence(self) -> np.ndarray:
         """(variables,): the share of the errors that is independent. It is 1 for white noise."""
-        return independent_share(self.errors, self.data.seen)
+        # Runs may overlap. A sample counts in the last one that predicts it.
+        predicted = np.setdiff1d(np.arange(len(self.errors)), self.data.edges[:-1])[::-1]
+        once = predicted[np.unique(self.data.origin[predicted], return_index=True)[1]]
+        return independent_share(self.errors[once], self.data.seen[once])
 
 
 class FreeRuns:
@@ -95,16 +98,16 @@ class FreeRuns:
         runs.data = self.data.runs(which)
         return runs
 
-    def cross_validated(self, equations: list[Equation], folds: int) -> float:
-        """The mean squared error on stretches of the runs, with coefficients fitted to the rest."""
-        count, total = len(self.data.starts), 0.0
+    def cross_validated(self, equations: list[Equation], folds: int) -> np.ndarray:
+        """(variables,): the error on stretches of the runs, by coefficients fitted to the rest."""
+        count, squares = len(self.data.starts), np.zeros(len(self.data.deviation))
         if (folds := min(folds, count)) < 2:
-            return self.run(equations).mean_square
+            return self.run(equations).error
         for held in np.arange(count) * folds // count == np.arange(folds)[:, None]:
             rest = self._only(np.flatnonzero(~held))
             blind = rest.minimise(rest.run(equations), FOLD_STEPS).equations
-            total += np.square(self._only(np.flatnonzero(held)).run(blind).errors).sum()
-        return total / self.data.seen.sum()
+            squares += np.square(self._only(np.flatnonzero(held)).run(blind).errors).sum(0)
+        return np.sqrt(squares / self.data.seen.sum(0).clip(1))
 
     def paths(self, equations: list[Equation], by_terms: bool) -> tuple[np.ndarray, np.ndarray]:
         """As `shoot` fills them in, and the sample at which each run ended."""
