@@ -48,9 +48,13 @@ class Rules:
             and term not in self.exclude.get(equation, ())
             and self.unusable.isdisjoint(term)
             and self.forgotten.isdisjoint(term)
-            and self.vocabulary.is_reduced(term)
-            and all(term.count(factor) < count for factor, count in self.levels.items())
+            and self.is_reduced(term)
         )
+
+    def is_reduced(self, term: Term) -> bool:
+        """False where an identity, or a factor's few levels, make `term` a sum of others."""
+        distinct = all(term.count(factor) < count for factor, count in self.levels.items())
+        return distinct and self.vocabulary.is_reduced(term)
 
     def required(self, equation: int) -> list[Term]:
         return [*self.include.get(equation, ()), *self.fixed.get(equation, ())]
