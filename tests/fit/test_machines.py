@@ -142,9 +142,9 @@ def test_warmup_shorter_than_the_lags_takes_the_machine_to_have_rested(delayed):
     np.testing.assert_allclose(delayed.free_run(y, u=np.ones(20), warmup=1), 2.4)
 
 
-def test_model_file_keeps_the_lags(delayed):
-    delayed.save("model.json")
-    assert ti.load("model.json").signature == delayed.signature
+def test_model_file_keeps_the_lags(delayed, tmp_path):
+    delayed.save(tmp_path / "model.json")
+    assert ti.load(tmp_path / "model.json").signature == delayed.signature
 
 
 def test_linearisation_responds_as_the_model_does_to_small_inputs(delayed, rng):
