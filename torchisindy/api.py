@@ -11,6 +11,7 @@ import torch
 from torchisindy.data.record import make_record
 from torchisindy.data.sensors import with_hold
 from torchisindy.errors import FitWarning
+from torchisindy.factors import with_functions, without_idle_functions
 from torchisindy.fitting import solve
 from torchisindy.memory import reviewed, with_lags
 from torchisindy.model import ISINDy
@@ -88,7 +89,11 @@ def fit(
         bootstrap=bootstrap,
         seed=seed,
     )
-    model = solve(problem, device, black_box=lags == "auto" or bool(problem.signature.u_lags))
+    given, (problem, guesses) = len(problem.rules.vocabulary), with_functions(problem)
+    model = solve(
+        problem, device, guesses, black_box=lags == "auto" or bool(problem.signature.u_lags)
+    )
+    model = without_idle_functions(model, given)
     return _warned(reviewed(model, record, lags) if beta is None or lags == "auto" else model)
 
 
@@ -112,7 +117,8 @@ def refit(
     )
     problem.rules = replace(problem.rules, grows=False)
     guess = [each | problem.rules.fixed.get(e, {}) for e, each in enumerate(model.equations())]
-    return _warned(solve(problem, model.head.weight.device, guess))
+    problem, guesses = with_functions(problem, [guess])
+    return _warned(solve(problem, model.head.weight.device, guesses))
 
 
 def train(

@@ -1,6 +1,6 @@
 """What `fit` and `refit` do with a problem: rows first, then the trajectory if they leave doubt."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from copy import deepcopy
 
 import numpy as np
@@ -13,7 +13,6 @@ from torchisindy.data.observations import observe, spread
 from torchisindy.data.record import Record
 from torchisindy.evidence.independent import Independent
 from torchisindy.evidence.misfit import misfits, neighbours_agree
-from torchisindy.language.terms import Equation
 from torchisindy.model import ISINDy
 from torchisindy.nn.precision import widest
 from torchisindy.problem import Problem, Ragged
@@ -49,15 +48,15 @@ def affordable_share(record: Record, searching: bool) -> float:
 def solve(
     problem: Problem | Ragged,
     device: str | torch.device,
-    guess: Sequence[Equation] | None = None,
+    guesses: Guesses = (),
     by_rows: bool = False,
     black_box: bool = False,
 ) -> ISINDy:
-    """`guess` holds coefficients to start from, beside those that the rows give.
+    """`guesses` are equations to start from, beside those that the rows give.
 
     A `black_box` is a map whose lags stand in for states that were not measured.
     """
-    like, rules, guesses = widest(device), problem.rules, [guess] if guess else []
+    like, rules = widest(device), problem.rules
     with one_numpy_thread(), progress(rules.n_equations) as on_stage:
         if isinstance(problem, Ragged):
             search, report = _without_rows(problem, guesses, on_stage)
@@ -65,6 +64,8 @@ def solve(
             search, report = _as_black_box(problem, like, on_stage)
         else:
             search, phases = problem.search(), problem.phases(problem.rows.on(like))
+            if rules.tolls:  # Functions were found along with their terms.
+                search.equations, phases.tunes = list(guesses[0]), True
             for _ in stages(search, phases, phases.solver):
                 on_stage(search)
             if black_box and _can_run(problem) and _lacks_a_law(search, phases):
@@ -74,7 +75,7 @@ def solve(
             else:
                 report = conclude(search, phases, problem.bootstrap, problem.seed)
     model = ISINDy.assemble(
-        problem.signature, rules.vocabulary, search.equations, rules.max_degree, like.dtype
+        problem.signature, search.rules.vocabulary, search.equations, rules.max_degree, like.dtype
     )
     model.report = report
     return model.to(like.device)
@@ -127,17 +128,18 @@ def _last_word(
     problem: Problem, by_rows: Search, phases: Phases, guesses: Guesses, on_stage: OnStage
 ) -> tuple[Search, Report] | None:
     """The search as the trajectory ends it, with its report. None if the rows' answer stands."""
-    record, rules = problem.rows.record, by_rows.rules
+    record, rules = problem.record, problem.rules
     share = affordable_share(record, rules.grows) * (problem.beta is None)
     # Part of a record is worth more than rows on all of it only if their assumptions fail.
-    sure = rules.grows and not _unsure(by_rows, phases)
+    sure = rules.grows and not rules.tolls and not _unsure(by_rows, phases)
     if not share or ((sure or share < 1) and not _mistaken(by_rows, phases)):
         return None
-    search = deepcopy(by_rows, {id(rules): rules})
+    search = deepcopy(by_rows, {id(by_rows.rules): rules})
     following = Following(observe(spread(record, share)), search, on_stage)
     solver = following.decide([*guesses, search.equations])
     if solver is None or not _prevails(solver):
         return None
+    phases.adopt(search.rules.vocabulary)
     report = conclude(search, phases.unweighted(), problem.bootstrap, problem.seed, final=True)
     return search, complete_report(report, search, solver, phases)
 

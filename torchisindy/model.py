@@ -41,6 +41,9 @@ class ISINDy(nn.Module):
     number it is a regression.
     """
 
+    constraints: tuple[str, ...] = ()
+    """Those that it was fitted under, which `refit` keeps."""
+
     def __init__(
         self,
         n_inputs: int,
@@ -87,10 +90,10 @@ class ISINDy(nn.Module):
         """A model of given equations, whose weights are the coefficients themselves."""
         if vocabulary.inputs != signature.inputs:
             raise ValueError("`vocabulary` must have the same inputs as `signature`")
-        model = cls(1).to(dtype)
+        model = cls(1)
         model.signature, model.max_degree = signature, max_degree
-        model.library.vocabulary = vocabulary
-        model.rebuild(equations)
+        model.library.adopt(vocabulary)
+        model.to(dtype).rebuild(equations)
         return model
 
     @classmethod
@@ -113,7 +116,7 @@ class ISINDy(nn.Module):
 
     @property
     def vocabulary(self) -> Vocabulary:
-        return self.library.vocabulary
+        return self.library.current
 
     def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
         """The right-hand sides. Controls come as `u`, or as the last columns of `x`."""
@@ -124,7 +127,7 @@ class ISINDy(nn.Module):
             _check_width("x", x, self.signature.states)
             _check_width("u", u, self.signature.tap_names)
             x = torch.cat([x, u.expand(*x.shape[:-1], -1)], -1)
-        _check_width("x", x, self.vocabulary.inputs)
+        _check_width("x", x, self.library.vocabulary.inputs)
         return self.head(self.library(x))
 
     def dictionaries(self) -> list[list[Term]]:
@@ -168,7 +171,8 @@ class ISINDy(nn.Module):
         oldest first. `u` is a function of time, or has a row for each time. After a divergence the
         rows are NaN, with a `FitWarning`.
         """
-        return simulation.simulate(self, self._system, self.signature, x0, t, u, self.head.weight)
+        parameters = [self.head.weight, *self.library.parameters()]
+        return simulation.simulate(self, self._system, self.signature, x0, t, u, parameters)
 
     def free_run(self, x: Any, t: Any = None, u: Any = None, warmup: int | None = None) -> NDArray:
         """The model run along a record, as an array shaped like `x`.
@@ -213,7 +217,9 @@ class ISINDy(nn.Module):
 
     def save(self, path: storage.FilePath) -> None:
         """Write the equations and the report as JSON, for `load`."""
-        storage.save(path, self._system(), self._description(), self.head.weight.dtype)
+        storage.save(
+            path, self._system(), self._description(self.vocabulary), self.head.weight.dtype
+        )
 
     def to_sympy(self) -> dict[str, Any]:
         """A SymPy expression for each equation's name."""
@@ -239,18 +245,23 @@ class ISINDy(nn.Module):
         return f"$${export.to_latex(self._system(), text.NOTEBOOK_EQUATIONS)}$$"
 
     def get_extra_state(self) -> Tensor:
-        return storage.pack(self._description())
+        return storage.pack(self._description(self.library.vocabulary))
 
     def set_extra_state(self, state: Tensor) -> None:
         # This runs before the library and the head load, and they adopt the shapes that follow.
         description = storage.unpack(state)
-        self.library.vocabulary = description.vocabulary()
+        self.library.adopt(description.vocabulary())
         self.signature, self.max_degree = description.signature, description.max_degree
-        self.report = description.report
+        self.report, self.constraints = description.report, description.constraints
 
-    def _description(self) -> storage.Description:
-        functions = self.vocabulary.functions
-        return storage.Description(self.signature, functions, self.max_degree, self.report)
+    def _description(self, vocabulary: Vocabulary) -> storage.Description:
+        return storage.Description(
+            self.signature,
+            vocabulary.functions,
+            self.max_degree,
+            self.report,
+            constraints=self.constraints,
+        )
 
     def _system(self) -> System:
         return System(self.signature, self.vocabulary, self.equations())
@@ -273,7 +284,7 @@ def load(path: storage.FilePath) -> ISINDy:
     """Read a file written by `ISINDy.save`. Nothing in the file is run as code."""
     system, description, dtype = storage.load(path)
     model = ISINDy.assemble(*system, description.max_degree, dtype)
-    model.report = description.report
+    model.report, model.constraints = description.report, description.constraints
     return model
 
 

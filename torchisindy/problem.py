@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 from numbers import Real
 
@@ -44,6 +44,15 @@ class Problem:
     beta: float | None
     bootstrap: int = 0
     seed: int = 0
+    auto: bool = False
+    """Whether more functions are to be found."""
+
+    @property
+    def record(self) -> Record:
+        return self.rows.record
+
+    def with_rules(self, rules: Rules) -> "Problem":
+        return replace(self, rules=rules, rows=self.rows.with_vocabulary(rules.vocabulary))
 
     def search(self) -> Search:
         if self.beta is None:
@@ -67,6 +76,10 @@ class Ragged:
     record: Record
     rules: Rules
     cause: NoRows
+    auto: bool = False
+
+    def with_rules(self, rules: Rules) -> "Ragged":
+        return replace(self, rules=rules)
 
 
 def pose(
@@ -88,7 +101,11 @@ def pose(
     check_count("seed", seed, 0, 2**64 - 1)
     beta, plain = _checked_beta(beta), beta is not None
     signature, record = record.signature, unrolled(record)
-    vocabulary = Vocabulary(record.signature.inputs, as_texts("functions", functions))
+    texts = as_texts("functions", functions)
+    vocabulary = Vocabulary(record.signature.inputs, [text for text in texts if text != "auto"])
+    auto = "auto" in texts
+    if plain and (auto or vocabulary.numbers):
+        raise ValueError('`beta` needs its functions in full: it cannot go with `?` or "auto"')
     if not expand:
         _check_memory(record, count_monomials(len(vocabulary), max_degree), plain)
     _check_domains(record, vocabulary)
@@ -112,7 +129,7 @@ def pose(
     )
     rules.levels = {len(record.signature.states) + i: n for i, n in levels(record).items()}
     if isinstance(survey, NoRows):
-        return Ragged(signature, record, rules, survey)
+        return Ragged(signature, record, rules, survey, auto)
     rows = Rows(
         record, survey, vocabulary, plain=plain, min_segments=ENOUGH_BLOCKS if bootstrap else 2
     )
@@ -121,7 +138,7 @@ def pose(
             f"too few samples for `bootstrap`: it needs {FEWEST_BLOCKS} blocks, "
             f"but the record makes {len(rows.segments)}"
         )
-    return Problem(signature, rows, rules, beta, int(bootstrap), int(seed))
+    return Problem(signature, rows, rules, beta, int(bootstrap), int(seed), auto)
 
 
 def _checked_beta(beta: object) -> float | None:

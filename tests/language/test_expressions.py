@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchisindy.language.expressions import FLOATS, MAX_LENGTH, Name, parse, quote
+from torchisindy.language.expressions import FLOATS, Name, quote
+from torchisindy.language.parser import MAX_LENGTH, parse
 
 QUICK = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 

@@ -1,6 +1,7 @@
 """The last step of any search on a record: tidy the equations, and write the report."""
 
 from collections.abc import Mapping
+from math import nan
 
 from torchisindy.assessment.accuracy import measure
 from torchisindy.assessment.bootstrap import inclusion
@@ -15,10 +16,11 @@ from torchisindy.evidence.misfit import misfits, strict
 from torchisindy.evidence.moments import Equations, with_constant
 from torchisindy.evidence.rows import RowEvidence
 from torchisindy.language.system import System
-from torchisindy.language.terms import CONSTANT, Equation, in_order
-from torchisindy.results.report import ByTerm, Report, Stage
+from torchisindy.language.terms import CONSTANT, Equation, in_order, used_factors
+from torchisindy.results.report import ByTerm, FittedNumber, Report, Stage
 from torchisindy.search.direct import Direct, Elimination
 from torchisindy.search.forecast import SHRUNK, shrink
+from torchisindy.search.numbers import gauss_newton
 from torchisindy.search.phases import Phases
 from torchisindy.search.plain import PlainSearch
 from torchisindy.search.selection import Selection
@@ -48,6 +50,9 @@ def conclude(
     if isinstance(best, Joint):
         evidence.map_noise = best.variance
     accuracy = measure(best, search.equations, search.rules)
+    step = gauss_newton(type(best), rows, search.equations, search.rules)
+    for e, errors in step.errors.items() if step else ():
+        accuracy.standard_errors[e] |= errors
     found = {e: search.equations[e] for e in searched}
     moments = evidence.moments(with_constant(found), corrected=False)
     unexplained = dict(zip(searched, moments.unexplained(found).tolist(), strict=True))
@@ -68,6 +73,7 @@ def conclude(
     report.rollout_error = by_name(accuracy.rollout)
     report.rollout_steps = accuracy.steps
     report.standard_errors = by_term(accuracy.standard_errors)
+    report.numbers = fitted_numbers(search, step.number_errors if step else {})
     report.left_out = rows.survey.left_out
     if bootstrap:
         report.inclusion = by_term(inclusion(best, search, solver, structured, bootstrap, seed))
@@ -86,6 +92,16 @@ def outline(search: Search, names: tuple[str, ...]) -> Report:
     """What the search alone can report."""
     reasons = {names[e]: search.reasons[e] for e in sorted(search.reasons)}
     return Report(stages=[Stage(**vars(stage)) for stage in search.stages], stop_reasons=reasons)
+
+
+def fitted_numbers(search: Search, errors: Mapping[int, float]) -> list[FittedNumber]:
+    """Those that the equations use."""
+    vocabulary, used = search.rules.vocabulary, used_factors(search.equations)
+    return [
+        FittedNumber(str(vocabulary.factors[owner]), vocabulary.numbers[k], errors.get(k, nan))
+        for k, owner in enumerate(vocabulary.owners)
+        if owner in used
+    ]
 
 
 def describe(rows: Rows, method: str = "") -> str:

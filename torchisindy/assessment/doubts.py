@@ -9,6 +9,7 @@ from torchisindy.assessment.relations import relations
 from torchisindy.data.rows import Rows
 from torchisindy.evidence.independent import Independent
 from torchisindy.evidence.misfit import strict
+from torchisindy.language.numbers import shortened
 from torchisindy.language.terms import CONSTANT, Term, divisors, in_order
 from torchisindy.search.plain import AT_MAX_DEGREE, PlainSearch
 from torchisindy.search.rules import Rules
@@ -125,7 +126,7 @@ def _close_calls(search: Search, names: Sequence[str]) -> Iterator[str]:
             continue
         term, rival = call
         doubt = "barely earns its place" if rival is None else f"could as well be {spell(rival)}"
-        yield f"{spell(term)} in {names[e]} {doubt}"
+        yield shortened(f"{spell(term)} in {names[e]} {doubt}")
 
 
 def _coarse(rows: Rows) -> list[str]:

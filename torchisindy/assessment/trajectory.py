@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from torchisindy.assessment.conclusion import fitted_numbers
 from torchisindy.assessment.doubts import FEW_SAMPLES, doubts, doubts_of_search, few, structured
 from torchisindy.assessment.endurance import endure
 from torchisindy.data.observations import Observations
@@ -44,6 +45,8 @@ def complete_report(
         data, starts = fit.data, fit.starts
         evidence = TrajectoryEvidence(solver.likelihood, fit, float(fit.independence.mean()))
         _add_noise(report, solver)
+        if fit.numbers:
+            report.numbers = fitted_numbers(search, dict(enumerate(evidence.number_errors())))
     else:
         data, method = solver.data, f"by free runs of {solver.horizon - 1:,} steps"
         method = method if solver.horizon > 2 else "one step ahead"

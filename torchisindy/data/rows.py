@@ -14,6 +14,7 @@ from torchisindy.data.record import Record
 from torchisindy.data.segments import SEGMENT_ROWS, cut
 from torchisindy.language.terms import Term
 from torchisindy.language.vocabulary import Vocabulary
+from torchisindy.tensors import to_numpy
 
 # Quadrature errs on a signal that reaches this share of the Nyquist frequency.
 COARSE = 0.55
@@ -71,7 +72,7 @@ class Rows:
         self.output_scale = outputs / self.step**signature.order
         self.first_equation = len(signature.equations) - len(outputs)
         """Equations before this one only say that velocity is the rate of position."""
-        self.factor_scale = np.concatenate([self.input_scale, self._function_scale()])
+        self.factor_scale = np.concatenate([self.input_scale, self._function_scale(check=True)])
 
     @property
     def weak(self) -> bool:
@@ -99,6 +100,23 @@ class Rows:
         rows = self.subset(self.numbers)
         rows.like = like.new_empty(0)
         return rows
+
+    def with_vocabulary(self, vocabulary: Vocabulary) -> "Rows":
+        if vocabulary is self.vocabulary:
+            return self
+        rows = copy(self)
+        rows.vocabulary = vocabulary
+        rows.factor_scale = np.concatenate([self.input_scale, rows._function_scale()])
+        return rows
+
+    def inputs(self) -> np.ndarray:
+        """(inputs, points), in the user's units."""
+        found = []
+        for batch in self:
+            values = to_numpy(torch.cat([batch.states(batch.x), batch.u]))
+            points = self.segments.length[batch.number] - self.form.overlap
+            found.append(values[:, np.arange(values.shape[2]) < points[:, None]])
+        return np.hstack(found) * self.input_scale[:, None]
 
     def subset(self, numbers: np.ndarray) -> "Rows":
         rows = copy(self)
@@ -154,21 +172,21 @@ class Rows:
         fallback = 0.0 if x is batch.x else self.factors_near(batch, batch.x)  # 0 is for padding.
         return torch.where(factors.isfinite(), factors, fallback)
 
-    def _function_scale(self) -> np.ndarray:
+    def _function_scale(self, check: bool = False) -> np.ndarray:
         if not self.vocabulary.functions:
             return np.empty(0)
         spread = self.numbers[:: len(self.numbers) // SCALING_SEGMENTS + 1]
         batch = next(self.subset(spread)._load())
         inputs = torch.cat([batch.states(batch.x), batch.u])
         inputs *= inputs.new_tensor(self.input_scale)[:, None, None]
-        if self.signature.order == 2:  # Velocities were not there when the record was checked.
+        if check and self.signature.order == 2:  # Velocities were not in the record.
             for number, segment in zip(batch.number, inputs.permute(1, 2, 0), strict=True):
                 points = self.segments.length[number] - self.form.overlap
                 first = self.segments.start[number] + self.form.overlap // 2
                 self.vocabulary.check_domain(segment[:points], first)
         values = self.vocabulary.evaluate(inputs.flatten(1), 0)
-        scale = values[len(inputs) :].nan_to_num(0, 0, 0).square().mean(1).sqrt().numpy()
-        return np.where(scale > 0, scale, 1.0)
+        scale = to_numpy(values[len(inputs) :].nan_to_num(0, 0, 0).square().mean(1).sqrt())
+        return np.where((scale > 0) & (scale < np.inf), scale, 1.0)
 
     def _load(self) -> Iterator[Batch]:
         uneven = any(len(run.dropped) or not isinstance(run.t, float) for run in self.record.runs)

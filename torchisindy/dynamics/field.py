@@ -8,7 +8,7 @@ from zlib import crc32
 import numba
 import numpy as np
 
-from torchisindy.dynamics.program import OPERATIONS
+from torchisindy.dynamics.program import NUMBER, OPERATIONS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -83,10 +83,14 @@ def evaluate(
         registers[i] = z[i, 0]
         for k in range(width):
             out[i, k] = 0.0
+    count = len(terms)
+    while count and terms[count - 1, 0] == NUMBER:
+        count -= 1
+        registers[terms[count, 1]] = coefficients[count]
     for o in range(len(operations)):
         a, b = registers[operations[o, 1]], registers[operations[o, 2]]
         registers[operations[o, 3]] = _apply(operations[o, 0], a, b)[0]
-    for t in range(len(terms)):
+    for t in range(count):
         value = 1.0
         for d in range(terms[t, 1]):
             value *= registers[terms[t, 2 + d]]
@@ -99,7 +103,7 @@ def evaluate(
     for i in range(n):
         for r in range(len(registers)):
             slopes[i, r] = 0.0
-    for t in range(len(terms)):
+    for t in range(count):
         if coefficients[t] == 0:
             continue
         for skipped in range(terms[t, 1]):
@@ -111,12 +115,14 @@ def evaluate(
         first, second, result = operations[o, 1], operations[o, 2], operations[o, 3]
         _, by_first, by_second = _apply(operations[o, 0], registers[first], registers[second])
         for i in range(n):
-            if slopes[i, result]:
+            if slopes[i, result] and abs(by_first) + abs(by_second) < np.inf:
                 slopes[i, first] += slopes[i, result] * by_first
                 slopes[i, second] += slopes[i, result] * by_second
     if width == 1:
         return
     for i in range(n):
+        for t in range(count, len(terms) if width > 1 + n else 0):
+            out[i, 1 + n + t] = slopes[i, terms[t, 1]]
         for j in range(n):
             if slopes[i, j]:
                 for k in range(1, width):

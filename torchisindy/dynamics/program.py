@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchisindy.language.expressions import FLOATS, FUNCTIONS, Expression
+from torchisindy.language.expressions import ARRAYS, FLOATS, FUNCTIONS, Expression
 from torchisindy.language.terms import Equation, Term
 from torchisindy.language.vocabulary import Vocabulary
 
 OPERATIONS = ("add", "sub", "mul", "truediv", "pow", *FUNCTIONS)
+# In place of an equation, it marks a number inside a function.
+NUMBER = -1
 # A soft `sign` turns within this share of its argument's typical size.
 SOFTNESS = 3e-3
 
@@ -21,15 +23,22 @@ class Program(NamedTuple):
     operations: np.ndarray
     """(operations, 4): an index into `OPERATIONS`, its two operands, and its result's register."""
     terms: np.ndarray
-    """(terms, 2 + degree): a term's equation and degree, then the registers of its factors."""
+    """(terms, 2 + degree): a term's equation and degree, then the registers of its factors.
+
+    Last may come `NUMBER` and a register, for each number that is fitted like a coefficient.
+    """
     registers: np.ndarray
     """Scratch space, with the constants filled in."""
 
     @classmethod
     def of(
-        cls, vocabulary: Vocabulary, columns: Sequence[tuple[int, Term]], typical: np.ndarray | None
+        cls,
+        vocabulary: Vocabulary,
+        columns: Sequence[tuple[int, Term]],
+        typical: np.ndarray | None,
+        numbers: int,
     ) -> "Program":
-        """For these terms, each in the equation of that number.
+        """For these terms, each in the equation of that number, and so many free `numbers`.
 
         Given `typical` inputs (inputs, samples), each `sign` becomes a steep `tanh`. A flow that
         jumps, as under dry friction, is slow to integrate, and its derivatives miss the jump.
@@ -38,28 +47,34 @@ class Program(NamedTuple):
         inputs = {name: _Register(tape, i) for i, name in enumerate(vocabulary.inputs)}
         backend = dict(FLOATS)
         backend.update({name: partial(tape.record, name) for name in FUNCTIONS})
-        place = {}
+        free = [_Register(tape, tape.place(0.0)) for _ in range(numbers)]
+        place, values = {}, inputs | vocabulary.named_numbers(free or None)
         for f in sorted({f for _, term in columns for f in term}):
             if typical is not None and f >= len(inputs):
                 sizes = _sizes_in_signs(
                     vocabulary.factors[f], dict(zip(inputs, typical, strict=True))
                 )
                 backend["sign"] = partial(tape.soft_sign, iter(sizes))
-            place[f] = tape.place(vocabulary.factors[f].evaluate(inputs, backend))
-        terms = np.zeros((len(columns), 2 + max((len(t) for _, t in columns), default=0)), np.int64)
-        for row, (e, term) in zip(terms, columns, strict=True):
+            place[f] = tape.place(vocabulary.formula(f).evaluate(values, backend))
+        degree = max((len(term) for _, term in columns), default=0)
+        terms = np.zeros((len(columns) + numbers, 2 + degree), np.int64)
+        for row, register in zip(terms[len(columns) :], free, strict=True):
+            row[:2] = NUMBER, register.index
+        for row, (e, term) in zip(terms, columns, strict=False):
             row[: 2 + len(term)] = e, len(term), *map(place.__getitem__, term)
         return cls(np.array(tape.operations, np.int64).reshape(-1, 4), terms, np.array(tape.values))
 
 
 def compiled(
-    vocabulary: Vocabulary, equations: Sequence[Equation], typical: np.ndarray | None = None
+    vocabulary: Vocabulary,
+    equations: Sequence[Equation],
+    typical: np.ndarray | None = None,
+    numbers: Sequence[float] = (),
 ) -> tuple[Program, np.ndarray]:
-    """The program of `equations`, and their coefficients in its order."""
+    """The program of `equations`, and their coefficients in its order, then any free `numbers`."""
     columns = [(e, term) for e, equation in enumerate(equations) for term in equation]
-    return Program.of(vocabulary, columns, typical), np.array(
-        [equations[e][t] for e, t in columns], float
-    )
+    values = np.array([*(equations[e][term] for e, term in columns), *numbers], float)
+    return Program.of(vocabulary, columns, typical, len(numbers)), values
 
 
 def _sizes_in_signs(factor: Expression, values: dict[str, np.ndarray]) -> list[float]:
@@ -70,7 +85,7 @@ def _sizes_in_signs(factor: Expression, values: dict[str, np.ndarray]) -> list[f
         sizes.append(float(np.sqrt(np.mean(np.square(argument)))))
         return np.sign(argument)
 
-    factor.evaluate(values, {**FLOATS, **{f: getattr(np, f) for f in FUNCTIONS}, "sign": sign})
+    factor.evaluate(values, {**ARRAYS, "sign": sign})
     return sizes
 
 

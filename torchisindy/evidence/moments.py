@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -24,6 +25,13 @@ _SUMS = ("gram", "rows", "floor")
 def with_constant(dictionaries: Mapping[int, Iterable[Term]]) -> dict[int, list[Term]]:
     """Each equation's terms after the constant, by which the others are centred."""
     return {e: in_order([CONSTANT, *terms]) for e, terms in dictionaries.items()}
+
+
+def _places(group: list[int], columns: list[Column]) -> dict[int, dict[Term, int]]:
+    places: dict[int, dict[Term, int]] = {e: {} for e in group}
+    for j, (e, term) in enumerate(columns):
+        places[e][term] = j
+    return places
 
 
 @dataclass
@@ -65,10 +73,7 @@ class Moments:
         `current`, and so does the ridge that keeps them positive definite.
         """
         columns = [[(e, term) for e in group for term in dictionaries[e]] for group in groups]
-        places: list[dict[int, dict[Term, int]]] = [{e: {} for e in group} for group in groups]
-        for place, listed in zip(places, columns, strict=True):
-            for j, (e, term) in enumerate(listed):
-                place[e][term] = j
+        places = list(map(_places, groups, columns))
         diagonal = np.arange(1, gram.shape[1])
         gram[:, diagonal, diagonal] *= 1 + 30 * precision
         moments = cls(groups, columns, places, gram, rows, floor, tolerance, precision)
@@ -85,6 +90,23 @@ class Moments:
 
     def __sub__(self, other: "Moments") -> "Moments":
         return self + replace(other, **{name: -getattr(other, name) for name in _SUMS})
+
+    def joined(self, current: Mapping[int, Equation]) -> "Moments":
+        """As one problem, in which each is weighted by the residual of the `current` equations."""
+        if len(self.gram) == 1:
+            return self
+        weights = self.rows / np.maximum(self.residual(self.vector(current)), self.floor)
+        columns = list(chain(*self.columns))
+        gram, first = np.zeros((1 + len(columns),) * 2), 1
+        for own, listed, weight in zip(self.gram, self.columns, weights, strict=True):
+            index = np.r_[0, first : (first := first + len(listed))]
+            gram[np.ix_(index, index)] += weight * own[: len(index), : len(index)]
+        rows, floor = self.rows.sum(keepdims=True), (weights * self.floor).sum(keepdims=True)
+        group, tolerance = list(chain(*self.equations)), self.tolerance.mean(keepdims=True)
+        places = [_places(group, columns)]
+        return Moments(
+            [group], [columns], places, gram[None], rows, floor, tolerance, self.precision
+        )
 
     def only(self, mask: np.ndarray) -> "Moments":
         """The problems with all other columns zeroed."""

@@ -14,6 +14,7 @@ from torchisindy.language.expressions import (
     excerpt,
     reciprocal,
 )
+from torchisindy.language.numbers import unknowns
 from torchisindy.language.terms import Term
 
 Polynomial = dict[tuple[Expression, ...], float]
@@ -37,7 +38,7 @@ def multiply_out(expression: Expression) -> Polynomial:
 
 
 def whole_exponent(power: Power) -> int | None:
-    exponent = constant_value(power.exponent)
+    exponent = None if unknowns(power.exponent) else constant_value(power.exponent)
     return int(exponent) if exponent is not None and exponent.is_integer() else None
 
 

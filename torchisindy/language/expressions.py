@@ -1,20 +1,16 @@
-"""Arithmetic expressions: a whitelist parser, one spelling, and evaluation.
-
-Expressions come from users and from model files, so they are never handed to `eval` or `sympify`.
-"""
+"""Arithmetic expressions: their nodes, one spelling, and evaluation."""
 
 import math
 import operator
 import re
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-FUNCTIONS = ("sin", "cos", "exp", "log", "sqrt", "abs", "tanh", "sign")
+import numpy as np
 
-# Both are far above real use, and keep parsing quick and clear of Python's recursion limit.
-MAX_LENGTH = 100_000
-MAX_NESTING = 32
+FUNCTIONS = ("sin", "cos", "exp", "log", "sqrt", "abs", "tanh", "sign")
 
 Backend = Mapping[str, Callable[..., Any]]
 """An implementation of each of `FUNCTIONS`, of `number(value)` and of `pi()`."""
@@ -27,22 +23,18 @@ FLOATS: Backend = {
     "pi": lambda: math.pi,
 }
 
+ARRAYS: Backend = {**FLOATS, **{name: getattr(np, name) for name in FUNCTIONS}}
+
 # How tightly each kind of expression binds.
 SUM, PRODUCT, NEGATION, POWER, ATOM = range(5)
 
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
-_IDENTIFIER = re.compile(r"[^\W\d]\w*")
-_TOKEN = re.compile(
-    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    rf"|(?P<word>{_IDENTIFIER.pattern})"
-    r"|(?P<quoted>`(?:[^`]|``)++`)"
-    r"|(?P<symbol>\*\*|\S)"
-)
+IDENTIFIER = re.compile(r"[^\W\d]\w*")
 
 
 def quote(name: str) -> str:
     """A name as it stands inside an expression: in back quotes unless it is an identifier."""
-    if name.isidentifier() and _IDENTIFIER.fullmatch(name):
+    if name.isidentifier() and IDENTIFIER.fullmatch(name):
         return name
     return "`" + name.replace("`", "``") + "`"
 
@@ -60,8 +52,12 @@ class Expression:
         return ATOM
 
     @property
+    def parts(self) -> tuple["Expression", ...]:
+        return ()
+
+    @cached_property
     def names(self) -> frozenset[str]:
-        return frozenset()
+        return frozenset().union(*(part.names for part in self.parts))
 
     def evaluate(self, values: Mapping[str, Any], backend: Backend) -> Any:
         raise NotImplementedError
@@ -83,6 +79,25 @@ class Number(Expression):
 
 
 @dataclass(frozen=True)
+class Unknown(Expression):
+    """A number to fit."""
+
+    guess: float | None = None
+
+    @property
+    def number(self) -> float:
+        return 1.0 if self.guess is None else self.guess
+
+    def evaluate(self, values: Mapping[str, Any], backend: Backend) -> Any:
+        return backend["number"](self.number)
+
+    def __str__(self) -> str:
+        if self.guess is None:
+            return "?"
+        return f"?({Number(self.guess)})" if self.guess < 0 else f"?{Number(abs(self.guess))}"
+
+
+@dataclass(frozen=True)
 class Pi(Expression):
     def evaluate(self, values: Mapping[str, Any], backend: Backend) -> Any:
         return backend["pi"]()
@@ -95,7 +110,7 @@ class Pi(Expression):
 class Name(Expression):
     name: str
 
-    @property
+    @cached_property
     def names(self) -> frozenset[str]:
         return frozenset([self.name])
 
@@ -112,8 +127,8 @@ class Call(Expression):
     argument: Expression
 
     @property
-    def names(self) -> frozenset[str]:
-        return self.argument.names
+    def parts(self) -> tuple[Expression, ...]:
+        return (self.argument,)
 
     def evaluate(self, values: Mapping[str, Any], backend: Backend) -> Any:
         argument = self.argument.evaluate(values, backend)
@@ -132,8 +147,8 @@ class Negation(Expression):
         return NEGATION
 
     @property
-    def names(self) -> frozenset[str]:
-        return self.operand.names
+    def parts(self) -> tuple[Expression, ...]:
+        return (self.operand,)
 
     def evaluate(self, values: Mapping[str, Any], backend: Backend) -> Any:
         return -self.operand.evaluate(values, backend)
@@ -152,8 +167,8 @@ class Power(Expression):
         return POWER
 
     @property
-    def names(self) -> frozenset[str]:
-        return self.base.names | self.exponent.names
+    def parts(self) -> tuple[Expression, ...]:
+        return self.base, self.exponent
 
     def evaluate(self, values: Mapping[str, Any], backend: Backend) -> Any:
         return self.base.evaluate(values, backend) ** self.exponent.evaluate(values, backend)
@@ -174,8 +189,8 @@ class Chain(Expression):
         return SUM if self.rest[0][0] in "+-" else PRODUCT
 
     @property
-    def names(self) -> frozenset[str]:
-        return self.first.names.union(*(operand.names for _, operand in self.rest))
+    def parts(self) -> tuple[Expression, ...]:
+        return self.first, *(operand for _, operand in self.rest)
 
     def evaluate(self, values: Mapping[str, Any], backend: Backend) -> Any:
         result = self.first.evaluate(values, backend)
@@ -199,120 +214,3 @@ def reciprocal(expression: Expression) -> Expression:
 def constant_value(expression: Expression) -> float | None:
     """The value of an expression without names, else None."""
     return None if expression.names else expression.evaluate({}, FLOATS)
-
-
-def parse(text: str, names: Container[str] | None = None) -> Expression:
-    """Parse `text`, which may use only `names` if they are given. A name shadows `pi`."""
-    if not isinstance(text, str):
-        raise TypeError(f"an expression must be a string, not {type(text).__name__}")
-    if len(text) > MAX_LENGTH:
-        raise ValueError(
-            f"an expression may have {MAX_LENGTH:,} characters, "
-            f"but {excerpt(text)} has {len(text):,}"
-        )
-    return _Parser(text, names).whole()
-
-
-class _Parser:
-    """Recursive descent, with one method for each level of binding."""
-
-    def __init__(self, text: str, names: Container[str] | None) -> None:
-        self.text = text
-        self.names = names
-        self.tokens = _TOKEN.finditer(text)
-        self.depth = 0
-        self.kind, self.token = "start", ""
-        self.advance()
-
-    def advance(self) -> str:
-        passed, match = self.token, next(self.tokens, None)
-        self.kind, self.token = (str(match.lastgroup), match.group()) if match else ("end", "")
-        return passed
-
-    def error(self, problem: str) -> ValueError:
-        return ValueError(f"cannot read {excerpt(self.text)}: {problem}")
-
-    def expected(self, what: str) -> ValueError:
-        found = "the end" if self.kind == "end" else excerpt(self.token)
-        return self.error(f"expected {what} but found {found}")
-
-    def whole(self) -> Expression:
-        expression = self.sum()
-        if self.kind != "end":
-            raise self.expected("one of + - * / ^")
-        return expression
-
-    def sum(self) -> Expression:
-        return self.chain(("+", "-"), self.product)
-
-    def product(self) -> Expression:
-        return self.chain(("*", "/"), self.signed)
-
-    def chain(self, symbols: tuple[str, str], operand: Callable[[], Expression]) -> Expression:
-        first, rest = operand(), []
-        while self.token in symbols:
-            rest.append((self.advance(), operand()))
-            if rest[-1][0] == "/" and constant_value(rest[-1][1]) == 0:
-                raise self.error("it divides by zero")
-        return self.finite(Chain(first, tuple(rest))) if rest else first
-
-    def signed(self) -> Expression:
-        negative = False
-        while self.token in ("+", "-"):
-            negative ^= self.advance() == "-"
-        return Negation(self.power()) if negative else self.power()
-
-    def power(self) -> Expression:
-        base = self.atom()
-        if self.token not in ("^", "**"):
-            return base
-        self.advance()
-        return self.finite(Power(base, self.nested(self.signed)))
-
-    def atom(self) -> Expression:
-        if self.token == "(":
-            return self.parenthesised()
-        if self.kind == "number":
-            return self.finite(Number(float(self.advance())))
-        if self.kind == "quoted":
-            return self.name(self.advance()[1:-1].replace("``", "`"))
-        if self.kind != "word":
-            raise self.expected("a number, a name or '('")
-        word = self.advance()
-        if self.token == "(":
-            if word not in FUNCTIONS:
-                raise self.error(f"{excerpt(word)} is not one of {', '.join(FUNCTIONS)}")
-            return self.finite(Call(word, self.parenthesised()))
-        if word == "pi" and word not in (self.names or ()):
-            return Pi()
-        return self.name(word)
-
-    def name(self, name: str) -> Expression:
-        if self.names is not None and name not in self.names:
-            raise self.error(f"there is no variable named {excerpt(name)}")
-        return Name(name)
-
-    def parenthesised(self) -> Expression:
-        self.advance()
-        inside = self.nested(self.sum)
-        if self.token != ")":
-            raise self.expected("')'")
-        self.advance()
-        return inside
-
-    def nested(self, rule: Callable[[], Expression]) -> Expression:
-        self.depth += 1
-        if self.depth > MAX_NESTING:
-            raise self.error(f"it is nested more than {MAX_NESTING} deep")
-        expression = rule()
-        self.depth -= 1
-        return expression
-
-    def finite(self, expression: Expression) -> Expression:
-        """Refuse arithmetic on numbers alone that fails, so that evaluation never raises."""
-        try:
-            if math.isfinite(constant_value(expression) or 0):
-                return expression
-        except (ArithmeticError, TypeError, ValueError):
-            pass
-        raise self.error(f"{excerpt(str(expression))} is not a finite real number")

@@ -9,9 +9,10 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 from torchisindy.language.algebra import Polynomial, multiply_out
-from torchisindy.language.expressions import Name, excerpt, parse
+from torchisindy.language.expressions import Name, excerpt
+from torchisindy.language.parser import parse
 from torchisindy.language.signature import MAX_LAGS, Signature
-from torchisindy.language.terms import Equation, in_order
+from torchisindy.language.terms import Equation, in_order, used_factors
 from torchisindy.language.vocabulary import Vocabulary
 
 Written = Mapping[str, str | float | Mapping[str, float]]
@@ -50,7 +51,7 @@ def read_system(
     factors = dict.fromkeys(f for polynomial in polynomials for term in polynomial for f in term)
     functions = [str(factor) for factor in factors if not isinstance(factor, Name)]
     vocabulary = Vocabulary(signature.inputs, functions)
-    index = {factor: i for i, factor in enumerate(vocabulary.factors)}
+    index = {factor: i for i, factor in enumerate(vocabulary.templates)}
     equations = [
         {tuple(sorted(index[factor] for factor in term)): c for term, c in polynomial.items()}
         for polynomial in polynomials
@@ -79,20 +80,20 @@ def with_lags_of(signature: Signature, used: Iterable[str]) -> Signature:
 def narrowed(system: System) -> System:
     """The same map, without the lags and functions that it does not use."""
     vocabulary = system.vocabulary
-    factors = sorted({f for equation in system.equations for term in equation for f in term})
+    factors = used_factors(system.equations)
     used = [vocabulary.inputs[i] for f in factors for i in vocabulary.inputs_of(f)]
     signature = with_lags_of(system.signature, used)
-    functions = [str(vocabulary.factors[f]) for f in factors if f >= len(vocabulary.inputs)]
+    functions = [str(vocabulary.templates[f]) for f in factors if f >= len(vocabulary.inputs)]
     narrow = Vocabulary(signature.inputs, functions)
-    return System(signature, narrow, translated(system, narrow))
+    return System(signature, narrow, translated(system.equations, vocabulary, narrow))
 
 
-def translated(system: System, vocabulary: Vocabulary) -> list[Equation]:
-    """Its equations in another vocabulary, which has all their factors."""
-    index, old = {f: i for i, f in enumerate(vocabulary.factors)}, system.vocabulary.factors
+def translated(equations: Iterable[Equation], old: Vocabulary, new: Vocabulary) -> list[Equation]:
+    """The same equations in another vocabulary, which has all their factors."""
+    index = {factor: i for i, factor in enumerate(new.factors)}
     return [
-        {tuple(sorted(index[old[f]] for f in term)): c for term, c in equation.items()}
-        for equation in system.equations
+        {tuple(sorted(index[old.factors[f]] for f in term)): c for term, c in equation.items()}
+        for equation in equations
     ]
 
 

@@ -34,6 +34,10 @@ def monomials(factors: Iterable[int], max_degree: int) -> Iterator[Term]:
         yield from combinations_with_replacement(pool, degree)
 
 
+def used_factors(equations: Iterable[Iterable[Term]]) -> list[int]:
+    return sorted({factor for equation in equations for term in equation for factor in term})
+
+
 def count_monomials(n_factors: int, max_degree: int) -> int:
     return comb(n_factors + max_degree, max_degree)
 

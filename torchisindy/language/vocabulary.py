@@ -1,12 +1,13 @@
 """The factors that terms are made of, and how terms are spelled."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, groupby
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,10 +26,23 @@ from torchisindy.language.expressions import (
     Name,
     Power,
     excerpt,
-    parse,
     reciprocal,
 )
-from torchisindy.language.terms import Term
+from torchisindy.language.numbers import (
+    derivative,
+    filled,
+    guessed,
+    has_pole,
+    named,
+    number_name,
+    product,
+    rewritten,
+    signed,
+    total,
+    unknowns,
+)
+from torchisindy.language.parser import parse
+from torchisindy.language.terms import Equation, Term
 
 
 def _sign(x: Tensor) -> Tensor:
@@ -56,7 +70,8 @@ class Vocabulary:
     """A model's factors: its inputs, then functions of them. It does not change once made.
 
     A function is an expression such as `"sin(x0-x1)"` or `"1/x0"`. The bare name of a function,
-    such as `"sin"` or `"reciprocal"`, stands for that function of every input.
+    such as `"sin"` or `"reciprocal"`, stands for that function of every input. A function with
+    numbers to fit, such as `"1/(?0.5+x0)"`, is the *template* of the factor `1/(0.5+x0)`.
     """
 
     def __init__(self, inputs: Sequence[str], functions: Sequence[str] = ()) -> None:
@@ -65,15 +80,22 @@ class Vocabulary:
         texts = [functions] if isinstance(functions, str) else functions
         parsed = tuple(dict.fromkeys(f for text in texts for f in self._read_function(text)))
         self._functions = tuple(map(str, parsed))
-        self._factors = (*map(Name, self._inputs), *parsed)
-        self._factor_index = {factor: i for i, factor in enumerate(self._factors)}
+        self._templates = (*map(Name, self._inputs), *parsed)
+        self._factors = (*self._templates[: len(self._inputs)], *map(filled, parsed))
+        self._factor_index = {
+            factor: i for each in (self._factors, self._templates) for i, factor in enumerate(each)
+        }
+        found = [(f, u) for f, each in enumerate(parsed, len(self._inputs)) for u in unknowns(each)]
+        self.owners = tuple(factor for factor, _ in found)
+        """The factor that each of the `numbers` is in."""
+        self.numbers = tuple(unknown.number for _, unknown in found)
         for function in parsed:
-            if (term := self._split(function)) is not None:
+            if not unknowns(function) and (term := self._split(function)) is not None:
                 raise ValueError(
                     f"`functions` has {excerpt(str(function))}, which needs no function of its "
                     f"own: it is the term {self.spell(tuple(sorted(term)))} of degree {len(term)}"
                 )
-        self._steps = self._plan(parsed)
+        self._steps = self._plan(map(self.formula, range(len(self._inputs), len(self))))
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -88,11 +110,54 @@ class Vocabulary:
     def factors(self) -> tuple[Expression, ...]:
         return self._factors
 
+    @property
+    def templates(self) -> tuple[Expression, ...]:
+        return self._templates
+
+    def formula(self, factor: int) -> Expression:
+        """A factor with its numbers as variables, whose values `named_numbers` gives."""
+        if factor not in self.owners:
+            return self._factors[factor]
+        return named(self._templates[factor], self.owners.index(factor))
+
+    def named_numbers(self, numbers: Iterable[Any] | None = None) -> dict[str, Any]:
+        values = self.numbers if numbers is None else numbers
+        return {number_name(k): value for k, value in enumerate(values)}
+
+    def with_numbers(self, numbers: Iterable[float]) -> "Vocabulary":
+        if not self.numbers:
+            return self
+        values, templates = iter(numbers), self._templates[len(self._inputs) :]
+        return Vocabulary(self._inputs, [str(guessed(each, values)) for each in templates])
+
+    def with_tangents(
+        self, equations: Sequence[Equation]
+    ) -> tuple["Vocabulary", dict[tuple[int, int], Term]]:
+        """With more factors: the derivative of each equation by each number that it holds.
+
+        Also gives each as a term, by equation and number. Its coefficient is a Gauss-Newton step.
+        """
+        if not self.numbers:
+            return self, {}
+        values: dict[Expression, Expression] = {
+            Name(name): signed(value) for name, value in self.named_numbers().items()
+        }
+        texts = {}
+        for e, equation in enumerate(equations):
+            terms = (product(signed(c), *map(self.formula, t)) for t, c in equation.items() if c)
+            side = total(terms) or ONE
+            for k in range(len(self.numbers)):
+                if slope := derivative(side, number_name(k)):
+                    # The zero makes a function of its own, even of a product of other factors.
+                    texts[e, k] = f"{rewritten(slope, lambda n: values.get(n, n))}+0*{e}*{k}"
+        wide = Vocabulary(self._inputs, [*self._functions, *texts.values()])
+        return wide, {key: (f,) for f, key in enumerate(texts, len(self))}
+
     def __len__(self) -> int:
         return len(self._factors)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Vocabulary) and self._factors == other._factors
+        return isinstance(other, Vocabulary) and self._templates == other._templates
 
     def __hash__(self) -> int:
         return hash((self.inputs, self.functions))
@@ -103,8 +168,8 @@ class Vocabulary:
     def __repr__(self) -> str:
         return f"Vocabulary({self.inputs}, {self.functions})"
 
-    def evaluate(self, x: Tensor, dim: int = -1) -> Tensor:
-        """From the inputs along `dim` to the factors along `dim`."""
+    def evaluate(self, x: Tensor, dim: int = -1, numbers: Tensor | None = None) -> Tensor:
+        """From the inputs along `dim` to the factors along `dim`, with its own or these numbers."""
         if not self._steps:
             return x
         blocks, columns = [x], None
@@ -112,7 +177,10 @@ class Vocabulary:
             if isinstance(step, _Run):
                 blocks.append(_TORCH[step.function](x.narrow(dim, step.start, step.length)))
             else:
-                columns = columns or dict(zip(self._inputs, x.split(1, dim), strict=True))
+                columns = columns or (
+                    dict(zip(self._inputs, x.split(1, dim), strict=True))
+                    | self.named_numbers(None if numbers is None else numbers.unbind())
+                )
                 blocks.append(step.evaluate(columns, _TORCH))
         return torch.cat(blocks, dim)
 
@@ -121,7 +189,7 @@ class Vocabulary:
         if not self.functions:
             return
         broken = ~self.evaluate(x.detach()).isfinite()
-        broken[:, : len(self.inputs)] = False
+        broken[:, [*range(len(self.inputs)), *self.owners]] = False  # Numbers may yet move.
         for factor in broken.any(0).nonzero().flatten().tolist():
             used = sorted(self.inputs_of(factor))
             samples = (broken[:, factor] & x[:, used].isfinite().all(1)).nonzero()
@@ -132,6 +200,11 @@ class Vocabulary:
                     f"the function {self._factors[factor]} has no finite value at sample "
                     f"{first_sample + sample}, where {values}"
                 )
+
+    def has_pole(self, x: np.ndarray, numbers: Iterable[float] | None = None) -> bool:
+        """Whether a function with numbers has one in the range of `x` (inputs, samples)."""
+        values = dict(zip(self._inputs, x, strict=True)) | self.named_numbers(numbers)
+        return any(has_pole(self.formula(f), values) for f in set(self.owners))
 
     def inputs_of(self, factor: int) -> frozenset[int]:
         return frozenset(self._position[name] for name in self._factors[factor].names)
@@ -170,6 +243,8 @@ class Vocabulary:
         elif text in FUNCTIONS:
             yield from (Call(text, Name(name)) for name in self._inputs)
         else:
+            if text == "auto":
+                raise ValueError('`functions="auto"` is for `fit` and `train`: name the functions')
             if isinstance(text, str) and text.isidentifier():
                 raise ValueError(
                     f"`functions` has {excerpt(text)}, which is neither an expression such as "
@@ -180,13 +255,13 @@ class Vocabulary:
                 raise ValueError(f"`functions` has {excerpt(text)}, which is not a function")
             yield function
 
-    def _plan(self, functions: Sequence[Expression]) -> tuple[_Run | Expression, ...]:
+    def _plan(self, functions: Iterable[Expression]) -> tuple[_Run | Expression, ...]:
         steps: list[_Run | Expression] = []
         for function in functions:
             name, argument = "reciprocal", denominator(function)
             if isinstance(function, Call):
                 name, argument = function.function, function.argument
-            if not isinstance(argument, Name):
+            if not isinstance(argument, Name) or argument.name not in self._position:
                 steps.append(function)
                 continue
             i, last = self._position[argument.name], steps[-1] if steps else None

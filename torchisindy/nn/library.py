@@ -1,6 +1,6 @@
 """The layer that evaluates terms."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from torchisindy.language.algebra import MAX_DEGREE
 from torchisindy.language.terms import Term, monomials
 from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.nn.precision import widened
+from torchisindy.nn.resize import make_room, replace
+from torchisindy.tensors import to_numpy
 
 
 class MonomialLibrary(nn.Module):
@@ -18,17 +20,22 @@ class MonomialLibrary(nn.Module):
 
     `inputs` is a count or a `Vocabulary`. The terms default to the unity set: the constant and
     each factor. The int8 buffer `exponents`, of shape (terms, factors), records them.
+
+    If functions have numbers to fit, they are those of the vocabulary plus `gains * shifts`, where
+    `shifts` is a parameter. A penalty on it thus holds a number still, and cannot shrink it.
     """
 
     exponents: Tensor
     index: Tensor
+    gains: Tensor
+    shifts: nn.Parameter
 
     def __init__(self, inputs: int | Vocabulary, terms: Iterable[Term] | None = None) -> None:
         super().__init__()
         if not isinstance(inputs, Vocabulary):
             inputs = Vocabulary([f"x{i}" for i in range(inputs)])
-        self.vocabulary = inputs
         self.register_buffer("exponents", torch.empty(0, dtype=torch.int8))
+        self.adopt(inputs)
         self.register_buffer("index", torch.empty(0, dtype=torch.long), persistent=False)
         self.set_terms(monomials(range(len(inputs)), 1) if terms is None else terms)
         self.register_load_state_dict_pre_hook(_adopt_terms)
@@ -36,6 +43,28 @@ class MonomialLibrary(nn.Module):
     @property
     def terms(self) -> list[Term]:
         return list(self._terms)
+
+    @property
+    def current(self) -> Vocabulary:
+        """The vocabulary, with the numbers as they have been trained."""
+        vocabulary = self.vocabulary
+        if not vocabulary.numbers or not self.shifts.any():
+            return vocabulary
+        return vocabulary.with_numbers(vocabulary.numbers + to_numpy(self.gains * self.shifts))
+
+    @torch.no_grad()
+    def adopt(self, vocabulary: Vocabulary, gains: Sequence[float] | None = None) -> None:
+        """Start from this vocabulary's numbers. By default they move by shares of themselves."""
+        self.vocabulary = vocabulary
+        if vocabulary.numbers:
+            if not hasattr(self, "shifts"):
+                self.shifts = nn.Parameter(torch.zeros(0, device=self.exponents.device))
+                self.register_buffer("gains", self.shifts.detach().clone())
+            gains = [abs(n) or 1.0 for n in vocabulary.numbers] if gains is None else gains
+            replace(self, "gains", self.shifts.new_tensor(gains))
+            replace(self, "shifts", torch.zeros_like(self.gains))
+        elif hasattr(self, "shifts"):
+            del self.shifts, self.gains
 
     def set_terms(self, terms: Iterable[Term]) -> None:
         """Evaluate these terms from now on, in this order."""
@@ -63,6 +92,7 @@ class MonomialLibrary(nn.Module):
 
         all_used = row_of_ones == n_factors
         self._used = self.vocabulary if all_used else Vocabulary(inputs, functions)
+        self._used_numbers = [k for k, owner in enumerate(self.vocabulary.owners) if owner in rows]
         self._terms = terms
         self.exponents = torch.as_tensor(exponents, device=self.exponents.device)
         self.index = torch.as_tensor(index, device=self.exponents.device)
@@ -73,8 +103,13 @@ class MonomialLibrary(nn.Module):
             raise ValueError(f"`x` must have shape (..., {width}), not {tuple(x.shape)}")
         # With factors along the first axis, each gather copies whole rows. Products of gathered
         # rows also have the right derivatives at zero, which `x ** exponents` has not.
-        factors = self._used.evaluate(widened(x).movedim(-1, 0), dim=0)
-        factors = torch.cat([factors, factors.new_ones((1, *factors.shape[1:]))])
+        x, numbers = widened(x).movedim(-1, 0), None
+        ones = x.new_ones((1, *x.shape[1:]))
+        if self.vocabulary.numbers:
+            numbers = x.new_tensor(self.vocabulary.numbers) + (self.gains * self.shifts).to(x)
+            ones = ones + 0 * numbers.sum()  # DDP wants a gradient, also for a number not in use.
+            numbers = numbers[self._used_numbers]
+        factors = torch.cat([self._used.evaluate(x, 0, numbers), ones])
         first, *others = self.index.unbind()
         products = factors.index_select(0, first)
         for index in others:
@@ -88,6 +123,9 @@ class MonomialLibrary(nn.Module):
 def _adopt_terms(
     library: MonomialLibrary, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *_: Any
 ) -> None:
+    for name in ("gains", "shifts"):
+        if prefix + name in state and library.vocabulary.numbers:
+            make_room(library, name, state[prefix + name])
     exponents = state.get(prefix + "exponents")
     if exponents is None or exponents.shape[1:] != (len(library.vocabulary),):
         return  # torch reports the mismatch.

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from torchisindy.language.expressions import FLOATS, FUNCTIONS, Backend, Call, Expression, Name
+from torchisindy.language.expressions import ARRAYS, FUNCTIONS, Call, Expression, Name
+from torchisindy.language.numbers import shortened
+from torchisindy.language.parser import parse
 from torchisindy.language.system import System
 from torchisindy.language.terms import Term, in_order
 from torchisindy.results.arguments import check_controls
 from torchisindy.results.text import signed_sum
-
-_NUMPY: Backend = {**FLOATS, **{name: getattr(np, name) for name in FUNCTIONS}}
 
 # These are all valid in math mode, for LaTeX and for MathJax.
 _LATEX_ESCAPES = str.maketrans(
@@ -93,7 +93,7 @@ def _latex_power(factor: Expression, power: int) -> str:
         import sympy
 
         names = {sympy.Symbol(name): _latex_name(name) for name in factor.names}
-        symbolic = _symbolic(factor)
+        symbolic = _symbolic(parse(shortened(str(factor)), factor.names))
         text = sympy.latex(symbolic, symbol_names=names)
         enclose = power > 1 or not (isinstance(factor, Call) or text.startswith(r"\frac"))
         enclose = enclose or symbolic.is_Add or text.startswith("-")
@@ -137,7 +137,7 @@ def to_numpy(
         factors[n_states:n_inputs] = controls_at(t)
         values = dict(zip(vocabulary.inputs, factors, strict=False)) if functions else {}
         for i, function in functions.items():
-            factors[i] = function.evaluate(values, _NUMPY)
+            factors[i] = function.evaluate(values, ARRAYS)
         result = np.zeros((len(equations), factors.shape[1]))
         np.add.at(result, owners, weights[:, None] * factors[index].prod(1))
         return result.reshape(len(equations), *x.shape[1:])

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any
 
+from torchisindy.language.numbers import shortened
+
 ByTerm = dict[str, dict[str, float]]
 """A number for each equation and term, shaped like `coefficients()`."""
 
@@ -33,6 +35,15 @@ class Stage:
 
 
 @dataclass
+class FittedNumber:
+    """One inside a function."""
+
+    function: str
+    value: float
+    standard_error: float
+
+
+@dataclass
 class Report:
     """Why the search stopped, how well the model fits, and what to doubt."""
 
@@ -55,6 +66,7 @@ class Report:
     diffusion: dict[str, float] = field(default_factory=dict)
     """Under random forcing, the `s` of `dx = f(x) dt + s dW`."""
     standard_errors: ByTerm = field(default_factory=dict)
+    numbers: list[FittedNumber] = field(default_factory=list)
     inclusion: ByTerm = field(default_factory=dict)
     """The share of bootstrap resamples that chose each term, if any were asked for."""
     left_out: list[str] = field(default_factory=list)
@@ -74,6 +86,10 @@ class Report:
             names = sorted(names, key=lambda name: self.r_squared.get(name, 1))[:SHOWN_EQUATIONS]
         for name in names:
             lines += self._describe(name)
+        lines += [
+            f"Fitted in {shortened(n.function)}: {n.value:.4g} +-{n.standard_error:.2g}"
+            for n in self.numbers
+        ]
         lines += [f"Left out: {what}" for what in self.left_out]
         lines += [f"Warning: {warning}" for warning in self.warnings]
         return "\n".join(lines) or "This model has not been fitted."
@@ -107,6 +123,7 @@ class Report:
         ]:
             if by_term.get(name):
                 details.append(
-                    f"{label}: " + ", ".join(form.format(*i) for i in by_term[name].items())
+                    f"{label}: "
+                    + ", ".join(form.format(shortened(t), v) for t, v in by_term[name].items())
                 )
         return [f"{name}: {self.stop_reasons[name]}", *(f"    {line}" for line in details)]

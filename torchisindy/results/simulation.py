@@ -46,18 +46,18 @@ def simulate(
     x0: Any,
     t: Any,
     u: Any,
-    weight: Tensor,
+    parameters: Sequence[Tensor],
 ) -> Tensor:
     """Trajectories of shape (..., times, states).
 
-    `model` is the right-hand side, whose only parameter is `weight`, and `system()` its equations.
+    `model` is the right-hand side, with these `parameters`, and `system()` its equations.
     Where no gradient is wanted, those run in compiled code on the host.
     """
     if signature.kind == "regression":
         raise ValueError("a regression has no dynamics to simulate: use `predict`")
     check_controls(signature, u)
     times = _read_times(t, signature)
-    start = _read_start(x0, signature, weight)
+    start = _read_start(x0, signature, parameters[0])
     controls, elapsed = read_controls(u, signature, times, start), times - times[0]
     first_controls = controls(elapsed[0].item())
     try:
@@ -79,7 +79,7 @@ def simulate(
             return start.new_zeros(len(times), 0, start.shape[-1])
         if len(times) == signature.lags:
             return start.transpose(0, 1).clone()
-        inputs = (weight, start, first_controls)
+        inputs = (*parameters, start, first_controls)
         learns = torch.is_grad_enabled() and any(each.requires_grad for each in inputs)
         with without_autocast(start):
             if not learns and len(start) <= COMPILED_MEMBERS * len(times):
@@ -90,8 +90,10 @@ def simulate(
                 return _iterate(field, start, elapsed)
             return integrate(field, start[:, 0], elapsed, forced=u is not None)
 
-    only_weight = not (start.requires_grad or first_controls.requires_grad)
-    rows = _Replayed.apply(run, weight) if only_weight and _is_learning(weight) else run()
+    learning = [each for each in parameters if each.requires_grad and torch.is_grad_enabled()]
+    own = all(isinstance(each, nn.Parameter) for each in learning)
+    only_those = own and not (start.requires_grad or first_controls.requires_grad)
+    rows = _Replayed.apply(run, *learning) if learning and only_those else run()
     _warn_of_divergence(rows, times, signature)
     return rows.transpose(0, 1).reshape(*batch, len(times), rows.shape[-1]).contiguous()
 
@@ -181,10 +183,6 @@ def _iterate(field: Field, start: Tensor, times: NDArray) -> Tensor:
     return torch.cat([torch.stack(rows), missing.expand(len(times) - len(rows), -1, -1)])
 
 
-def _is_learning(weight: Tensor) -> bool:
-    return torch.is_grad_enabled() and weight.requires_grad and isinstance(weight, nn.Parameter)
-
-
 class _Replayed(torch.autograd.Function):
     """A simulation that builds its graph only if a gradient is asked for, by running again.
 
@@ -193,20 +191,20 @@ class _Replayed(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, run: Callable[[], Tensor], weight: Tensor) -> Tensor:
+    def forward(ctx: Any, run: Callable[[], Tensor], *parameters: Tensor) -> Tensor:
         ctx.run = run
-        ctx.save_for_backward(weight)
+        ctx.save_for_backward(*parameters)
         return run()
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor | None]:
-        (weight,) = ctx.saved_tensors
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        parameters = ctx.saved_tensors
         with torch.enable_grad():
             rows = ctx.run()
         if not rows.requires_grad:
-            return None, None
+            return (None,) * (1 + len(parameters))
         again = torch.is_grad_enabled()
-        return None, torch.autograd.grad(rows, weight, gradient, create_graph=again)[0]
+        return None, *torch.autograd.grad(rows, parameters, gradient, create_graph=again)
 
 
 def _warn_of_divergence(rows: Tensor, times: NDArray, signature: Signature) -> None:

@@ -4,7 +4,7 @@ import json
 import math
 import os
 import uuid
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,7 +20,8 @@ from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.results.report import Report
 from torchisindy.results.schema import decode, encode
 
-# Format 2 added `signature.held` and `u_lags`, which have defaults, so both are read alike.
+# Format 2 added `constraints`, `signature.held` and `u_lags`. They have defaults, so both formats
+# are read alike.
 FORMAT = 2
 
 # All are far above real use: 4,000 equations of 4 terms take 0.4 MB, and 32 million table entries.
@@ -43,6 +44,7 @@ class Description:
     functions: tuple[str, ...]
     max_degree: int
     report: Report
+    constraints: tuple[str, ...] = field(default=(), kw_only=True)
 
     def vocabulary(self) -> Vocabulary:
         return Vocabulary(self.signature.inputs, self.functions)

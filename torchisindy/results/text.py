@@ -1,11 +1,16 @@
 """Equations as text, for a terminal or a notebook."""
 
 from collections.abc import Iterable
+from functools import partial
 from html import escape
 
-from torchisindy.language.expressions import quote
+from torchisindy.language.algebra import denominator
+from torchisindy.language.expressions import POWER, quote
+from torchisindy.language.numbers import shortened
 from torchisindy.language.signature import Signature
 from torchisindy.language.system import System
+from torchisindy.language.terms import Term, in_order
+from torchisindy.language.vocabulary import Vocabulary
 
 # A notebook shows this many equations. `print` shows them all.
 NOTEBOOK_EQUATIONS = 50
@@ -25,10 +30,12 @@ def left_side(signature: Signature, name: str) -> str:
 
 def equation_lines(system: System) -> list[str]:
     """One line for each equation. The right sides can be read back as written equations."""
+    signature, vocabulary, equations = system
+    summand = partial(_summand, vocabulary)
     return [
-        f"{left_side(system.signature, quote(name))} = "
-        + signed_sum((value, _summand(abs(value), term)) for term, value in terms.items())
-        for name, terms in system.coefficients().items()
+        f"{left_side(signature, quote(name))} = "
+        + signed_sum((terms[t], summand(abs(terms[t]), t)) for t in in_order(terms))
+        for name, terms in zip(signature.equations, equations, strict=True)
     ]
 
 
@@ -41,7 +48,15 @@ def to_html(system: System) -> str:
     return f'<pre style="white-space: pre-wrap; line-height: 1.6">{text}</pre>'
 
 
-def _summand(size: float, term: str) -> str:
-    if term == "1":
-        return f"{size:.4g}"
-    return f"{size:.4g}*({term})" if term[0].isdigit() or term[0] == "-" else f"{size:.4g}*{term}"
+def _summand(vocabulary: Vocabulary, size: float, term: Term) -> str:
+    """A denominator with a fitted number goes below the line."""
+    below = {
+        f: d for f in term if f in vocabulary.owners and (d := denominator(vocabulary.factors[f]))
+    }
+    above = vocabulary.spell(tuple(f for f in term if f not in below))
+    if above[0].isdigit() or above[0] == "-":
+        above = f"({above})"
+    text = ("" if above == "(1)" else f"*{above}") + "".join(
+        f"/{below[f].enclosed(POWER)}" for f in term if f in below
+    )
+    return f"{size:.4g}{shortened(text)}"

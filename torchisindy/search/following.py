@@ -1,6 +1,7 @@
 """The last word on a record: an exact law if one leaves only noise, and else an approximation."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class Following:
         self, data: Observations, search: Search, on_stage: Callable[[Search], None]
     ) -> None:
         self.data, self.search, self.on_stage, rules = data, search, on_stage, search.rules
-        self.exact = TrajectorySolver(Likelihood(data, rules.vocabulary, rules.fixed), rules)
+        self.exact = TrajectorySolver(self._likelihood(), rules)
         self.bare = [
             dict.fromkeys(rules.required(e), 0.0) | rules.fixed.get(e, {})
             for e in range(rules.n_equations)
@@ -53,6 +54,9 @@ class Following:
             self.search.revise(dict(enumerate(solver.best.equations)))
             self.search.close_calls = solver.close_calls()
             solver.effort.limit = np.inf
+        if isinstance(solver, TrajectorySolver):
+            vocabulary = solver.rules.vocabulary.with_numbers(solver.best.numbers)
+            self.search.rules = replace(solver.rules, vocabulary=vocabulary)
         return solver
 
     def _law_or_approximation(self, guesses: Guesses) -> Follower | None:
@@ -120,10 +124,13 @@ class Following:
 
     def _track(self, guesses: Guesses) -> Fit | None:
         """By the first that stays finite."""
-        rules = self.search.rules
-        likelihood = Likelihood(self.data, rules.vocabulary, rules.fixed)
+        likelihood = self._likelihood()
         fits = (tracked(likelihood, guess) for guess in [*guesses, self.bare])
         return next(filter(None, fits), None)
+
+    def _likelihood(self) -> Likelihood:
+        rules = self.search.rules
+        return Likelihood(self.data, rules.vocabulary, rules.fixed, rules.vocabulary.numbers)
 
     def _run(self, solver: Follower) -> None:
         self.search.equations = list(solver.best.equations)

@@ -9,7 +9,7 @@ The phases come in this order, and a search passes over those that do not apply:
 """
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -18,7 +18,9 @@ from torchisindy.data.rows import Rows
 from torchisindy.evidence.independent import Independent
 from torchisindy.evidence.joint import Joint
 from torchisindy.evidence.rows import RowEvidence
+from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.search.direct import Direct
+from torchisindy.search.numbers import tuned
 from torchisindy.search.stages import Search
 
 # The cost of joint weights grows with the cube of the number of variables.
@@ -59,6 +61,8 @@ class Phases:
         self.all_rows, self.thinned, self.solver = rows, rows.thinned(), solver
         self.searched = range(rows.first_equation, len(rows.signature.equations))
         self.latest: RowEvidence | None = None
+        self.tunes = False
+        """Whether the numbers inside functions are fitted anew before each stage."""
 
     @property
     def rows(self) -> Rows:
@@ -70,9 +74,19 @@ class Phases:
         phases.phase, phases.latest = Phase("independent", self.phase.whole), None
         return phases
 
+    def adopt(self, vocabulary: Vocabulary) -> None:
+        """The same functions, with other numbers."""
+        whole = self.thinned is self.all_rows
+        self.all_rows = self.all_rows.with_vocabulary(vocabulary)
+        self.thinned = self.all_rows if whole else self.thinned.with_vocabulary(vocabulary)
+
     def evidence(self, search: Search) -> RowEvidence:
         self.latest = None  # Let go of the old chunks before making new ones.
         kind = Joint if self.phase.joint else Independent
+        if self.tunes and self.rows.vocabulary.numbers:
+            vocabulary, search.equations = tuned(kind, self.thinned, search.equations, search.rules)
+            search.rules = replace(search.rules, vocabulary=vocabulary)
+            self.adopt(vocabulary)
         self.latest = kind(self.rows, search.equations, search.open or self.searched)
         return self.latest
 

@@ -35,6 +35,8 @@ class Rules:
     """Equations that are wholly fixed."""
     levels: dict[int, int] = field(default_factory=dict)
     """Factors that take few values. With n values, the n-th power is a sum of lower ones."""
+    tolls: dict[int, float] = field(default_factory=dict)
+    """What a model pays for using a function that was searched for, or that holds numbers."""
 
     @cached_property
     def factors(self) -> list[int]:

@@ -54,6 +54,7 @@ class Selection:
 
     def __init__(self, moments: Moments, rules: Rules) -> None:
         self.known, self.pinned = moments.vector(rules.fixed), moments.mask(rules.fixed)
+        self.has_identities = bool(rules.tolls)
         self.moments = moments.shifted(-self.known)
         gram, self.norms = self.moments.standardised()
         self.degree = np.full(self.known.shape, -1)
@@ -169,6 +170,8 @@ class Selection:
         """For each equation whose choice is in doubt."""
         fit = subsets.solve(self.problems, chosen)
         change = subsets.moves(self.problems, chosen, fit)[:, 1:]
+        if self.has_identities:  # A swap for a term in their span only writes them another way.
+            change[:, :, 1:] += np.where(fit.spare > self.problems.independence, 0, np.inf)[:, None]
         found: dict[int, CloseCall] = {}
         for problem, slot in zip(*np.nonzero(change.min(2) < CLOSE_CALL), strict=True):
             columns, rival = self.moments.columns[problem], change[problem, slot].argmin() - 1

@@ -16,13 +16,13 @@ from torchisindy.evidence.trajectory.continuation import (
     rank,
 )
 from torchisindy.evidence.trajectory.evidence import TrajectoryEvidence
-from torchisindy.evidence.trajectory.likelihood import Estimate, Fit, Likelihood
+from torchisindy.evidence.trajectory.likelihood import CONVERGED, Estimate, Fit, Likelihood
 from torchisindy.evidence.trajectory.noise import Noise
 from torchisindy.language.terms import Equation
 from torchisindy.search.rules import Rules
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
-from torchisindy.search.verified import BUDGET, STEPS, Score, Verified, merged, support
+from torchisindy.search.verified import BUDGET, STEPS, Score, Support, Verified, merged, support
 
 
 class TrajectorySolver(Verified[Fit]):
@@ -42,6 +42,10 @@ class TrajectorySolver(Verified[Fit]):
 
     def linearised(self, fit: Fit) -> TrajectoryEvidence:
         return TrajectoryEvidence(self.likelihood, fit)
+
+    def differs(self, terms: Support) -> bool:
+        gap = abs(self.fits[terms][1].deviance() - self.best.deviance())
+        return not self.rules.tolls or gap > 10 * CONVERGED
 
     @property
     def forced(self) -> bool:
@@ -73,11 +77,13 @@ class TrajectorySolver(Verified[Fit]):
             self.keep(simulated)
             for each in filter(None, (fit, simulated)):
                 noise = each.noise.with_process(1.0)
-                sparse = Estimate(self.best_subset(self.linearised(each)), each.starts, noise)
+                sparse = replace(
+                    each, equations=self.best_subset(self.linearised(each)), noise=noise
+                )
                 self.keep(descend(likelihood, sparse))
 
     def refitted(self, near: Fit, equations: list[Equation]) -> Fit | None:
-        likelihood, estimate = self.likelihood, Estimate(equations, near.starts, near.noise)
+        likelihood, estimate = self.likelihood, replace(near, equations=equations)
         fit = likelihood.maximise(estimate, STEPS)
         if fit is not None and fit.error.max() <= max(3 * near.error.max(), FOLLOWS):
             return fit

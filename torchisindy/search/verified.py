@@ -15,7 +15,14 @@ from torchisindy.evidence.trajectory.effort import Effort
 from torchisindy.evidence.trajectory.evidence import Linearised
 from torchisindy.evidence.trajectory.free_runs import Approximation
 from torchisindy.evidence.trajectory.likelihood import Fit
-from torchisindy.language.terms import Equation, Term, count_monomials, in_order, monomials
+from torchisindy.language.terms import (
+    Equation,
+    Term,
+    count_monomials,
+    in_order,
+    monomials,
+    used_factors,
+)
 from torchisindy.search.rules import Rules
 from torchisindy.search.selection import CLOSE_CALL, CloseCall, Selection, term_prices
 from torchisindy.search.stages import Search, Solution
@@ -78,7 +85,8 @@ class Verified(ABC, Generic[Fitted]):
 
     def price(self, equations: list[Equation], rows: float) -> float:
         degrees = np.array([self._degrees(equations)], int)
-        return float(term_prices(self.rules, degrees, np.array([rows]), TOLERANCE).sum())
+        tolls = sum(self.rules.tolls.get(factor, 0.0) for factor in used_factors(equations))
+        return float(term_prices(self.rules, degrees, np.array([rows]), TOLERANCE).sum()) + tolls
 
     def keep(self, fit: Fitted | None) -> None:
         if fit is not None:
@@ -139,10 +147,14 @@ class Verified(ABC, Generic[Fitted]):
         survivors = {e: self.best.equations[e] for e in dictionaries}
         return Solution(dictionaries, survivors, self.evidence(search))
 
+    def differs(self, terms: Support) -> bool:
+        """Whether the fit of these terms is more than the best one, written another way."""
+        return True
+
     def close_calls(self) -> dict[int, CloseCall | None]:
         """Where a model that was really fitted drops or swaps one term, and does nearly as well."""
         chosen, calls = support(self.best.equations), {}
-        for terms in self.fits:
+        for terms in filter(self.differs, self.fits):
             lost, gained = chosen - terms, terms - chosen
             if len(lost) == 1 and len(gained) <= 1 and abs(self.lead(terms)) < CLOSE_CALL:
                 [(e, term)] = lost
@@ -183,6 +195,8 @@ class Verified(ABC, Generic[Fitted]):
             return
         selection, current = self.selection(fit, held), dict(enumerate(fit.equations))
         masks = [selection.best(current), selection.worth_keeping(current)]
+        if self.rules.tolls:  # As 1 - K/(K+x) is x/(K+x), two terms may be one.
+            masks.append(selection.best({}, thorough=False))
         masks += selection.neighbours(selection.mask(current), count, self.hopeless)
         for place, mask in enumerate(masks):
             yield place < 2, merged(fit.equations, selection.refit(mask))

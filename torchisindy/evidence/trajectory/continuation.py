@@ -37,7 +37,7 @@ def from_exact_starts(likelihood: Likelihood, fit: Fit) -> Fit:
     was_set = np.isfinite(firsts).all() and (firsts == 0).any(1).all()
     if not was_set or fit.noise.process or firsts.shape != data.starts.shape:
         return fit
-    pinned = likelihood.maximise(Estimate(fit.equations, firsts, fit.noise), starts_move=False)
+    pinned = likelihood.maximise(replace(fit, starts=firsts), starts_move=False)
     price = firsts.size * np.log(data.seen.sum())
     return pinned if pinned and pinned.deviance() < fit.deviance() + price else fit
 
@@ -49,7 +49,7 @@ def descend(likelihood: Likelihood, estimate: Estimate) -> Fit | None:
     while True:
         last = process <= RUNG**0.5 * least
         noise = estimate.noise.with_process(least if last else process)
-        start = Estimate(estimate.equations, estimate.starts, noise)
+        start = replace(estimate, noise=noise)
         fit = likelihood.maximise(start) if last else likelihood.maximise(start, STEPS)
         if fit is None or (likeliest is not None and _is_lost(fit, likeliest)):
             if likeliest is not None or last:

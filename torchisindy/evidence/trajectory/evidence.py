@@ -91,7 +91,17 @@ class TrajectoryEvidence(Linearised):
         normal = likelihood.normal_equations(_evened(fit))
         place = {column: 1 + j for j, column in enumerate(normal.columns)}
         wanted = [0, *(place.get(column, -1) for column in columns)]
-        return np.pad(normal.profiled()[0], (0, 1))[np.ix_(wanted, wanted)]
+        gram, numbers = normal.profiled()[0], slice(1 + len(normal.columns), None)
+        gram = gram - gram[:, numbers] @ _inverse(gram[numbers, numbers]) @ gram[numbers]
+        return np.pad(gram, (0, 1))[np.ix_(wanted, wanted)]
+
+    def number_errors(self) -> list[float]:
+        """The standard errors of the fit's numbers."""
+        normal = self.likelihood.normal_equations(self.fit)
+        gram, free = normal.profiled()[0], 1 + normal.free
+        noise = gram[0, 0] / max(self.rows - len(free), 1)
+        errors = np.sqrt(np.abs(noise * _inverse(gram[np.ix_(free, free)]).diagonal()))
+        return errors[len(free) - len(self.fit.numbers) :].tolist()
 
 
 class FreeRunEvidence(Linearised):
@@ -105,6 +115,13 @@ class FreeRunEvidence(Linearised):
 
     def gram(self, equations: list[Equation]) -> np.ndarray:
         return self.runs.gram(self.fit, equations)
+
+
+def _inverse(gram: np.ndarray) -> np.ndarray:
+    """A number that no term uses has a column of zeros."""
+    norms = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+    units = np.outer(norms, norms)
+    return np.linalg.inv(gram / units + 1e-13 * np.eye(len(gram))) / units
 
 
 def _evened(fit: Fit) -> Fit:

@@ -10,8 +10,8 @@ to zero it becomes least squares on a simulation from each run's start. A trace 
 keep a chaotic simulation beside the samples, and much of it removes the local minima of shooting.
 """
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -56,6 +56,8 @@ class Estimate:
     starts: np.ndarray
     """(runs, states)."""
     noise: Noise
+    numbers: tuple[float, ...] = field(default=(), kw_only=True)
+    """Those inside functions, if they have moved."""
 
 
 @dataclass(frozen=True)
@@ -96,9 +98,17 @@ class Fit(Estimate):
 
 class Likelihood:
     def __init__(
-        self, data: Observations, vocabulary: Vocabulary, fixed: Mapping[int, Collection[Term]]
+        self,
+        data: Observations,
+        vocabulary: Vocabulary,
+        fixed: Mapping[int, Collection[Term]],
+        numbers: Sequence[float] = (),
     ) -> None:
-        """The coefficients of the `fixed` terms stay as they are given."""
+        """The `fixed` terms keep their coefficients, and functions their numbers.
+
+        Given `numbers`, those are fitted too, and start there.
+        """
+        self.numbers = tuple(numbers)
         self.data, self.vocabulary, self.fixed = data, vocabulary, fixed
         self.effort = Effort()
         self.no_process = 0.01 / np.diff(data.edges).max() ** 2
@@ -109,7 +119,8 @@ class Likelihood:
         from torchisindy.dynamics.filter import run_filter
         from torchisindy.dynamics.integrator import Workspace
 
-        data, (program, coefficients) = self.data, compiled(self.vocabulary, estimate.equations)
+        data, numbers = self.data, estimate.numbers
+        program, coefficients = compiled(self.vocabulary, estimate.equations, numbers=numbers)
         shape, n = data.y.shape, len(data.scale)
         columns = 0 if gains_of else n + len(coefficients)
         result = Pass(
@@ -150,11 +161,19 @@ class Likelihood:
 
         Each step holds the gains and variances still. None if `estimate` diverges.
         """
-        fit, damping = None, DAMPING
+        fit, damping, numbers = None, DAMPING, estimate.numbers or self.numbers
+        estimate = Estimate(estimate.equations, estimate.starts, estimate.noise, numbers=numbers)
         for remaining in range(iterations, -1, -1):
             if (filtered := self.filter(estimate)) is None:
                 break
-            fit = Fit(estimate.equations, estimate.starts, estimate.noise, self.data, filtered)
+            fit = Fit(
+                estimate.equations,
+                estimate.starts,
+                estimate.noise,
+                self.data,
+                filtered,
+                numbers=estimate.numbers,
+            )
             if not remaining:
                 break
             estimate, moved, damping = self._step(fit, damping, starts_move)
@@ -162,7 +181,7 @@ class Likelihood:
             before, after = (each.variances(self.data)[0] for each in (fit.noise, noise))
             if estimate is fit and np.abs(np.log(after / before)).mean() < SAME_NOISE:
                 break
-            estimate = Estimate(estimate.equations, estimate.starts, noise)
+            estimate = replace(estimate, noise=noise)
         return fit
 
     def _step(self, fit: Fit, damping: float, starts_move: bool) -> tuple[Estimate, Pass, float]:
@@ -175,11 +194,23 @@ class Likelihood:
             trial, gain = normal.step(damping)
             if not gain > CONVERGED * unit:
                 break
-            moved = self.filter(trial, gains_of=fit.filtered)
+            moved = None if self._has_pole(fit, trial) else self.filter(trial, fit.filtered)
             if moved is not None and moved.squares.sum() < cost:
                 return trial, moved, damping / DAMPING_FACTOR
             damping = max(damping, 1e-7) * DAMPING_FACTOR
         return fit, fit.filtered, DAMPING
+
+    def _has_pole(self, fit: Fit, trial: Estimate) -> bool:
+        """Whether its numbers bring one among the measured values."""
+        if not trial.numbers:
+            return False
+        data, states = self.data, fit.filtered.states.copy()
+        np.copyto(states[:, : data.y.shape[1]], data.y, where=data.seen)
+        x, has_pole = (
+            np.hstack([states, data.controls[..., 0]])[data.durations > 0].T,
+            self.vocabulary.has_pole,
+        )
+        return has_pole(x, np.array(trial.numbers)) and not has_pole(x, np.array(fit.numbers))
 
     def normal_equations(self, fit: Fit) -> "NormalEquations":
         self.effort.work += (
@@ -195,13 +226,14 @@ class NormalEquations:
         data, filtered, n = fit.data, fit.filtered, len(fit.data.scale)
         self.fit, weights = fit, filtered.variances**-0.5
         self.columns = [(e, term) for e, each in enumerate(fit.equations) for term in each]
-        self.free = np.flatnonzero([term not in fixed.get(e, ()) for e, term in self.columns])
+        moves = [term not in fixed.get(e, ()) for e, term in self.columns]
+        self.free = np.flatnonzero(moves + [True] * len(fit.numbers))
         by_start = filtered.rows[..., :n] * (weights[..., None] * data.scale)
         table = filtered.rows[..., n - 1 :] * weights[..., None]
         table[..., 0] = filtered.errors * weights
         flat = table.reshape(-1, table.shape[2])
         self.gram = flat.T @ flat
-        """Of the errors, and then of their derivatives by each coefficient."""
+        """Of the errors, and then of their derivatives by each coefficient and each number."""
         self.own = np.add.reduceat(by_start.mT @ by_start, data.edges[:-1])
         self.cross = np.add.reduceat(by_start.mT @ table, data.edges[:-1])
 
@@ -227,9 +259,9 @@ class NormalEquations:
         weights[0], weights[free] = 1, -np.linalg.solve(inner, gram[free, 0] / norms) / norms
         fit = self.fit
         equations = [dict(equation) for equation in fit.equations]
-        for (e, term), change in zip(self.columns, weights[1:].tolist(), strict=True):
+        for (e, term), change in zip(self.columns, weights[1:].tolist(), strict=False):
             equations[e][term] -= change
         starts = fit.starts + regression @ weights * fit.data.scale
-        return Estimate(equations, starts, fit.noise), float(
-            self.gram[0, 0] - weights @ gram @ weights
-        )
+        numbers = tuple((fit.numbers - weights[1 + len(self.columns) :]).tolist())
+        fall = float(self.gram[0, 0] - weights @ gram @ weights)
+        return Estimate(equations, starts, fit.noise, numbers=numbers), fall

@@ -1,0 +1,234 @@
+"""One equation whose factors hold numbers, as a separable least-squares problem.
+
+With the columns C(p) of its terms at the numbers p, variable projection (Golub and Pereyra, 1973)
+minimises over p alone
+
+    RSS(p) = min over c of |target - C(p) c|^2
+
+To choose terms, the derivatives of C(p) c by p are columns too, so that no term is bought to do
+what a change in a number would.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from math import inf
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchisindy.evidence.moments import RESOLUTION, TYPICAL_PRICE, Moments
+from torchisindy.evidence.projection import Projection
+from torchisindy.evidence.rows import TOLERANCE
+from torchisindy.language.expressions import ARRAYS, Expression
+from torchisindy.language.numbers import derivative, guessed, has_pole, named, number_name
+from torchisindy.language.terms import Equation, Term, in_order
+from torchisindy.search.rules import Rules
+from torchisindy.search.selection import ROW_PRICE_CAP, Selection, term_prices
+
+# Levenberg-Marquardt takes at most so many steps, and stops at a gain below this in the criterion.
+STEPS, CONVERGED = 20, 0.02
+# Its damping starts here, and moves by this factor, this many times a step at most.
+DAMPING, DAMPING_FACTOR, TRIALS = 1e-4, 10.0, 7
+
+# A function that rises to this many times its size between the samples has as good as a pole.
+PEAK = 30.0
+# Beyond this size, the squares of its powers would overflow.
+LARGEST = 1e28
+
+_named = lru_cache(1024)(named)
+
+
+class Function(NamedTuple):
+    template: Expression
+    """With no guesses."""
+    numbers: tuple[float, ...] = ()
+    toll: float = 0.0
+    """The price of having searched for it."""
+    errors: tuple[float, ...] = ()
+
+    @property
+    def price(self) -> float:
+        return self.toll + ROW_PRICE_CAP * len(self.numbers)
+
+    def __str__(self) -> str:
+        return str(guessed(self.template, self.numbers))
+
+
+Functions = Mapping[int, Function]
+"""By factor."""
+
+
+@dataclass(frozen=True)
+class Shape:
+    """An equation, with the functions that its terms use."""
+
+    functions: Functions
+    equation: Equation
+    residual: np.ndarray
+    score: float
+
+    @property
+    def kind(self) -> frozenset[Expression]:
+        return frozenset(function.template for function in self.functions.values())
+
+
+class Shapes:
+    """Fits and scores the shapes of equation `e`, whose errors count as so many `rows`."""
+
+    def __init__(self, projection: Projection, rules: Rules, e: int, rows: float) -> None:
+        self.projection, self.rules, self.e, self.rows = projection, rules, e, rows
+        self.values, self.hull = (
+            dict(zip(rules.vocabulary.inputs, each, strict=True))
+            for each in (projection.points, projection.hull)
+        )
+        rounding = RESOLUTION * (projection.target @ projection.target) * rows / TYPICAL_PRICE
+        self.floor = max(projection.floor * projection.rows, rounding, 1e-300)
+        self.required = rules.required(e)
+        degrees = np.arange(rules.max_degree + 1)[None]
+        [self.prices] = term_prices(rules, degrees, np.array([rows]), TOLERANCE)
+
+    def evaluate(self, function: Function, numbers: Any = None, by: int | None = None) -> Any:
+        """At the points, with its own or these numbers. `by` asks for a derivative."""
+        formula: Any = _named(function.template)
+        formula = formula if by is None else derivative(formula, number_name(by))
+        return formula.evaluate(self.values | _by_name(function, numbers), ARRAYS)
+
+    def admits(self, function: Function) -> bool:
+        """Whether it has no pole in the range of the data."""
+        formula, between = _named(function.template), self.hull | _by_name(function)
+        if has_pole(formula, between):
+            return False
+        peak, size = (
+            np.abs(formula.evaluate(between, ARRAYS)).max(),
+            np.abs(self.evaluate(function)).max(),
+        )
+        return bool(peak <= PEAK * size and 1 / LARGEST < size < LARGEST)
+
+    def admitted(self, function: Function, numbers: np.ndarray) -> np.ndarray:
+        """Which rows of `numbers` give it no true pole."""
+        values = self.hull | _by_name(function, numbers.T[..., None])
+        return ~has_pole(_named(function.template), values)
+
+    def table(self, functions: Functions) -> dict[int, np.ndarray]:
+        """Each factor's values."""
+        own = {f: self.evaluate(function) for f, function in functions.items()}
+        return dict(enumerate(self.projection.points)) | own
+
+    def columns(self, table: Mapping[int, np.ndarray], terms: Sequence[Term]) -> np.ndarray:
+        """(terms, rows)."""
+        return self.projection(self._values(table, terms))
+
+    def _values(self, table: Mapping[int, np.ndarray], terms: Sequence[Term]) -> np.ndarray:
+        values = np.ones((len(terms), self.projection.points.shape[1]))
+        for row, term in zip(values, terms, strict=True):
+            for factor in term:
+                row *= table[factor]
+        return values
+
+    def tangents(self, shape: Shape) -> np.ndarray:
+        """(numbers, rows): the derivatives of the fitted rows."""
+        table, found = self.table(shape.functions), []
+        for f, function in shape.functions.items():
+            held = {t: c for t, c in shape.equation.items() if f in t and function.numbers}
+            weights = [c * term.count(f) for term, c in held.items()]
+            by_factor = weights @ self._values(table, [without(term, f) for term in held])
+            found += [
+                by_factor * self.evaluate(function, by=k) for k in range(len(function.numbers))
+            ]
+        values = np.reshape(found, (len(found), self.projection.points.shape[1]))
+        return self.projection(np.nan_to_num(values, nan=0, posinf=0, neginf=0))
+
+    def fit(self, functions: Functions, terms: Iterable[Term], steps: int = STEPS) -> Shape:
+        """The best coefficients and numbers for these terms, from the numbers in `functions`."""
+        terms = in_order([*terms, *self.required])
+        functions = {f: each for f, each in functions.items() if any(f in term for term in terms)}
+        (shape, basis), damping = self._solve(functions, terms), DAMPING
+        if not any(function.numbers for function in functions.values()):
+            return shape
+        for _ in range(steps * (shape.score < inf)):
+            tangents = self.tangents(shape)
+            tangents, norms = _normalised(tangents - tangents @ basis.T @ basis)
+            energies, axes = np.linalg.eigh(tangents @ tangents.T)
+            slope, rss = (
+                tangents @ shape.residual @ axes,
+                max(shape.residual @ shape.residual, self.floor),
+            )
+            errors = np.sqrt(axes**2 @ (rss / self.rows / energies.clip(1e-14))) / norms
+            shape = replace(shape, functions=_moved(shape.functions, 0 * errors, errors))
+            for _ in range(TRIALS):
+                step = slope / (energies.clip(0) + damping)
+                if not self.rows * (step @ slope) > CONVERGED * rss:
+                    return shape
+                trial = self._solve(_moved(shape.functions, axes @ step / norms, errors), terms)
+                if trial[0].score < shape.score:
+                    (shape, basis), damping = trial, damping / DAMPING_FACTOR**2
+                    break
+                damping = max(damping * DAMPING_FACTOR, 1e-2)
+            else:
+                break
+        return shape
+
+    def _solve(self, functions: Functions, terms: list[Term]) -> tuple[Shape, np.ndarray]:
+        """With an orthonormal basis (columns, rows) of its terms."""
+        target, columns = self.projection.target, self.columns(self.table(functions), terms)
+        fitted = (each for each in functions.values() if each.numbers)
+        if not (np.isfinite(np.square(columns).sum()) and all(map(self.admits, fitted))):
+            return Shape(functions, dict.fromkeys(terms, 0.0), target, inf), columns
+        basis, back = span(columns)
+        residual = target - (along := basis @ target) @ basis
+        ratio = residual @ residual / self.floor
+        score = self.rows * (np.log(max(ratio, 1)) + min(ratio, 1))
+        score += sum(self.prices[len(term)] for term in terms if term not in self.required)
+        score += sum(function.price for function in functions.values())
+        equation = dict(zip(terms, (along @ back).tolist(), strict=True))
+        return Shape(functions, equation, residual, float(score)), basis
+
+    def supports(self, shape: Shape, functions: Functions, terms: list[Term]) -> list[list[Term]]:
+        """Promising subsets of `terms`, which include the shape's own, by linear algebra."""
+        e, tangents = self.e, self.tangents(shape)
+        free: list[Term] = [(-1 - k,) for k in range(len(tangents))]
+        table = np.vstack(
+            [self.projection.target, self.columns(self.table(functions), terms), tangents]
+        )
+        table[~np.isfinite(np.square(table).sum(1))] = 0
+        rows, floor, tolerance = np.array([[self.rows], [self.floor], [TOLERANCE]])
+        gram = (table @ table.T)[None]
+        moments = Moments.about([], [[e]], {e: terms + free}, gram, rows, floor, tolerance, 1e-15)
+        rules = replace(self.rules, include={e: self.required + free}, fixed={})
+        selection, current = Selection(moments, rules), {e: shape.equation}
+        masks = [selection.best(current), selection.best({}, thorough=False)]
+        masks += selection.neighbours(selection.mask(current), 1, TYPICAL_PRICE)
+        return [[t for t, kept in zip(terms, mask[0], strict=False) if kept] for mask in masks]
+
+
+def span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An orthonormal basis of `columns` (columns, rows), and each of its vectors in their terms."""
+    columns, norms = _normalised(columns)
+    left, sizes, basis = np.linalg.svd(columns, full_matrices=False)
+    real = sizes > 1e-9
+    return basis[real], (left[:, real] / sizes[real]).T / norms
+
+
+def without(term: Term, factor: int) -> Term:
+    place = term.index(factor)
+    return term[:place] + term[place + 1 :]
+
+
+def _normalised(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    norms = np.linalg.norm(columns, axis=1).clip(1e-150)
+    return np.nan_to_num(columns / norms[:, None]), norms
+
+
+def _by_name(function: Function, numbers: Any = None) -> dict[str, Any]:
+    numbers = np.array(function.numbers) if numbers is None else numbers
+    return {number_name(k): value for k, value in enumerate(numbers)}
+
+
+def _moved(functions: Functions, step: np.ndarray, errors: np.ndarray) -> Functions:
+    moved, first = {}, 0
+    for f, function in functions.items():
+        own = slice(first, first := first + len(function.numbers))
+        numbers = tuple((function.numbers + step[own]).tolist())
+        moved[f] = function._replace(numbers=numbers, errors=tuple(errors[own].tolist()))
+    return moved

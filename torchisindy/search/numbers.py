@@ -1,0 +1,87 @@
+"""Gauss-Newton on the numbers inside functions, under the weights of regression rows."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from torchisindy.data.rows import Rows
+from torchisindy.evidence.moments import Equations
+from torchisindy.evidence.rows import RowEvidence
+from torchisindy.language.terms import Equation, in_order
+from torchisindy.language.vocabulary import Vocabulary
+from torchisindy.search.rules import Rules
+
+# The most steps, and the share of a standard error below which one is not worth taking.
+STEPS, CONVERGED = 5, 0.1
+# A step changes no equation by more than this share, which keeps it about linear.
+TRUST = 0.2
+
+
+class Step(NamedTuple):
+    vocabulary: Vocabulary
+    equations: list[Equation]
+    errors: Equations
+    """The standard errors of the coefficients, given that the numbers are fitted too."""
+    number_errors: dict[int, float]
+    size: float
+    """The largest move of a number, in its standard errors."""
+
+
+def gauss_newton(
+    kind: type[RowEvidence], rows: Rows, equations: Sequence[Equation], rules: Rules
+) -> Step | None:
+    """For coefficients and numbers together. None if the equations hold no number."""
+    vocabulary = rows.vocabulary
+    wide, tangents = vocabulary.with_tangents(equations)
+    if not tangents:
+        return None
+    searched = range(rows.first_equation, len(equations))
+    owners = list(searched) if kind.coupled else sorted({e for e, _ in tangents})
+    terms = {e: [*equations[e], *(t for (i, _), t in tangents.items() if i == e)] for e in owners}
+    evidence, current = (
+        kind(rows.with_vocabulary(wide), equations, owners),
+        dict(enumerate(equations)),
+    )
+    moments = evidence.moments({e: in_order(each) or [()] for e, each in terms.items()})
+    moments = moments.joined(current)
+    free = [(e, t) for e in owners for t in equations[e] if t not in rules.fixed.get(e, ())]
+    numbers = sorted({k for _, k in tangents})
+
+    # A number has one column: the sum of its tangents in all equations.
+    [places], [gram] = moments.places, moments.shifted(-moments.vector(current)).gram
+    mixing = np.zeros((len(gram), len(free) + len(numbers)))
+    for j, (e, term) in enumerate(free):
+        mixing[1 + places[e][term], j] = 1
+    for (e, k), term in tangents.items():
+        mixing[1 + places[e][term], len(free) + numbers.index(k)] = 1
+    hessian = mixing.T @ gram @ mixing
+    norms = np.sqrt(hessian.diagonal()).clip(1e-150)
+    inverse = np.linalg.inv(hessian / np.outer(norms, norms) + 1e-13 * np.eye(len(norms)))
+    step = inverse @ (gram[0] @ mixing / norms) / norms
+    noise = max(gram[0, 0], 1e-16 * moments.gram[0, 0, 0]) / max(moments.rows[0] - len(norms), 1)
+    errors = np.sqrt(np.abs(inverse.diagonal()) * noise) / norms
+    change = np.abs(step * norms)[len(free) :].max() / np.sqrt(moments.gram[0, 0, 0])
+    step *= TRUST / max(change, TRUST)
+
+    moved, values = [dict(each) for each in equations], np.array(vocabulary.numbers)
+    by_term: Equations = {e: {} for e in owners}
+    for (e, term), change, error in zip(free, step.tolist(), errors.tolist(), strict=False):
+        moved[e][term] += change
+        by_term[e][term] = error
+    values[numbers] += step[len(free) :]
+    by_number = dict(zip(numbers, errors[len(free) :].tolist(), strict=True))
+    size = float(np.abs(step / errors.clip(1e-300))[len(free) :].max())
+    return Step(vocabulary.with_numbers(values), moved, by_term, by_number, size)
+
+
+def tuned(
+    kind: type[RowEvidence], rows: Rows, equations: list[Equation], rules: Rules
+) -> tuple[Vocabulary, list[Equation]]:
+    """The best numbers and coefficients for these terms. No step may put a pole among the data."""
+    for _ in range(STEPS):
+        step = gauss_newton(kind, rows, equations, rules)
+        if step is None or not step.size > CONVERGED or step.vocabulary.has_pole(rows.inputs()):
+            break
+        rows, equations = rows.with_vocabulary(step.vocabulary), step.equations
+    return rows.vocabulary, equations
