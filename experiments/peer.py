@@ -1,6 +1,7 @@
 """PySINDy 2.1.0, as the benchmarks call it."""
 
 import warnings
+from contextlib import redirect_stdout
 from itertools import product
 
 import numpy as np
@@ -61,3 +62,50 @@ def short_fits(x, dt):
         with warnings.catch_warnings(action="ignore"):
             model = ps.SINDy(ps.STLSQ(threshold), library, rate).fit(x, t=dt)
         yield _coefficients(library, model.coefficients())
+
+
+def implicit_fits(runs, dt, degree=5):
+    """SINDy-PI on one variable, as explicit sides: each left side, five weights and two smoothers.
+
+    Its library holds the powers of x, and those times the rate.
+    """
+    for rate in (ps.FiniteDifference(order=4), ps.SmoothedFiniteDifference()):
+        rates = np.vstack([rate(x, dt) for x in runs])
+        powers = np.vander(np.vstack(runs).ravel(), degree + 1, increasing=True)
+        library = np.hstack([powers, powers * rates])
+        norms = np.linalg.norm(library, axis=0)
+        for weight in np.geomspace(1e-8, 1e-2, 5):
+            with redirect_stdout(None):
+                found = ps.SINDyPI(weight, tol=1e-8).fit(library / norms, library / norms).coef_
+            for relation in np.eye(len(norms)) - np.nan_to_num(found):
+                relation = np.where(np.abs(relation) > 1e-4, relation / norms, 0)
+                above, below = (
+                    "+".join(f"{c}*x0^{k}" for k, c in enumerate(half) if c) or "0"
+                    for half in np.split(relation, 2)
+                )
+                if below != "0":
+                    yield f"-({above})/({below})"
+
+
+def conserving_fits(runs, dt):
+    """ConstrainedSR3 under a conserved sum, at degree 2: eight thresholds and two smoothers."""
+    count, rates = runs[0].shape[1], [ps.FiniteDifference(), ps.SmoothedFiniteDifference()]
+    terms = (count + 1) * (count + 2) // 2
+    sums = {"constraint_lhs": np.tile(np.eye(terms), count), "constraint_rhs": np.zeros(terms)}
+    for threshold, rate in product(np.geomspace(0.01, 0.3, 8), rates):
+        library, optimizer = (
+            ps.PolynomialLibrary(2),
+            ps.ConstrainedSR3(threshold**2 / 2, max_iter=1000, **sums),
+        )
+        yield _coefficients(
+            library, ps.SINDy(optimizer, library, rate).fit(runs, t=dt).coefficients()
+        )
+
+
+def trapping_fit(x, dt):
+    """TrappingSR3 with no sparsity, for 2,000 iterations."""
+    library = ps.PolynomialLibrary(2, include_bias=False)
+    optimizer = ps.TrappingSR3(
+        _n_tgts=x.shape[1], reg_weight_lam=0, eta=1.0, max_iter=2000, gamma=-0.01
+    )
+    return _coefficients(library, ps.SINDy(optimizer, library).fit(x, t=dt).coefficients())

@@ -11,7 +11,7 @@ import torch
 from torchisindy.data.record import make_record
 from torchisindy.data.sensors import with_hold
 from torchisindy.errors import FitWarning
-from torchisindy.factors import with_functions, without_idle_functions
+from torchisindy.factors import reviewed_for_functions, with_functions, with_settled_functions
 from torchisindy.fitting import solve
 from torchisindy.memory import reviewed, with_lags
 from torchisindy.model import ISINDy
@@ -43,6 +43,7 @@ def fit(
     include: TermNames = None,
     exclude: TermNames = None,
     fixed: Mapping[str, Mapping[str, float]] | None = None,
+    constraints: Sequence[str] = (),
     bootstrap: int = 0,
     seed: int = 0,
     device: str | torch.device = "cpu",
@@ -68,15 +69,19 @@ def fit(
         beta: The Lasso's weight in the paper's plain algorithm. None chooses terms from the data.
         expand: False fits the whole dictionary at once, as conventional SINDy does.
         functions: More factors: `"sin"` of every input, or an expression such as `"1/x0"`.
+            `?` in one is a number to fit, as in `"1/(?+x0)"`. "auto" finds functions too.
         include: Terms that must stay: a list for all equations, or a dict of lists by equation.
         exclude: Terms that may not enter, given likewise.
         fixed: Known coefficients, shaped like `coefficients()`.
+        constraints: Linear conditions on coefficients, such as `"x:x*y + y:x*y = 0"` or
+            `"x:x <= 0"`. `"S' + I' = 0"` holds for every term. "bounded" asks for a quadratic flow
+            whose orbits cannot escape.
         bootstrap: The number of block resamples behind `report.inclusion`.
         seed: The seed of those resamples. Nothing else is random.
         device: Where the heavy products run, and where the model ends up.
     """
     record = with_hold(make_record(x, t, y, u, names, discrete, order, lags), hold)
-    record = with_lags(record, lags, u_lags, [functions, include, exclude, fixed])
+    record = with_lags(record, lags, u_lags, [functions, include, exclude, fixed, constraints])
     problem = pose(
         record,
         max_degree=max_degree,
@@ -86,14 +91,15 @@ def fit(
         include=include,
         exclude=exclude,
         fixed=fixed,
+        constraints=constraints,
         bootstrap=bootstrap,
         seed=seed,
     )
-    given, (problem, guesses) = len(problem.rules.vocabulary), with_functions(problem)
+    settled, guesses = with_functions(problem)
     model = solve(
-        problem, device, guesses, black_box=lags == "auto" or bool(problem.signature.u_lags)
+        settled, device, guesses, black_box=lags == "auto" or bool(problem.signature.u_lags)
     )
-    model = without_idle_functions(model, given)
+    model = reviewed_for_functions(model, problem)
     return _warned(reviewed(model, record, lags) if beta is None or lags == "auto" else model)
 
 
@@ -113,9 +119,13 @@ def refit(
     searched = signature.equations[len(signature.variables) * (signature.order - 1) :]
     terms = {name: list(found) for name, found in model.coefficients().items() if name in searched}
     problem = pose(
-        record, max_degree=model.max_degree, functions=model.vocabulary.functions, include=terms
+        record,
+        max_degree=model.max_degree,
+        functions=model.vocabulary.functions,
+        include=terms,
+        constraints=model.constraints,
+        grows=False,
     )
-    problem.rules = replace(problem.rules, grows=False)
     guess = [each | problem.rules.fixed.get(e, {}) for e, each in enumerate(model.equations())]
     problem, guesses = with_functions(problem, [guess])
     return _warned(solve(problem, model.head.weight.device, guesses))
@@ -140,6 +150,7 @@ def train(
     include: TermNames = None,
     exclude: TermNames = None,
     fixed: Mapping[str, Mapping[str, float]] | None = None,
+    constraints: Sequence[str] = (),
     bootstrap: int = 0,
     seed: int = 0,
     horizon: int | None = None,
@@ -163,7 +174,7 @@ def train(
             "`horizon` cannot go with `beta` or `bootstrap`, which need regression rows"
         )
     record = with_hold(make_record(x, t, y, u, names, discrete, order, lags), hold)
-    record = with_lags(record, lags, u_lags, [functions, include, exclude, fixed])
+    record = with_lags(record, lags, u_lags, [functions, include, exclude, fixed, constraints])
     problem = pose(
         record,
         max_degree=max_degree,
@@ -173,11 +184,13 @@ def train(
         include=include,
         exclude=exclude,
         fixed=fixed,
+        constraints=constraints,
         bootstrap=bootstrap,
         seed=seed,
     )
     if isinstance(problem, Ragged):
         raise ValueError(*problem.cause.args)
+    posed, problem = problem, with_settled_functions(problem)
     rules = problem.rules
     if horizon is None:
         model = ISINDy.assemble(
@@ -190,7 +203,9 @@ def train(
             solve(each, "cpu", by_rows=True) for each in simpler
         )
         model.max_degree = max_degree
+    model.constraints = tuple(rules.constraints.texts if rules.constraints else ())
     launch(model, problem, trainer, horizon=horizon, resume=resume)
+    model = reviewed_for_functions(model, posed)
     return _warned(reviewed(model, record, lags) if beta is None or lags == "auto" else model)
 
 

@@ -6,6 +6,7 @@ from copy import deepcopy
 import numpy as np
 import torch
 
+from torchisindy.assessment.bounds import bound
 from torchisindy.assessment.conclusion import conclude, outline
 from torchisindy.assessment.trajectory import complete_report
 from torchisindy.data.cleaning import FEWEST_ROWS
@@ -19,6 +20,7 @@ from torchisindy.problem import Problem, Ragged
 from torchisindy.progress import progress
 from torchisindy.results.report import Report
 from torchisindy.search.black_box import BlackBox
+from torchisindy.search.constrained import constrain
 from torchisindy.search.following import LONG_STRETCH, Follower, Following, Guesses
 from torchisindy.search.loop import stages
 from torchisindy.search.phases import Phases
@@ -68,6 +70,7 @@ def solve(
                 search.equations, phases.tunes = list(guesses[0]), True
             for _ in stages(search, phases, phases.solver):
                 on_stage(search)
+            constrain(search, phases)
             if black_box and _can_run(problem) and _lacks_a_law(search, phases):
                 search, report = _as_black_box(problem, like, on_stage)
             elif not by_rows and (last := _last_word(problem, search, phases, guesses, on_stage)):
@@ -77,7 +80,10 @@ def solve(
     model = ISINDy.assemble(
         problem.signature, search.rules.vocabulary, search.equations, rules.max_degree, like.dtype
     )
-    model.report = report
+    model.report, model.constraints = (
+        report,
+        tuple(rules.constraints.texts if rules.constraints else ()),
+    )
     return model.to(like.device)
 
 
@@ -90,6 +96,7 @@ def _without_rows(problem: Ragged, guesses: Guesses, on_stage: OnStage) -> tuple
     if (solver := following.decide([*guesses, following.bare])) is None:
         raise ValueError("every simulation of the record diverges: check `functions`")
     report = outline(search, record.signature.equations)
+    report.trapping_region = bound(search, record, None)
     return search, complete_report(report, search, solver, None)
 
 

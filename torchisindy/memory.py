@@ -88,6 +88,8 @@ def reviewed(model: ISINDy, record: Record, lags: int | str) -> ISINDy:
     if lags != "auto":
         model.report.warnings += _missed_inputs(record, model.report)
         return model
+    if model.constraints:  # They may name any lag.
+        return model
     system = narrowed(System(model.signature, model.vocabulary, model.equations()))
     narrow = ISINDy.assemble(*system, model.max_degree, model.head.weight.dtype)
     narrow.report = model.report

@@ -17,9 +17,11 @@ from torchisindy.data.record import Record, check_count
 from torchisindy.data.rows import CACHED_SAMPLES, Rows
 from torchisindy.data.sensors import levels, unwrap
 from torchisindy.language.algebra import MAX_DEGREE
+from torchisindy.language.constraints import BOUNDED
 from torchisindy.language.signature import Signature
 from torchisindy.language.terms import count_monomials
 from torchisindy.language.vocabulary import Vocabulary
+from torchisindy.search.contradictions import with_constraints
 from torchisindy.search.direct import BestSubset, Elimination, Lasso
 from torchisindy.search.phases import Phases
 from torchisindy.search.plain import PlainSearch
@@ -92,6 +94,8 @@ def pose(
     include: TermNames = None,
     exclude: TermNames = None,
     fixed: Mapping[str, Mapping[str, float]] | None = None,
+    constraints: Sequence[str] = (),
+    grows: bool = True,
     bootstrap: int = 0,
     seed: int = 0,
 ) -> Problem | Ragged:
@@ -106,6 +110,11 @@ def pose(
     auto = "auto" in texts
     if plain and (auto or vocabulary.numbers):
         raise ValueError('`beta` needs its functions in full: it cannot go with `?` or "auto"')
+    conditions = as_texts("constraints", constraints)
+    if plain and conditions:
+        raise ValueError("`constraints` cannot go with `beta`, whose Lasso knows none")
+    if auto and BOUNDED in conditions:
+        raise ValueError('"bounded" is for polynomials: it cannot go with `functions="auto"`')
     if not expand:
         _check_memory(record, count_monomials(len(vocabulary), max_degree), plain)
     _check_domains(record, vocabulary)
@@ -128,6 +137,7 @@ def pose(
         fixed=fixed,
     )
     rules.levels = {len(record.signature.states) + i: n for i, n in levels(record).items()}
+    rules = with_constraints(replace(rules, grows=grows), conditions, record.signature)
     if isinstance(survey, NoRows):
         return Ragged(signature, record, rules, survey, auto)
     rows = Rows(

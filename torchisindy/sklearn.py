@@ -36,6 +36,7 @@ class ISINDyRegressor(base.MultiOutputMixin, base.RegressorMixin, base.BaseEstim
         include: TermNames = None,
         exclude: TermNames = None,
         fixed: Mapping[str, Mapping[str, float]] | None = None,
+        constraints: Sequence[str] = (),
     ) -> None:
         self.max_degree = max_degree
         self.beta = beta
@@ -44,6 +45,7 @@ class ISINDyRegressor(base.MultiOutputMixin, base.RegressorMixin, base.BaseEstim
         self.include = include
         self.exclude = exclude
         self.fixed = fixed
+        self.constraints = constraints
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         inputs, targets = validation.validate_data(

@@ -131,3 +131,8 @@ def test_every_keyword_has_a_flag(run):
 )
 def test_bad_input_gets_one_line_that_names_it(flags, message, refusal, spring, forced, logistic):
     assert message in refusal(f"fit {flags}")
+
+
+def test_constraints_and_numbers_have_flags(run, spring):
+    assert run("fit spring.csv --constraints x:v=1,v:v<=-0.3 --functions auto").out == SPRING
+    assert "contradict" in run("fit spring.csv --constraints x:v=1 --constraints x:v<=0").err

@@ -21,7 +21,18 @@ from tests.fixtures.problems import GROWTH_LAW, PROBLEMS, X, Y
 from tests.records import assert_recovers, fit, iterate
 from tests.training.support import CUBIC, Mine, grow, train, whole
 
-PATHS = ["flow", "holes", "second order", "many", "map", "lawless", "plain", "regression"]
+PATHS = [
+    "flow",
+    "holes",
+    "second order",
+    "many",
+    "map",
+    "lawless",
+    "plain",
+    "regression",
+    "numbers",
+    "bounded",
+]
 
 
 def arguments(path):
@@ -39,6 +50,8 @@ def arguments(path):
         "map": {"x": henon[:, 0], "lags": 2},
         "lawless": {"x": rng.normal(size=(300, 2)).cumsum(0)},
         "plain": {"x": henon, "beta": 0.01},
+        "numbers": {"x": t, "y": noisy(t / (7 + t), 0.01), "functions": "1/(?+x0)"},
+        "bounded": {"x": x, "t": 0.01, "constraints": "bounded"},
         "regression": {"x": x, "y": noisy(x[:, 0] * x[:, 1], 0.01)},
     }[path]
 
@@ -64,6 +77,8 @@ def fit_gives_the_hosts_model(path, backend):
     model = fit(**arguments(path), device=backend.DEVICE)
     assert any(expected.values())
     assert_placed(model, backend)
+    if model.vocabulary.numbers:  # They are part of the terms' names.
+        model.library.adopt(fit(**arguments(path)).vocabulary)
     assert_recovers(model, expected, rel=1e-6 if backend.RUNTIME.float64 else 0.01)
 
 

@@ -56,3 +56,11 @@ def test_encounters_lower_the_hares_and_raise_the_lynx(measured):
     assert sum(map(len, found.values())) <= 6
     assert found["hare"]["hare*lynx"] < 0 < found["lynx"]["hare*lynx"]
     assert "21 samples are few" in model.report.warnings[0]
+
+
+def test_bounded_wake_settles_on_its_limit_cycle(measured):
+    x = measured("cylinder_pod.csv").iloc[:, 1:].to_numpy()
+    model = fit(x, 0.1, constraints=["bounded"])
+    assert model.report.trapping_region
+    path = model.simulate(x[0], np.arange(6000) * 0.1).detach().numpy()
+    assert path[-500:, :2].std(0) == pytest.approx(x[-500:, :2].std(0), rel=0.1)

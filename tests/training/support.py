@@ -44,7 +44,7 @@ class Mine(pl.LightningModule):
 
     def configure_optimizers(self):
         ours = list(self.dynamics.parameters())
-        others = [p for p in self.parameters() if p is not ours[0]]
+        others = [p for p in self.parameters() if all(p is not own for own in ours)]
         return ti.ProximalAdam([{"params": ours, "l1": self.l1}, {"params": others}], lr=self.lr)
 
 

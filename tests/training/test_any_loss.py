@@ -137,3 +137,24 @@ def test_layer_too_wide_to_hold_its_children_screens_them_in_turns(monkeypatch):
     module = Under(lambda layer, x, y: F.mse_loss(layer(x)[:, 0], y), 1, 20)
     assert_found(module, truth, x, y)
     assert max(stage.dictionary for stage in module.dynamics.report.stages) < 40
+
+
+def test_a_number_inside_a_function_is_learned_with_no_guess():
+    x = 50 * torch.rand(1024, 1)
+    y = -1.2 * x / (5 + x) + 0.005 * torch.randn(1024, 1)
+    module = Mine()
+    module.dynamics = ti.ISINDy(1, functions=["1/(?+x0)"])
+    grow(module, whole(x, y))
+    [half], [equation] = module.dynamics.vocabulary.numbers, module.dynamics.equations()
+    assert half == pytest.approx(5, rel=0.02)
+    assert equation == {(0, 1): pytest.approx(-1.2, rel=0.01)}
+
+
+def test_a_number_is_a_parameter_that_any_optimizer_trains():
+    model, x = ti.ISINDy.from_equations({"x": "exp(-?2*x)"}), torch.rand(64, 1).double()
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.03)
+    for _ in range(300):
+        optimizer.zero_grad()
+        F.mse_loss(model(x), torch.exp(-3 * x)).backward()
+        optimizer.step()
+    assert str(model) == "x' = 1*exp(-3*x)"

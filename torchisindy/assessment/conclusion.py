@@ -5,6 +5,7 @@ from math import nan
 
 from torchisindy.assessment.accuracy import measure
 from torchisindy.assessment.bootstrap import inclusion
+from torchisindy.assessment.bounds import bound, doubts_of_constraints
 from torchisindy.assessment.doubts import doubts
 from torchisindy.assessment.endurance import LONG, MOST_VALUES, RUNS, endure
 from torchisindy.data.observations import excerpts
@@ -18,13 +19,14 @@ from torchisindy.evidence.rows import RowEvidence
 from torchisindy.language.system import System
 from torchisindy.language.terms import CONSTANT, Equation, in_order, used_factors
 from torchisindy.results.report import ByTerm, FittedNumber, Report, Stage
-from torchisindy.search.direct import Direct, Elimination
+from torchisindy.search.direct import BestSubset, Direct, Elimination
 from torchisindy.search.forecast import SHRUNK, shrink
 from torchisindy.search.numbers import gauss_newton
 from torchisindy.search.phases import Phases
 from torchisindy.search.plain import PlainSearch
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
+from torchisindy.search.tied import Tied
 
 # Misfit below this share of the target is a solver's or a file's rounding, and no news.
 NEGLIGIBLE = 1e-8
@@ -37,19 +39,33 @@ def conclude(
     rows, searched, solver = phases.thinned, phases.searched, phases.solver
     evidence = Independent(rows, search.equations, searched)
     structured: list[int] = []
+    tied = search.rules.constraints.equations if search.rules.constraints else []
     if not isinstance(search, PlainSearch):
         structured = [] if phases.phase.joint else misfits(evidence)
         if (
             search.rules.grows
             and not final
-            and _tidy(search, solver, evidence, structured, phases.rows)
+            and _tidy(
+                search, solver, evidence, [e for e in structured if e not in tied], phases.rows
+            )
         ):
             evidence, phases.latest = Independent(rows, search.equations, searched), None
 
-    best = _best_evidence(phases, evidence)
+    best, before = _best_evidence(phases, evidence), list(search.equations)
+    region = bound(search, rows.record, best)
+    if search.equations != before:
+        evidence, phases.latest = Independent(rows, search.equations, searched), None
+        best = _best_evidence(phases, evidence)
     if isinstance(best, Joint):
         evidence.map_noise = best.variance
     accuracy = measure(best, search.equations, search.rules)
+    if together := {
+        e: search.equations[e] for e in searched if tied and (e in tied or best.coupled)
+    }:
+        selection = Tied(
+            best.moments(with_constant(together), corrected=False), search.rules, together
+        )
+        accuracy.standard_errors |= selection.standard_errors(selection.mask(together))
     step = gauss_newton(type(best), rows, search.equations, search.rules)
     for e, errors in step.errors.items() if step else ():
         accuracy.standard_errors[e] |= errors
@@ -74,12 +90,14 @@ def conclude(
     report.rollout_steps = accuracy.steps
     report.standard_errors = by_term(accuracy.standard_errors)
     report.numbers = fitted_numbers(search, step.number_errors if step else {})
+    report.trapping_region = region
     report.left_out = rows.survey.left_out
     if bootstrap:
         report.inclusion = by_term(inclusion(best, search, solver, structured, bootstrap, seed))
     lacking = [e for e in structured if unexplained[e] > NEGLIGIBLE]
     if not final:
-        report.warnings = list(doubts(evidence, search, lacking))
+        report.warnings = doubts_of_constraints(search, report, names)
+        report.warnings += doubts(evidence, search, lacking)
         if rows.signature.kind != "regression":
             system = System(rows.signature, rows.vocabulary, search.equations)
             length = max(min(LONG, MOST_VALUES // len(names)), 20)
@@ -132,17 +150,20 @@ def _tidy(
     """Where no law is exact, prune terms that only eat misfit, or shrink. Says if any changed."""
     current, rules = search.current, search.rules
     tidied: Equations = {}
+    untied = BestSubset() if rules.constraints else solver
     if structured:
         moments = evidence.moments(search.surroundings(evidence, structured))
         for _ in range(3):  # The price depends on the residual, which depends on the terms.
             start = tidied or current
-            tidied = solver.solve(search, strict(moments, start, structured), start)
+            tidied = untied.solve(search, strict(moments, start, structured), start)
         if whole is not evidence.rows:  # The terms were judged on a spread of a long record.
             dictionaries = {e: in_order([CONSTANT, *current[e], *tidied[e]]) for e in tidied}
             moments = Independent(whole, search.equations, structured).moments(dictionaries)
             selection = Selection(moments, rules)
             tidied = selection.refit(selection.mask(tidied))
-    if evidence.rows.signature.kind == "map" and not isinstance(solver, Elimination):
+    if evidence.rows.signature.kind == "map" and not (
+        isinstance(solver, Elimination) or rules.constraints
+    ):
         shrunk = shrink(evidence, rules)
         tidied |= shrunk
         search.reasons |= dict.fromkeys(shrunk, SHRUNK)

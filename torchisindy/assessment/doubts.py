@@ -24,6 +24,8 @@ COARSE_STEP = 0.6
 # Names in one list of a warning. More would not be read.
 NAMED = 5
 
+TRY_AUTO = '`functions="auto"`'
+
 
 def doubts_of_data(evidence: Independent, rules: Rules) -> Iterator[str]:
     """The warnings that hold however the equations were fitted."""
@@ -59,7 +61,7 @@ def doubts(
         would = "might" if isinstance(search, PlainSearch) else "would"
         yield (
             f"`max_degree={rules.max_degree}` cut the search short for {named(cut_short)}: terms "
-            f"of higher degree {would} fit better. Raise it, or add `functions`."
+            f"of higher degree {would} fit better. Raise it, or try {TRY_AUTO}."
         )
     if misfits:
         yield structured([names[e] for e in sorted(misfits)])
@@ -75,7 +77,7 @@ def few(samples: int) -> str:
 def structured(equations: Sequence[str]) -> str:
     return (
         f"The residual of {_listed(equations)} is structured, and more than measurement noise: the "
-        "dictionary lacks something, so the model is an approximation. Try `functions`, an input "
+        f"dictionary lacks something, so the model is an approximation. Try {TRY_AUTO}, an input "
         "`u`, `order=2` or `lags`."
     )
 
@@ -148,7 +150,8 @@ def _cut_short(evidence: Independent, search: Search, misfits: list[int]) -> lis
     if isinstance(search, PlainSearch):
         stopped = [e for e, reason in search.reasons.items() if reason == AT_MAX_DEGREE]
         return [e for e in stopped if any(len(term) == limit for term in search.equations[e])]
-    if not misfits or not search.rules.grows:
+    constraints = search.rules.constraints
+    if not misfits or not search.rules.grows or (constraints and constraints.bounded):
         return []
     rules, tried = replace(search.rules, max_degree=limit + 2, expand=True), misfits[: 2 * NAMED]
     dictionaries = replace(search, rules=rules).surroundings(evidence, tried)

@@ -48,7 +48,12 @@ def _candidates(evidence: Independent, rules: Rules) -> list[Term]:
     factors = [f for f in rules.factors if f < len(rules.vocabulary.inputs) or f in used]
     for degree in range(min(rules.max_degree, 2), 0, -1):
         if count_monomials(len(factors), degree) <= min(MOST_TERMS, rows / ROWS_PER_TERM):
-            return [t for t in monomials(factors, degree) if rules.is_reduced(t)]
+            terms = filter(rules.is_reduced, monomials(factors, degree))
+            return [
+                t
+                for t in terms
+                if rules.grows or len(t) < 2 or any(t in each for each in evidence.equations)
+            ]
     return []
 
 

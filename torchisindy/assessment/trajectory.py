@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from torchisindy.assessment.bounds import doubts_of_constraints
 from torchisindy.assessment.conclusion import fitted_numbers
 from torchisindy.assessment.doubts import FEW_SAMPLES, doubts, doubts_of_search, few, structured
 from torchisindy.assessment.endurance import endure
@@ -23,8 +24,8 @@ from torchisindy.results.report import Report
 from torchisindy.search.following import Follower
 from torchisindy.search.machine import MachineSolver
 from torchisindy.search.phases import Phases
-from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
+from torchisindy.search.tied import selection_of
 from torchisindy.search.trajectory import TrajectorySolver
 
 # A smooth error below this share of a deviation may be a solver's or a filter's, unless more terms
@@ -65,13 +66,14 @@ def complete_report(
     found = {e: in_order(equations[e]) for e in solver.searched}
     report.standard_errors = {signature.equations[e]: {} for e in found}
     if any(found.values()):
-        selection = Selection(evidence.moments(found), search.rules)
+        selection = selection_of(evidence.moments(found), search.rules, search.current)
         for e, errors in selection.standard_errors(selection.mask(found)).items():
             report.standard_errors[signature.equations[e]] = {
                 vocabulary.spell(t): errors[t] for t in in_order(errors)
             }
 
-    report.warnings = list(_doubts(search, solver, data, phases, report))
+    report.warnings = doubts_of_constraints(search, report, signature.equations)
+    report.warnings += _doubts(search, solver, data, phases, report)
     if solver.cut_short and search.rules.grows and isinstance(solver, TrajectorySolver):
         report.warnings.append(
             "The search used up its budget, so terms may be missing. Lower `max_degree`, or state "

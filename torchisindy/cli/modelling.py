@@ -44,7 +44,7 @@ class Modelling:
     expand: Annotated[bool, Option(help="Grow the dictionary, or fit all of it at once.")] = True
     functions: Annotated[
         list[str] | None,
-        Option(metavar="LIST", help="More factors: sin of every variable, or 'sin(x-y)', '1/x'."),
+        Option(metavar="LIST", help="More factors: sin, 'sin(x-y)', '1/(?+x)' or auto."),
     ] = None
     include: Annotated[
         list[str] | None, Option(metavar="[EQ:]TERM", help="Terms that must stay.")
@@ -54,6 +54,10 @@ class Modelling:
     ] = None
     fixed: Annotated[
         list[str] | None, Option(metavar="[EQ:]TERM=VALUE", help="Known coefficients.")
+    ] = None
+    constraints: Annotated[
+        list[str] | None,
+        Option(metavar="LIST", help="""Such as "x:x <= 0", "S' + I' = 0" or bounded."""),
     ] = None
     bootstrap: Annotated[
         int, Option(metavar="N", help="Resamples behind the report's inclusion shares.")
@@ -75,6 +79,7 @@ class Modelling:
             **self._form(),
             "u_lags": lists.lags(self.u_lags, signature.controls),
             "functions": lists.items(self.functions),
+            "constraints": lists.items(self.constraints),
             "include": lists.by_equation(self.include, searched),
             "exclude": lists.by_equation(self.exclude, searched),
             "fixed": {name: lists.assignments("--fixed", terms) for name, terms in fixed.items()},

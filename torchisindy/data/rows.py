@@ -28,6 +28,8 @@ CACHED_VALUES, CACHED_SAMPLES = 2**25, 100_000
 WORKING_VALUES = 48
 # Enough segments to give the functions' scales, which need only be roughly right.
 SCALING_SEGMENTS = 64
+# A function is near a pole at this multiple of its scale.
+WILD = 1e3
 
 Reduce = Callable[[Tensor], Tensor]
 """Sums a tensor over all processes."""
@@ -165,12 +167,13 @@ class Rows:
         return self.vocabulary.evaluate(inputs * scale[: len(inputs)], dim=0) / scale
 
     def factors_near(self, batch: Batch, x: Tensor) -> Tensor:
-        """The factors at `x`, or as measured where `x` leaves a function's domain."""
+        """The factors at `x`, or as measured where `x` is outside a domain or near a pole."""
         factors = self.factors(batch.states(x), batch.u)
         if not self.vocabulary.functions:
             return factors
-        fallback = 0.0 if x is batch.x else self.factors_near(batch, batch.x)  # 0 is for padding.
-        return torch.where(factors.isfinite(), factors, fallback)
+        if x is batch.x:
+            return factors.nan_to_num(0, 0, 0)  # That is padding.
+        return torch.where(factors.abs() < WILD, factors, self.factors_near(batch, batch.x))
 
     def _function_scale(self, check: bool = False) -> np.ndarray:
         if not self.vocabulary.functions:

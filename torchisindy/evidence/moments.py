@@ -6,10 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from torchisindy.language.terms import CONSTANT, Equation, Term, in_order
-
-Column = tuple[int, Term]
-"""A term in the equation of that number."""
+from torchisindy.language.terms import CONSTANT, Column, Equation, Term, in_order
 
 Dictionaries = Mapping[int, Sequence[Term]]
 Equations = dict[int, Equation]

@@ -14,11 +14,19 @@ Term = tuple[int, ...]
 
 Equation = dict[Term, float]
 
+Column = tuple[int, Term]
+"""A term in the equation of that number."""
+
 CONSTANT: Term = ()
 
 
 def multiply(term: Term, *factors: int) -> Term:
     return tuple(sorted(term + factors))
+
+
+def without(term: Term, factor: int) -> Term:
+    place = term.index(factor)
+    return term[:place] + term[place + 1 :]
 
 
 def divisors(term: Term) -> list[Term]:

@@ -29,6 +29,7 @@ from torchisindy.language.expressions import (
     reciprocal,
 )
 from torchisindy.language.numbers import (
+    blank,
     derivative,
     filled,
     guessed,
@@ -82,9 +83,9 @@ class Vocabulary:
         self._functions = tuple(map(str, parsed))
         self._templates = (*map(Name, self._inputs), *parsed)
         self._factors = (*self._templates[: len(self._inputs)], *map(filled, parsed))
-        self._factor_index = {
-            factor: i for each in (self._factors, self._templates) for i, factor in enumerate(each)
-        }
+        blanks = (*self._templates[: len(self._inputs)], *map(blank, parsed))
+        spellings = (blanks, self._factors, self._templates)
+        self._factor_index = {factor: i for each in spellings for i, factor in enumerate(each)}
         found = [(f, u) for f, each in enumerate(parsed, len(self._inputs)) for u in unknowns(each)]
         self.owners = tuple(factor for factor, _ in found)
         """The factor that each of the `numbers` is in."""
@@ -113,6 +114,11 @@ class Vocabulary:
     @property
     def templates(self) -> tuple[Expression, ...]:
         return self._templates
+
+    @cached_property
+    def denominators(self) -> dict[int, Expression]:
+        """The `a` of each factor `1/a` that holds a number."""
+        return {f: below for f in self.owners if (below := denominator(self._factors[f]))}
 
     def formula(self, factor: int) -> Expression:
         """A factor with its numbers as variables, whose values `named_numbers` gives."""
@@ -272,7 +278,9 @@ class Vocabulary:
         return tuple(steps)
 
     def _parse(self, text: str) -> Term:
-        factors = self._find(parse(text, self._position))
+        factors = self._find(expression := parse(text, self._position))
+        if factors is None:  # Its guesses may have been fitted since.
+            factors = self._find(blank(expression))
         if factors is None:
             raise ValueError(
                 f"{excerpt(text)} is not a term: a term is a product of variables and of the "

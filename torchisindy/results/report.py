@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import groupby, islice
+from math import isfinite
 from typing import Any
 
 from torchisindy.language.numbers import shortened
@@ -44,6 +45,20 @@ class FittedNumber:
 
 
 @dataclass
+class TrappingRegion:
+    """A ball that every orbit approaches, and that none leaves."""
+
+    centre: list[float]
+    radius: float
+
+    def __str__(self) -> str:
+        shown = (value * (abs(value) > 1e-5 * self.radius) for value in self.centre)
+        centre = ", ".join(f"{value + 0:.4g}" for value in islice(shown, SHOWN_EQUATIONS))
+        more = ", ..." * (len(self.centre) > SHOWN_EQUATIONS)
+        return f"Trapping region: every orbit ends within {self.radius:.4g} of ({centre}{more})"
+
+
+@dataclass
 class Report:
     """Why the search stopped, how well the model fits, and what to doubt."""
 
@@ -67,6 +82,7 @@ class Report:
     """Under random forcing, the `s` of `dx = f(x) dt + s dW`."""
     standard_errors: ByTerm = field(default_factory=dict)
     numbers: list[FittedNumber] = field(default_factory=list)
+    trapping_region: TrappingRegion | None = None
     inclusion: ByTerm = field(default_factory=dict)
     """The share of bootstrap resamples that chose each term, if any were asked for."""
     left_out: list[str] = field(default_factory=list)
@@ -87,9 +103,11 @@ class Report:
         for name in names:
             lines += self._describe(name)
         lines += [
-            f"Fitted in {shortened(n.function)}: {n.value:.4g} +-{n.standard_error:.2g}"
+            f"Fitted in {shortened(n.function)}: {n.value:.4g}"
+            + f" +-{n.standard_error:.2g}" * isfinite(n.standard_error)
             for n in self.numbers
         ]
+        lines += [str(self.trapping_region)] if self.trapping_region else []
         lines += [f"Left out: {what}" for what in self.left_out]
         lines += [f"Warning: {warning}" for warning in self.warnings]
         return "\n".join(lines) or "This model has not been fitted."

@@ -1,10 +1,10 @@
 """Equations as text, for a terminal or a notebook."""
 
+from collections import Counter
 from collections.abc import Iterable
 from functools import partial
 from html import escape
 
-from torchisindy.language.algebra import denominator
 from torchisindy.language.expressions import POWER, quote
 from torchisindy.language.numbers import shortened
 from torchisindy.language.signature import Signature
@@ -50,13 +50,11 @@ def to_html(system: System) -> str:
 
 def _summand(vocabulary: Vocabulary, size: float, term: Term) -> str:
     """A denominator with a fitted number goes below the line."""
-    below = {
-        f: d for f in term if f in vocabulary.owners and (d := denominator(vocabulary.factors[f]))
-    }
+    below = vocabulary.denominators
     above = vocabulary.spell(tuple(f for f in term if f not in below))
     if above[0].isdigit() or above[0] == "-":
         above = f"({above})"
-    text = ("" if above == "(1)" else f"*{above}") + "".join(
-        f"/{below[f].enclosed(POWER)}" for f in term if f in below
-    )
+    text = "" if above == "(1)" else f"*{above}"
+    for f, power in Counter(f for f in term if f in below).items():
+        text += f"/{below[f].enclosed(POWER)}" if power == 1 else f"/({below[f]})^{power}"
     return f"{size:.4g}{shortened(text)}"

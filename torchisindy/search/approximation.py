@@ -77,8 +77,7 @@ class FreeRunSolver(Verified[Approximation]):
 
         They are kept if the shorter windows are still followed closely.
         """
-        whole = FreeRuns(self.data, self.rules.vocabulary, self.rules.fixed, self.effort)
-        whole = whole.starting_at(self.states[self.data.edges[:-1]])
+        whole = self._runs(self.data).starting_at(self.states[self.data.edges[:-1]])
         self.effort.limit = self.effort.work + BUDGET / 2
         before = whole.run(self.best.equations)
         after = whole.minimise(before, STEPS)
@@ -146,8 +145,11 @@ class FreeRunSolver(Verified[Approximation]):
         return True
 
     def runs_of(self, horizon: int, values: int | None = None) -> FreeRuns:
-        data = windows(self.data, self.states, horizon, values or self.window_values)
-        return FreeRuns(data, self.rules.vocabulary, self.rules.fixed, self.effort)
+        return self._runs(windows(self.data, self.states, horizon, values or self.window_values))
+
+    def _runs(self, data: Observations) -> FreeRuns:
+        rules = self.rules
+        return FreeRuns(data, rules.vocabulary, rules.fixed, self.effort, rules.constraints)
 
     def _next_windows(self) -> None:
         carried, work = [*self.frontier, *self.guesses], self.effort.work

@@ -112,10 +112,11 @@ class BlackBox:
         """What each search finds one step ahead, and by its longest free runs."""
         rules, done = self.rules, set()
         written = rules.vocabulary.functions or rules.include or rules.exclude or rules.fixed
+        centred = not (written or rules.constraints)
         for memory, centring in SEARCHES:
             forgotten = frozenset(f for f, age in enumerate(self.ages) if age >= memory)
             # The user's own terms are about zero.
-            centring = (centring or _offset(self.data) > FAR) and not written
+            centring = (centring or _offset(self.data) > FAR) and centred
             if (forgotten, centring) not in done and self.work < BUDGETS * BUDGET:
                 done.add((forgotten, centring))
                 first, last = self._grow(replace(rules, forgotten=forgotten), centring)

@@ -48,8 +48,11 @@ class Direct(ABC):
 class BestSubset(Direct):
     """Minimises the criterion of `Selection` by adding, dropping and swapping terms."""
 
+    def selection(self, search: Search, moments: Moments) -> Selection:
+        return Selection(moments, search.rules)
+
     def solve(self, search: Search, moments: Moments, start: Equations) -> Equations:
-        selection = Selection(moments, search.rules)
+        selection = self.selection(search, moments)
         return search.settle(selection, selection.best(start))
 
     def solve_resample(
@@ -57,7 +60,7 @@ class BestSubset(Direct):
     ) -> Equations:
         # A resample is twice as far from the truth as the record is, so chance gains double.
         moments = replace(moments, rows=moments.rows / 2)
-        selection = Selection(strict(moments, search.current, misfits), search.rules)
+        selection = self.selection(search, strict(moments, search.current, misfits))
         return selection.refit(selection.best(search.current, thorough=False))
 
 

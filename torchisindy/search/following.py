@@ -130,7 +130,9 @@ class Following:
 
     def _likelihood(self) -> Likelihood:
         rules = self.search.rules
-        return Likelihood(self.data, rules.vocabulary, rules.fixed, rules.vocabulary.numbers)
+        return Likelihood(
+            self.data, rules.vocabulary, rules.fixed, rules.vocabulary.numbers, rules.constraints
+        )
 
     def _run(self, solver: Follower) -> None:
         self.search.equations = list(solver.best.equations)

@@ -84,7 +84,7 @@ class MachineSolver(FreeRunSolver):
         runs = super().runs_of(horizon, values)
         if horizon < FITTED_STARTS * self.data.signature.lags:
             return runs
-        return Rollouts(runs.data, runs.vocabulary, runs.fixed, runs.effort)
+        return Rollouts(runs.data, runs.vocabulary, runs.fixed, runs.effort, runs.constraints)
 
     def adopt(self, equations: list[Equation], values: int, held_out: np.ndarray) -> None:
         """End with `equations` as they are, and their errors on so many values."""

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from torchisindy.data.rows import Rows
 from torchisindy.evidence.moments import Equations
@@ -14,8 +15,8 @@ from torchisindy.search.rules import Rules
 
 # The most steps, and the share of a standard error below which one is not worth taking.
 STEPS, CONVERGED = 5, 0.1
-# A step changes no equation by more than this share, which keeps it about linear.
-TRUST = 0.2
+# A step may change a function by this share, over which it is still about linear.
+TRUST = 0.3
 
 
 class Step(NamedTuple):
@@ -61,8 +62,6 @@ def gauss_newton(
     step = inverse @ (gram[0] @ mixing / norms) / norms
     noise = max(gram[0, 0], 1e-16 * moments.gram[0, 0, 0]) / max(moments.rows[0] - len(norms), 1)
     errors = np.sqrt(np.abs(inverse.diagonal()) * noise) / norms
-    change = np.abs(step * norms)[len(free) :].max() / np.sqrt(moments.gram[0, 0, 0])
-    step *= TRUST / max(change, TRUST)
 
     moved, values = [dict(each) for each in equations], np.array(vocabulary.numbers)
     by_term: Equations = {e: {} for e in owners}
@@ -78,10 +77,17 @@ def gauss_newton(
 def tuned(
     kind: type[RowEvidence], rows: Rows, equations: list[Equation], rules: Rules
 ) -> tuple[Vocabulary, list[Equation]]:
-    """The best numbers and coefficients for these terms. No step may put a pole among the data."""
+    """The best numbers and coefficients for these terms, which must be near their own."""
     for _ in range(STEPS):
         step = gauss_newton(kind, rows, equations, rules)
-        if step is None or not step.size > CONVERGED or step.vocabulary.has_pole(rows.inputs()):
+        if step is None or not step.size > CONVERGED or not _is_near(rows, step.vocabulary):
             break
         rows, equations = rows.with_vocabulary(step.vocabulary), step.equations
     return rows.vocabulary, equations
+
+
+def _is_near(rows: Rows, moved: Vocabulary) -> bool:
+    x = rows.inputs()
+    before, after = (each.evaluate(torch.from_numpy(x), 0) for each in (rows.vocabulary, moved))
+    far = (after - before).norm(dim=1) > TRUST * before.norm(dim=1)
+    return not far.any() and (rows.vocabulary.has_pole(x) or not moved.has_pole(x))

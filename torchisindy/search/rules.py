@@ -7,6 +7,7 @@ from math import isfinite
 from numbers import Real
 from typing import Any
 
+from torchisindy.language.constraints import Constraints
 from torchisindy.language.signature import Signature
 from torchisindy.language.terms import Equation, Term
 from torchisindy.language.vocabulary import Vocabulary
@@ -37,6 +38,7 @@ class Rules:
     """Factors that take few values. With n values, the n-th power is a sum of lower ones."""
     tolls: dict[int, float] = field(default_factory=dict)
     """What a model pays for using a function that was searched for, or that holds numbers."""
+    constraints: Constraints | None = None
 
     @cached_property
     def factors(self) -> list[int]:
@@ -57,6 +59,15 @@ class Rules:
         """False where an identity, or a factor's few levels, make `term` a sum of others."""
         distinct = all(term.count(factor) < count for factor, count in self.levels.items())
         return distinct and self.vocabulary.is_reduced(term)
+
+    def partners(self, dictionaries: Iterable[Iterable[Term]]) -> dict[int, list[Term]]:
+        """The allowed terms that constraints tie to these, which are given for each equation."""
+        found: dict[int, list[Term]] = {}
+        columns = ((e, term) for e, terms in enumerate(dictionaries) for term in terms)
+        for e, term in self.constraints.partners(columns) if self.constraints else ():
+            if self.allows(e, term):
+                found.setdefault(e, []).append(term)
+        return found
 
     def required(self, equation: int) -> list[Term]:
         return [*self.include.get(equation, ()), *self.fixed.get(equation, ())]

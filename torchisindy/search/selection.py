@@ -1,6 +1,6 @@
 """Choose terms by an information criterion, which needs no threshold and knows no units."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 from math import log
@@ -38,6 +38,11 @@ def term_prices(
     for_degree = 2 * rivals[degree] + DEGREE_PRICE * degree + log(rules.n_equations)
     for_rows = np.minimum(2 * np.log(rows), ROW_PRICE_CAP)
     return for_degree + (for_rows + rows * np.log1p(tolerance))[:, None]
+
+
+def priced_degree(term: Term, denominators: Container[int]) -> int:
+    """One of the `denominators` adds none, so that x/(K+x) costs what tanh(K*x) does."""
+    return len(term) - (len(term) > 1 and any(factor in denominators for factor in term))
 
 
 class Selection:

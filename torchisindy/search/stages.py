@@ -72,6 +72,8 @@ class Solution:
     """The equations that another stage could change, even if their survivors have repeated."""
     counts: dict[int, Counts] = field(default_factory=dict)
     """By equation, if the stage was trained."""
+    coupled: bool = False
+    """Whether the equations go on together, even if the evidence does not couple them."""
 
 
 @dataclass
@@ -88,6 +90,8 @@ class Search:
     """Each equation's earlier sets of survivors."""
     reasons: dict[int, str] = field(default_factory=dict)
     stages: list[Tally] = field(default_factory=list)
+    strain: tuple[int, float, int] | None = None
+    """If the record resists constraints: where most, its error's growth, and the terms added."""
 
     @classmethod
     def start(cls, rules: Rules) -> Self:
@@ -131,6 +135,8 @@ class Search:
                 for e, terms in children(evidence, rules, families, level, whole).items():
                     candidates[e].update(terms)
         allowed = {e: [t for t in terms if rules.allows(e, t)] for e, terms in candidates.items()}
+        for e, terms in rules.partners(self.equations).items():
+            allowed.get(e, []).extend(terms)
         return {
             e: in_order([*self.equations[e], *rules.required(e), *terms]) or [CONSTANT]
             for e, terms in allowed.items()
@@ -155,7 +161,8 @@ class Search:
             self.equations[e] = equation
             if self._goes_on(e, solution, exhaustive):
                 going_on.append(e)
-        self.open = self.open if solution.evidence.coupled and going_on else going_on
+        coupled = solution.coupled or solution.evidence.coupled
+        self.open = self.open if coupled and going_on else going_on
         self.effort = {e: self.effort[e] for e in self.open}
         held = (solution.dictionaries.get(e, each) for e, each in enumerate(self.equations))
         sizes = sum(map(len, held)), sum(map(len, self.equations))

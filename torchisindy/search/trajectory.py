@@ -20,8 +20,8 @@ from torchisindy.evidence.trajectory.likelihood import CONVERGED, Estimate, Fit,
 from torchisindy.evidence.trajectory.noise import Noise
 from torchisindy.language.terms import Equation
 from torchisindy.search.rules import Rules
-from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
+from torchisindy.search.tied import selection_of
 from torchisindy.search.verified import BUDGET, STEPS, Score, Support, Verified, merged, support
 
 
@@ -100,7 +100,7 @@ class TrajectorySolver(Verified[Fit]):
         while fit and first:
             found = {e: fit.equations[e] for e in self.searched}
             evidence = TrajectoryEvidence(likelihood, fit, float(fit.independence.mean()))
-            selection = Selection(evidence.moments(with_constant(found)), self.rules)
+            selection = selection_of(evidence.moments(with_constant(found)), self.rules, found)
             chosen = selection.mask(found)
             for fewer in selection.reductions(chosen):
                 lighter = self.refitted(fit, merged(fit.equations, selection.refit(fewer)))

@@ -8,6 +8,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from torchisindy.evidence.feasible import feasible, free_columns, obeys
 from torchisindy.evidence.moments import Dictionaries, Equations
 from torchisindy.evidence.protocol import Evidence
 from torchisindy.evidence.rows import TOLERANCE
@@ -24,8 +25,15 @@ from torchisindy.language.terms import (
     used_factors,
 )
 from torchisindy.search.rules import Rules
-from torchisindy.search.selection import CLOSE_CALL, CloseCall, Selection, term_prices
+from torchisindy.search.selection import (
+    CLOSE_CALL,
+    CloseCall,
+    Selection,
+    priced_degree,
+    term_prices,
+)
 from torchisindy.search.stages import Search, Solution
+from torchisindy.search.tied import selection_of
 
 # The single moves that are really fitted in a round, and the steps that each of them gets.
 MOVES, STEPS = 6, 10
@@ -77,8 +85,13 @@ class Verified(ABC, Generic[Fitted]):
         """A chance to reopen the search after a stage."""
 
     def _degrees(self, equations: list[Equation]) -> list[int]:
-        required = self.rules.required
-        return [len(t) for e in self.searched for t in equations[e] if t not in required(e)]
+        rules = self.rules
+        columns = [(e, term) for e in self.searched for term in equations[e]]
+        if rules.constraints:  # A tie pays once.
+            allowed = feasible(rules.constraints, free_columns(rules.constraints, equations))
+            columns = [allowed.columns[j] for j in allowed.ties]
+        below = rules.vocabulary.denominators
+        return [priced_degree(t, below) for e, t in columns if t not in rules.required(e)]
 
     def too_many(self, equations: list[Equation], values: float) -> bool:
         return len(self._degrees(equations)) > max(values / VALUES_PER_TERM, 2 * len(self.searched))
@@ -89,7 +102,8 @@ class Verified(ABC, Generic[Fitted]):
         return float(term_prices(self.rules, degrees, np.array([rows]), TOLERANCE).sum()) + tolls
 
     def keep(self, fit: Fitted | None) -> None:
-        if fit is not None:
+        constraints = self.rules.constraints
+        if fit is not None and (constraints is None or obeys(constraints, fit.equations)):
             score, terms = self.score(fit), support(fit.equations)
             if terms not in self.fits or score < self.fits[terms][0]:
                 self.fits[terms] = score, fit
@@ -181,11 +195,12 @@ class Verified(ABC, Generic[Fitted]):
         terms = {e: list(equations[e]) for e in self.searched}
         if not any(terms.values()):
             return equations
-        selection = Selection(evidence.moments(terms), self.rules)
+        selection = selection_of(evidence.moments(terms), self.rules, dict(enumerate(equations)))
         return merged(equations, selection.refit(selection.best({})))
 
     def selection(self, fit: Fitted, dictionaries: Dictionaries) -> Selection:
-        return Selection(self.linearised(fit).moments(dictionaries), self.rules)
+        moments = self.linearised(fit).moments(dictionaries)
+        return selection_of(moments, self.rules, dict(enumerate(fit.equations)))
 
     def _proposals(
         self, fit: Fitted, held: Dictionaries, count: int

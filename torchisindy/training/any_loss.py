@@ -1,21 +1,24 @@
 """A layer's search under any loss."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from torchisindy.assessment.conclusion import outline
+from torchisindy.assessment.conclusion import fitted_numbers, outline
 from torchisindy.assessment.doubts import doubts_of_search
 from torchisindy.evidence.loss.evidence import LossEvidence
 from torchisindy.evidence.loss.probe import Probe
 from torchisindy.evidence.moments import Dictionaries, Equations, Moments, with_constant
 from torchisindy.evidence.protocol import Evidence
 from torchisindy.language.terms import CONSTANT, Term
+from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.model import ISINDy
 from torchisindy.nn.head import Slot
 from torchisindy.search import newton
 from torchisindy.search.audit import Demands
 from torchisindy.search.candidates import Candidate
+from torchisindy.search.functions import under_loss
 from torchisindy.search.rules import Rules
 from torchisindy.search.scaling import orthogonal, standardised
 from torchisindy.search.stages import Search
@@ -51,10 +54,28 @@ class LossSolver(TrainedSolver):
             found | known for found, known in zip(equations, search.equations, strict=True)
         ]
         super().__init__(layer, search)
+        self.tunes = any(shifts.requires_grad for shifts in layer.library.parameters())
+        """Whether there are numbers to fit inside functions."""
 
     def advance(self, training: Training) -> None:
         self.probe = Probe(self.layers, training.losses, training.processes)
+        if self.tunes:
+            first = self.state == "new" and not self.search.stages
+            self._adopt(self.search.rules.vocabulary if first else self.layer.vocabulary)
+            if first:
+                with np.errstate(all="ignore"):
+                    self._adopt(under_loss.with_guesses(self.probe, self.search))
         super().advance(training)
+        if self.tunes:
+            values = under_loss.inputs_of(self.probe, self.search.equations)
+            with np.errstate(all="ignore"):
+                self._adopt(self.probe.vocabulary, under_loss.gains(self.probe.vocabulary, values))
+
+    def _adopt(self, vocabulary: Vocabulary, gains: list[float] | None = None) -> None:
+        """Make these numbers the layer's own, from which its parameter moves them."""
+        self.layer.library.adopt(vocabulary, gains)
+        self.probe = self.probe.with_vocabulary(vocabulary)
+        self.search.rules = replace(self.search.rules, vocabulary=vocabulary)
 
     def evidence(self, search: Search) -> LossEvidence:
         return self._near({})
@@ -84,7 +105,11 @@ class LossSolver(TrainedSolver):
         return self._near(before).loss - self._near(after).loss
 
     def polish(self, trained: Equations) -> tuple[Equations, Evidence]:
-        evidence = newton.minimise(self._near(trained), self.search.rules, list(trained))
+        evidence = self._near(trained)
+        if self.tunes:
+            evidence = under_loss.tune(evidence, self.search, list(trained), self.audit.price)
+            self._adopt(evidence.probe.vocabulary)
+        evidence = newton.minimise(evidence, self.search.rules, list(trained))
         evidence = newton.prune(evidence, self.search, list(trained))
         return {e: evidence.equations[e] for e in trained}, evidence
 
@@ -96,6 +121,7 @@ class LossSolver(TrainedSolver):
             self.audit.held_back = held_back
             self.layer.report = outline(search, self.layer.signature.equations)
             self.layer.report.warnings = [*self.doubts(), *self._doubts_of_result()]
+            self.layer.report.numbers = fitted_numbers(search, {})
         survivors = with_constant({e: search.equations[e] for e in self.searched})
         self.hold(self.evidence(search).sketch(survivors), {})
         self.state = "done" if last else "unpenalised"

@@ -131,8 +131,9 @@ class ExpandPrune(pl.Callback):
     def on_before_optimizer_step(self, *_: Any) -> None:
         """One batch whose rollout diverges must not cost the stage."""
         for solver in self.schedule.solvers.values():
-            if not self.done and (gradient := solver.layer.head.weight.grad) is not None:
-                gradient.nan_to_num_(0.0, 0.0, 0.0)
+            for parameter in () if self.done else solver.layer.parameters():
+                if parameter.grad is not None:
+                    parameter.grad.nan_to_num_(0.0, 0.0, 0.0)
 
     def on_train_batch_end(
         self, trainer: pl.Trainer, module: pl.LightningModule, outputs: Any, *_: Any

@@ -56,12 +56,14 @@ def launch(
         trainer = _trainer(module.steps, options)
         module.to(_dtype(trainer, options))
         checkpoint = checkpoints.find(resume, Path(trainer.default_root_dir), module.fingerprint)
+        model.library.requires_grad_(False)  # Its numbers have been fitted.
         try:
             trainer.fit(module, ckpt_path=checkpoint, weights_only=True)
         except SystemExit as stop:  # Lightning's answer to Ctrl-C would end the caller's program.
             if isinstance(stop.__context__, KeyboardInterrupt):
                 raise stop.__context__ from None
             raise
+    model.library.requires_grad_(True)
 
 
 def _trainer(stage_steps: int, options: dict[str, Any]) -> pl.Trainer:

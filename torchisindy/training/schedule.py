@@ -34,11 +34,11 @@ class Schedule:
             raise ValueError("`ExpandPrune` found no trainable `ISINDy` in the module")
         self.optimizers = optimizers
         for name, layer in layers.items():
-            if not self._groups(layer):
+            if not (groups := self._groups(layer.head.weight)):
                 raise ValueError(
                     f"the `ISINDy` {name!r} is in no optimizer: add its parameters to one"
                 )
-            if any(isinstance(optimizer, LBFGS) for optimizer, _ in self._groups(layer)):
+            if any(isinstance(optimizer, LBFGS) for optimizer, _ in groups):
                 raise ValueError("LBFGS cannot follow a parameter that resizes: use `ProximalAdam`")
         make = getattr(module, "configure_solver", LossSolver)
         self.solvers: dict[str, TrainedSolver] = {
@@ -83,7 +83,7 @@ class Schedule:
             if solver.state == "new":  # Steps taken before the first stage had no proper scale.
                 solver.layer.rebuild(solver.search.equations)
         for solver in changed:
-            l1 = max(group.get("l1", 0.0) for _, group in self._groups(solver.layer))
+            l1 = max(group.get("l1", 0.0) for _, group in self._groups(solver.layer.head.weight))
             with one_numpy_thread():
                 solver.advance(Training(losses, processes, l1, self.plateau.falling))
             if processes.size > 1:
@@ -93,23 +93,27 @@ class Schedule:
         self._lift_penalty()
         for solver in self.solvers.values() if self.ending else changed:
             weight = solver.layer.head.weight
-            for optimizer, group in self._groups(solver.layer):
-                restart(optimizer, weight, group, weight.new_tensor(solver.curvature)[:, None])
+            curvature = weight.new_tensor(solver.curvature)
+            for optimizer, group in self._groups(weight):
+                restart(optimizer, weight, group, curvature[:, None])
+            for shifts in solver.layer.library.parameters():
+                for optimizer, group in self._groups(shifts):
+                    restart(optimizer, shifts, group, curvature.sum())
         self.plateau, self._losses = Plateau(self.plateau.longest, self.plateau.fixed), []
 
     def _lift_penalty(self) -> None:
         """The last stage has none, so that it does not shrink the coefficients."""
         for solver in self.solvers.values():
-            for _, group in self._groups(solver.layer):
+            for _, group in self._groups(solver.layer.head.weight):
                 if self.ending and "l1" in group:
                     group["l1"] = 0.0
 
-    def _groups(self, layer: ISINDy) -> list[tuple[Optimizer, dict[str, Any]]]:
+    def _groups(self, parameter: Tensor) -> list[tuple[Optimizer, dict[str, Any]]]:
         return [
             (optimizer, group)
             for optimizer in self.optimizers
             for group in optimizer.param_groups
-            if any(parameter is layer.head.weight for parameter in group["params"])
+            if any(each is parameter for each in group["params"])
         ]
 
     def state_dict(self) -> dict[str, Any]:

@@ -17,8 +17,8 @@ from torch import Tensor
 from torchisindy.evidence.loss.curvature import Differences
 from torchisindy.evidence.loss.inputs import NOT_FINITE, Inputs
 from torchisindy.evidence.loss.probe import Probe
-from torchisindy.evidence.moments import TYPICAL_PRICE, Column, Dictionaries, Equations, Moments
-from torchisindy.language.terms import CONSTANT, Equation, Term, in_order, multiply
+from torchisindy.evidence.moments import TYPICAL_PRICE, Dictionaries, Equations, Moments
+from torchisindy.language.terms import CONSTANT, Column, Equation, Term, in_order, multiply
 from torchisindy.tensors import blocks
 
 # A loss's errors are unknown, so a term must remove this share of it, however many samples agree.

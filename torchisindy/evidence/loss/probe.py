@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from typing import Any
 
 import torch
@@ -34,6 +35,12 @@ class Probe:
         self.layers, self.losses, self.vocabulary = layers, losses, layers.library.vocabulary
         self.reduce, self.broadcast = processes.reduce, processes.broadcast
         self.processes, self.scale = processes.size, LOSS_SCALE
+
+    def with_vocabulary(self, vocabulary: Vocabulary) -> "Probe":
+        """With other numbers, or with more functions after the layer's own."""
+        probe = copy(self)
+        probe.vocabulary = vocabulary
+        return probe
 
     def loss(self, equations: Sequence[Equation]) -> float:
         """NaN if it diverges."""
@@ -101,7 +108,7 @@ class Probe:
     def _holding(self, equations: Sequence[Equation], vocabulary: Vocabulary) -> Iterator[None]:
         """The user's loss knows only the live layer, so that must hold `equations` for a while."""
         library, head = self.layers
-        terms, tensors = library.terms, head.state_dict()
+        own, terms, tensors = library.vocabulary, library.terms, head.state_dict()
         library.vocabulary = vocabulary
         try:
             self.layers.hold(equations)
@@ -109,7 +116,7 @@ class Probe:
             with torch.enable_grad(), torch.compiler.set_stance("force_eager"):
                 yield
         finally:
-            library.vocabulary = self.vocabulary
+            library.vocabulary = own
             library.set_terms(terms)
             for name, tensor in tensors.items():
                 replace(head, name, tensor)

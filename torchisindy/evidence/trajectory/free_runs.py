@@ -15,8 +15,10 @@ import numpy as np
 
 from torchisindy.data.observations import Observations
 from torchisindy.dynamics.program import compiled
+from torchisindy.evidence.feasible import nearest, newton_step
 from torchisindy.evidence.trajectory.effort import Effort
 from torchisindy.evidence.trajectory.noise import independent_share
+from torchisindy.language.constraints import Constraints
 from torchisindy.language.terms import Equation, Term
 from torchisindy.language.vocabulary import Vocabulary
 
@@ -72,9 +74,11 @@ class FreeRuns:
         vocabulary: Vocabulary,
         fixed: Mapping[int, Collection[Term]],
         effort: Effort,
+        constraints: Constraints | None = None,
     ) -> None:
         """Each run of `data` begins at its `starts`. The `fixed` terms keep their coefficients."""
         self.data, self.vocabulary, self.fixed, self.effort = data, vocabulary, fixed, effort
+        self.constraints = constraints
         known = np.vstack([data.y, data.starts[:, : data.y.shape[1]]])
         low, high = np.nanmin(known, 0), np.nanmax(known, 0)
         margin = FENCE * np.maximum(high - low, data.deviation)
@@ -187,24 +191,27 @@ class FreeRuns:
         """Levenberg-Marquardt on the coefficients."""
         columns = [(e, term) for e, equation in enumerate(fit.equations) for term in equation]
         free = np.flatnonzero([term not in self.fixed.get(e, ()) for e, term in columns])
-        damping = DAMPING
+        damping, constraints = DAMPING, self.constraints
+        if constraints:
+            fit = self.run(nearest(constraints, fit.equations) or fit.equations)
         for _ in range(steps if len(free) else 0):
             if self.effort.work > self.effort.limit:
                 break
             gram = self.gram(fit, fit.equations)
             norms = np.sqrt(gram.diagonal()[1 + free]).clip(1e-150)
-            energies, axes = np.linalg.eigh(
-                gram[np.ix_(1 + free, 1 + free)] / np.outer(norms, norms)
-            )
-            slope = gram[0, 1 + free] / norms @ axes
+            inner = gram[np.ix_(1 + free, 1 + free)] / np.outer(norms, norms)
+            energies, axes = np.linalg.eigh(inner)
+            slope = gram[0, 1 + free]
             for _ in range(TRIALS):
-                step = slope / (energies.clip(0) + damping + 1e-14)
+                damped = (axes * (energies.clip(0) + damping + 1e-14)) @ axes.T
+                step = newton_step(constraints, fit.equations, damped, norms, slope)
                 if not step @ slope > CONVERGED * gram[0, 0]:
                     return fit
                 equations = [dict(equation) for equation in fit.equations]
-                for j, change in zip(free, (axes @ step / norms).tolist(), strict=True):
+                for j, change in zip(free, step.tolist(), strict=True):
                     equations[columns[j][0]][columns[j][1]] += change
-                if (trial := self.run(equations)).mean_square < fit.mean_square:
+                trial = self.run(nearest(constraints, equations) or equations)
+                if trial.mean_square < fit.mean_square:
                     fit, damping = trial, damping / DAMPING_FACTOR
                     break
                 damping = max(damping, 1e-7) * DAMPING_FACTOR

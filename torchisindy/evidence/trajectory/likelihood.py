@@ -19,8 +19,10 @@ import numpy as np
 
 from torchisindy.data.observations import Observations
 from torchisindy.dynamics.program import compiled
+from torchisindy.evidence.feasible import nearest, newton_step
 from torchisindy.evidence.trajectory.effort import Effort
 from torchisindy.evidence.trajectory.noise import LEAST_NOISE, WHITE, Noise, independent_share
+from torchisindy.language.constraints import Constraints
 from torchisindy.language.terms import Equation, Term
 from torchisindy.language.vocabulary import Vocabulary
 
@@ -103,12 +105,13 @@ class Likelihood:
         vocabulary: Vocabulary,
         fixed: Mapping[int, Collection[Term]],
         numbers: Sequence[float] = (),
+        constraints: Constraints | None = None,
     ) -> None:
         """The `fixed` terms keep their coefficients, and functions their numbers.
 
         Given `numbers`, those are fitted too, and start there.
         """
-        self.numbers = tuple(numbers)
+        self.numbers, self.constraints = tuple(numbers), constraints
         self.data, self.vocabulary, self.fixed = data, vocabulary, fixed
         self.effort = Effort()
         self.no_process = 0.01 / np.diff(data.edges).max() ** 2
@@ -162,7 +165,9 @@ class Likelihood:
         Each step holds the gains and variances still. None if `estimate` diverges.
         """
         fit, damping, numbers = None, DAMPING, estimate.numbers or self.numbers
-        estimate = Estimate(estimate.equations, estimate.starts, estimate.noise, numbers=numbers)
+        if (equations := nearest(self.constraints, estimate.equations)) is None:
+            return None
+        estimate = Estimate(equations, estimate.starts, estimate.noise, numbers=numbers)
         for remaining in range(iterations, -1, -1):
             if (filtered := self.filter(estimate)) is None:
                 break
@@ -191,7 +196,7 @@ class Likelihood:
         # Until the noise has been refitted, the errors' variances may be far off.
         unit = max(cost / max(self.data.spare.sum(), 1), 1e-4)
         for _ in range(TRIALS):
-            trial, gain = normal.step(damping)
+            trial, gain = normal.step(damping, self.constraints)
             if not gain > CONVERGED * unit:
                 break
             moved = None if self._has_pole(fit, trial) else self.filter(trial, fit.filtered)
@@ -249,18 +254,18 @@ class NormalEquations:
             -1, width
         ), regression
 
-    def step(self, damping: float) -> tuple[Estimate, float]:
+    def step(self, damping: float, constraints: Constraints | None) -> tuple[Estimate, float]:
         """The estimate after a damped step, and the fall in the squares that it should bring."""
         (gram, regression), free = self.profiled(damping), 1 + self.free
         norms = np.sqrt(self.gram.diagonal()[free]).clip(1e-150)
         inner = gram[np.ix_(free, free)] / np.outer(norms, norms)
         inner += (damping + 1e-13) * np.eye(len(free))
-        weights = np.zeros(len(gram))
-        weights[0], weights[free] = 1, -np.linalg.solve(inner, gram[free, 0] / norms) / norms
-        fit = self.fit
+        fit, weights, slope = self.fit, np.zeros(len(gram)), gram[free, 0]
+        weights[0], weights[free] = 1, -newton_step(constraints, fit.equations, inner, norms, slope)
         equations = [dict(equation) for equation in fit.equations]
         for (e, term), change in zip(self.columns, weights[1:].tolist(), strict=False):
             equations[e][term] -= change
+        equations = nearest(constraints, equations) or equations  # Sums are rounded.
         starts = fit.starts + regression @ weights * fit.data.scale
         numbers = tuple((fit.numbers - weights[1 + len(self.columns) :]).tolist())
         fall = float(self.gram[0, 0] - weights @ gram @ weights)

@@ -19,6 +19,7 @@ from torchisindy.search.functions.draws import guarded
 from torchisindy.search.functions.growth import Growth, score
 from torchisindy.search.functions.shapes import Function, Functions, Shape
 from torchisindy.search.rules import Rules
+from torchisindy.search.verified import merged
 
 # The most rounds, the shapes that each grows, and the inputs that an equation's search uses.
 ROUNDS, BEAM, NEAR = 5, 2, 5
@@ -32,7 +33,7 @@ FUNCTION_PRICE = 6.0
 # Two equations share a function if its numbers agree within so many standard errors, or this share.
 AGREEMENT, SAME = 4.0, 1e-3
 # The rival shapes that are handed on for a trajectory to judge, and the lead that rules them out.
-RIVALS, CLEAR_LEAD = 2, 25.0
+RIVALS, CLEAR_LEAD = 3, 25.0
 
 Weigh = Callable[[Vocabulary, list[Equation], list[int]], dict[int, Projection]]
 """The rows of some equations, as a model weighs them."""
@@ -58,15 +59,15 @@ class Rounds:
         self.tried: dict[int, set[tuple]] = {}
         self.written: dict[int, Function] = {}
 
-    def run(self, equations: Sequence[int]) -> Proposal:
+    def run(self, equations: Sequence[int], rounds: int = ROUNDS) -> Proposal:
         with np.errstate(all="ignore"):  # A trial may overflow, and then only scores badly.
-            for _ in range(ROUNDS):
+            for _ in range(rounds):
                 rules, [best, *_] = self._proposal(rivals=0)
                 projections = self.weigh(rules.vocabulary, best, list(equations))
                 going = [self._round(e, projections[e]) for e in equations]
                 if not any(going):
                     break
-        return self._proposal(RIVALS * (self.signature.kind == "flow" or not self.auto))
+        return self._proposal(RIVALS * (self.signature.kind != "regression" or not self.auto))
 
     def _round(self, e: int, projection: Projection) -> bool:
         """Says whether another could help."""
@@ -75,7 +76,7 @@ class Rounds:
         growth, first = Growth(projection, self.rules, e, rows, self._near(e)), e not in self.shapes
         if first:
             self.shapes[e], self.tried[e] = [self._first(growth)], set()
-        known = self.shapes[e][: 1 + BEAM + RIVALS] + [s for s in self.shapes[e] if not s.functions]
+        known = self.shapes[e][: BEAM + RIVALS] + _simplest(self.shapes[e])
         shapes = _distinct([growth.settle(growth.fit(s.functions, s.equation)) for s in known])
         leader = shapes[0]
         # Under misfit, a function that does not yet pay may do so beside a second.
@@ -166,24 +167,32 @@ class Rounds:
                 allowed = (term for term in terms if len(term) <= self.rules.max_degree)
                 yield growth.settle(growth.fit({**shape.functions, f: simpler}, allowed))
 
+    def _rivals(self) -> list[dict[int, Shape]]:
+        """Other sets of functions, closest first, each with the equations that it nearly suits."""
+        by_kind: dict[frozenset, dict[int, Shape]] = {}
+        leads = [
+            (s.score - each[0].score, e, s) for e, each in self.shapes.items() for s in each[1:]
+        ]
+        for lead, e, shape in sorted(leads, key=lambda entry: entry[0]):
+            if lead < (CLEAR_LEAD if self.auto else inf):
+                by_kind.setdefault(shape.kind, {})[e] = shape
+        simplest = {
+            e: each[-1]
+            for e, shapes in self.shapes.items()
+            if len(shapes[0].functions) > 1 and (each := _simplest(shapes))
+        }
+        return [simplest] * bool(simplest) + list(by_kind.values())
+
     def _proposal(self, rivals: int) -> Proposal:
         pool = _Pool(self.rules.vocabulary, self.written)
-        best = [
-            pool.translate(self.shapes[e][0]) | self.rules.fixed.get(e, {})
-            if e in self.shapes
-            else pilot
-            for e, pilot in enumerate(self.pilot)
-        ]
-        close = [
-            (lead, e, shape)
-            for e, (leader, *others) in self.shapes.items()
-            for shape in others
-            if (lead := shape.score - leader.score) < (CLEAR_LEAD if self.auto else inf)
-        ]
-        guesses = [best]
-        for _, e, shape in sorted(close, key=lambda entry: entry[0])[:rivals]:
-            guesses.append(list(best))
-            guesses[-1][e] = pool.translate(shape) | self.rules.fixed.get(e, {})
+
+        def equations(chosen: dict[int, Shape]) -> list[Equation]:
+            fixed = self.rules.fixed
+            found = {e: pool.translate(shape) | fixed.get(e, {}) for e, shape in chosen.items()}
+            return merged(self.pilot, found)
+
+        leaders = {e: shapes[0] for e, shapes in self.shapes.items()}
+        guesses = [equations(leaders | rival) for rival in [{}, *self._rivals()[:rivals]]]
         tolls = {f: function.price for f, function in pool.functions.items()}
         idle = frozenset(self.rules.vocabulary.owners).difference(*map(used_factors, guesses))
         rules = replace(self.rules, vocabulary=pool.vocabulary(), tolls=tolls, forgotten=idle)
@@ -230,6 +239,12 @@ def _agree(a: Function, b: Function) -> bool:
 
 def _key(offer: Functions) -> tuple:
     return tuple((function.template, bool(function.numbers)) for function in offer.values())
+
+
+def _simplest(shapes: list[Shape]) -> list[Shape]:
+    """The first with no function, and the first with one. Rows may favour more, by their bias."""
+    found = (next((s for s in shapes if len(s.functions) == count), None) for count in (0, 1))
+    return list(filter(None, found))
 
 
 def _distinct(shapes: list[Shape]) -> list[Shape]:

@@ -12,7 +12,7 @@ what a change in a number would.
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from math import inf
+from math import inf, log
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,11 +20,13 @@ import numpy as np
 from torchisindy.evidence.moments import RESOLUTION, TYPICAL_PRICE, Moments
 from torchisindy.evidence.projection import Projection
 from torchisindy.evidence.rows import TOLERANCE
-from torchisindy.language.expressions import ARRAYS, Expression
+from torchisindy.language.algebra import denominator
+from torchisindy.language.expressions import ARRAYS, Call, Expression
 from torchisindy.language.numbers import derivative, guessed, has_pole, named, number_name
-from torchisindy.language.terms import Equation, Term, in_order
+from torchisindy.language.terms import Equation, Term, in_order, without
+from torchisindy.search.functions.draws import DRAWS
 from torchisindy.search.rules import Rules
-from torchisindy.search.selection import ROW_PRICE_CAP, Selection, term_prices
+from torchisindy.search.selection import ROW_PRICE_CAP, Selection, priced_degree, term_prices
 
 # Levenberg-Marquardt takes at most so many steps, and stops at a gain below this in the criterion.
 STEPS, CONVERGED = 20, 0.02
@@ -49,7 +51,9 @@ class Function(NamedTuple):
 
     @property
     def price(self) -> float:
-        return self.toll + ROW_PRICE_CAP * len(self.numbers)
+        """A frequency pays for the many that could have fitted by chance."""
+        waves = isinstance(self.template, Call) and self.template.function in ("sin", "cos")
+        return self.toll + (ROW_PRICE_CAP + waves * 2 * log(DRAWS)) * len(self.numbers)
 
     def __str__(self) -> str:
         return str(guessed(self.template, self.numbers))
@@ -179,7 +183,8 @@ class Shapes:
         residual = target - (along := basis @ target) @ basis
         ratio = residual @ residual / self.floor
         score = self.rows * (np.log(max(ratio, 1)) + min(ratio, 1))
-        score += sum(self.prices[len(term)] for term in terms if term not in self.required)
+        below = {f for f, each in functions.items() if each.numbers and denominator(each.template)}
+        score += sum(self.prices[priced_degree(t, below)] for t in terms if t not in self.required)
         score += sum(function.price for function in functions.values())
         equation = dict(zip(terms, (along @ back).tolist(), strict=True))
         return Shape(functions, equation, residual, float(score)), basis
@@ -208,11 +213,6 @@ def span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     left, sizes, basis = np.linalg.svd(columns, full_matrices=False)
     real = sizes > 1e-9
     return basis[real], (left[:, real] / sizes[real]).T / norms
-
-
-def without(term: Term, factor: int) -> Term:
-    place = term.index(factor)
-    return term[:place] + term[place + 1 :]
 
 
 def _normalised(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ import torch
 
 from torchisindy.data.record import Record
 from torchisindy.errors import FitWarning
+from torchisindy.language.numbers import blank
 from torchisindy.problem import Problem
 
 # Samples of each run that tell records apart, without reading a long one again.
@@ -21,7 +22,7 @@ PLACES = ("lightning_logs/*/checkpoints/*.ckpt", "checkpoints/*.ckpt")
 
 def fingerprint(problem: Problem, horizon: int | None) -> dict[str, Any]:
     """What the user gave, in plain values. Nothing derived goes in, since releases may differ."""
-    signature, rules = problem.signature, problem.rules
+    signature, rules, vocabulary = problem.signature, problem.rules, problem.rules.vocabulary
     return {
         "kind": signature.kind,
         "names": [*signature.variables, *signature.controls, *signature.targets],
@@ -30,12 +31,13 @@ def fingerprint(problem: Problem, horizon: int | None) -> dict[str, Any]:
         "lags": int(signature.lags),
         "u_lags": [list(lags) for lags in signature.u_lags],
         "hold": list(signature.held),
-        "functions": list(rules.vocabulary.functions),
+        "functions": [str(blank(f)) for f in vocabulary.templates[len(vocabulary.inputs) :]],
         "max_degree": rules.max_degree,
         "expand": bool(rules.expand),
         "beta": problem.beta,
         "bootstrap": problem.bootstrap and [problem.bootstrap, problem.seed],
         "horizon": horizon and int(horizon),
+        "constraints": list(rules.constraints.texts if rules.constraints else ()),
         "include": {e: sorted(terms) for e, terms in rules.include.items() if terms},
         "exclude": {e: sorted(terms) for e, terms in rules.exclude.items() if terms},
         "fixed": {e: dict(equation) for e, equation in rules.fixed.items() if equation},

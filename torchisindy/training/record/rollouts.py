@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchisindy.assessment.bounds import bound, doubts_of_constraints
 from torchisindy.assessment.conclusion import describe, outline
 from torchisindy.assessment.doubts import doubts_of_data, doubts_of_search
 from torchisindy.data.rows import Rows
@@ -22,8 +23,8 @@ from torchisindy.language.terms import CONSTANT, Term, in_order
 from torchisindy.model import ISINDy
 from torchisindy.problem import Problem
 from torchisindy.search.candidates import Candidate
-from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
+from torchisindy.search.tied import selection_of
 from torchisindy.search.verified import STEPS, merged
 from torchisindy.tensors import to_numpy
 from torchisindy.training.any_loss import LossSolver
@@ -116,8 +117,9 @@ class RolloutSolver(SquaresSolver):
             # The terms at zero are there to be named as rivals, and cannot be chosen.
             terms = {e: in_order([*held[e], *trained[e]]) or [CONSTANT] for e in trained}
             evidence = self._linearised(runs, fit)
-            selection = Selection(evidence.moments(terms), self.search.rules)
-            kept = selection.mask(survivors := {e: fit.equations[e] for e in trained})
+            survivors = {e: fit.equations[e] for e in trained}
+            selection = selection_of(evidence.moments(terms), self.search.rules, survivors)
+            kept = selection.mask(survivors)
             for fewer in selection.reductions(kept):
                 lighter = self._refitted(runs, selection.refit(fewer))
                 if selection.prefers(fewer, lighter[1].mean_square / fit.mean_square, kept):
@@ -141,15 +143,19 @@ class RolloutSolver(SquaresSolver):
     def close(self) -> None:
         search, rows, horizon = self.search, self.rows, self.shooting.horizon
         names, spell = rows.signature.equations, rows.vocabulary.spell
+        # Plain rows, since the weak form would mistake so coarse a signal for noise.
+        plain = Rows(rows.record, rows.survey, rows.vocabulary, plain=True).thinned()
+        region = bound(search, rows.record, Independent(plain, search.equations, self.searched))
         self.layer.rebuild(search.equations)
         self.layer.report = report = outline(search, names)
+        report.trapping_region = region
         report.summary = describe(rows, f"by rollouts of {counted(horizon, 'step')}")
         report.left_out = rows.survey.left_out
 
         found = {e: in_order([CONSTANT, *search.equations[e]]) for e in self.searched}
         evidence = self.evidence(search)
         evidence.rows = float(self.runs.data.spare.sum())
-        selection = Selection(evidence.moments(found), search.rules)
+        selection = selection_of(evidence.moments(found), search.rules, search.current)
         errors = selection.standard_errors(selection.mask(search.current))
         report.standard_errors = {
             names[e]: {spell(term): error for term, error in row.items()}
@@ -161,11 +167,10 @@ class RolloutSolver(SquaresSolver):
         report.rollout_error = dict(zip(searched, last.tolist(), strict=False))
         report.rollout_steps = horizon
 
-        # Plain rows, since the weak form would mistake so coarse a signal for noise.
-        plain = Rows(rows.record, rows.survey, rows.vocabulary, plain=True).thinned()
         report.warnings = [
             *self.doubts(),
             *doubts_of_search(search, names),
+            *doubts_of_constraints(search, report, names),
             *self._misfit(evidence.fit, searched),
             *doubts_of_data(Independent(plain, search.equations, self.searched), search.rules),
         ]

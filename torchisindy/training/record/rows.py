@@ -16,6 +16,7 @@ from torchisindy.nn.head import Slot
 from torchisindy.problem import Problem
 from torchisindy.search.audit import Demands
 from torchisindy.search.candidates import Candidate, Candidates, orthogonalise, prices
+from torchisindy.search.constrained import constrain
 from torchisindy.search.phases import Phase
 from torchisindy.search.plain import PlainSearch
 from torchisindy.search.scaling import orthogonal, standardised
@@ -119,6 +120,7 @@ class RowSolver(SquaresSolver):
         self._feed, problem = None, self.problem
         whole = problem.phases(problem.rows.on(self.phases.rows.like), trained=True)
         whole.phase = self.phases.phase
+        constrain(self.search, whole)
         self.layer.report = conclude(self.search, whole, problem.bootstrap, problem.seed)
         self.layer.report.warnings[:0] = self.doubts()
         self.layer.rebuild(self.search.equations)

@@ -45,7 +45,8 @@ class Shooting:
 
     def rollouts(self, steps: int) -> Rollouts:
         rules = self.rules
-        return Rollouts(self._windows(steps, False), rules.vocabulary, rules.fixed, Effort())
+        data = self._windows(steps, False)
+        return Rollouts(data, rules.vocabulary, rules.fixed, Effort(), rules.constraints)
 
     def held_out_errors(self, equations: list[Equation]) -> tuple[np.ndarray, np.ndarray]:
         """Of each variable in deviations, one step and `horizon` steps from a measured state."""
