@@ -34,7 +34,7 @@ NETWORK = {
     "x2": "0.5*x1 - 0.15*x2 - 0.3*x2*x3 + 0.1*x3",
     "x3": "0.3*x2*x3 - 0.1*x3",
 }
-SEEDS = 20
+SEEDS, LEVELS = 20, (0.05, 0.1, 0.2)
 
 
 def timed(function, *arguments, **options):
@@ -115,10 +115,11 @@ def rational(run):
     publish("rational", header, run(rational_law, list(product(RATIONAL, (0, 0.02)))))
 
 
-def network(seed):
+def network(case):
     """For each method: whether it is exact, how far it breaks the sum, and its seconds."""
+    level, seed = case
     true, t = ti.ISINDy.from_equations(NETWORK), np.arange(40) * 0.25
-    runs = runs_of(true, np.random.default_rng(seed).uniform(0.1, 1.5, (3, 4)), t, 0.1, seed)
+    runs = runs_of(true, np.random.default_rng(seed).uniform(0.1, 1.5, (3, 4)), t, level, seed)
     free = timed(ti.fit, runs, t[1])
     tied = timed(ti.fit, runs, t[1], constraints=["x0' + x1' + x2' + x3' = 0"])
     theirs, seconds = timed(lambda: list(peer.conserving_fits(runs, t[1])))
@@ -134,13 +135,15 @@ def network(seed):
 
 
 def conserved(run):
-    found = np.array(run(network, range(SEEDS))).transpose(1, 2, 0)
+    found = np.array(run(network, product(LEVELS, range(SEEDS))))
+    found = found.reshape(len(LEVELS), SEEDS, -1, 3).transpose(2, 3, 0, 1)
     names = ["with the constraint", "without", "ConstrainedSR3, best of 16"]
     rows = [
-        [name, f"{exact.sum():.0f}", f"{np.median(leak):.0e}", f"{np.median(seconds):.1f} s"]
+        [name, *exact.sum(1).astype(int), f"{np.median(leak):.0e}", f"{np.median(seconds):.1f} s"]
         for name, (exact, leak, seconds) in zip(names, found, strict=True)
     ]
-    publish("conserved", ["", f"exact, of {SEEDS}", "median leak", "median time"], rows)
+    levels = (f"{level:.0%}" for level in LEVELS)
+    publish("conserved", [f"exact, of {SEEDS}", *levels, "median leak", "median time"], rows)
 
 
 def wake(method):

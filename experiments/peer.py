@@ -95,7 +95,7 @@ def conserving_fits(runs, dt):
     for threshold, rate in product(np.geomspace(0.01, 0.3, 8), rates):
         library, optimizer = (
             ps.PolynomialLibrary(2),
-            ps.ConstrainedSR3(threshold**2 / 2, max_iter=1000, **sums),
+            ps.ConstrainedSR3(threshold**2 / 2, max_iter=1000, equality_constraints=True, **sums),
         )
         yield _coefficients(
             library, ps.SINDy(optimizer, library, rate).fit(runs, t=dt).coefficients()
@@ -103,9 +103,9 @@ def conserving_fits(runs, dt):
 
 
 def trapping_fit(x, dt):
-    """TrappingSR3 with no sparsity, for 2,000 iterations."""
+    """TrappingSR3 with no sparsity, for 200 iterations."""
     library = ps.PolynomialLibrary(2, include_bias=False)
     optimizer = ps.TrappingSR3(
-        _n_tgts=x.shape[1], reg_weight_lam=0, eta=1.0, max_iter=2000, gamma=-0.01
+        _n_tgts=x.shape[1], reg_weight_lam=0, eta=1.0, max_iter=200, gamma=-0.01
     )
     return _coefficients(library, ps.SINDy(optimizer, library).fit(x, t=dt).coefficients())

@@ -26,6 +26,7 @@ from torchisindy.search.loop import stages
 from torchisindy.search.phases import Phases
 from torchisindy.search.stages import OUT_OF_STAGES, Search
 from torchisindy.search.trajectory import TrajectorySolver
+from torchisindy.search.verified import support
 from torchisindy.threads import one_numpy_thread
 
 # A pass of the filter costs samples * states^2 * terms. These are the most states, and the most
@@ -146,6 +147,10 @@ def _last_word(
     solver = following.decide([*guesses, search.equations])
     if solver is None or not _prevails(solver):
         return None
+    if search.strain and isinstance(solver, TrajectorySolver) and solver.is_law:
+        e, growth, more = search.strain  # The rows may only have missed the law.
+        more += len(support(search.equations)) - len(support(by_rows.equations))
+        search.strain = (e, growth, more) if more > 2 else None
     phases.adopt(search.rules.vocabulary)
     report = conclude(search, phases.unweighted(), problem.bootstrap, problem.seed, final=True)
     return search, complete_report(report, search, solver, phases)

@@ -91,15 +91,16 @@ class Selection:
     def mask(self, supports: Supports) -> np.ndarray:
         return self.moments.mask(supports) & self.usable | self.problems.forced
 
+    def complete(self, degree: int) -> np.ndarray:
+        return self.usable & (self.degree <= degree) | self.problems.forced
+
     def best(self, start: Supports, thorough: bool = True) -> np.ndarray:
         """The best set found by descending from `start`, and from complete low-degree sets."""
         s, count = self.problems, len(self.known)
         starts = [self.mask(start)]
         if thorough:
             sizes = np.minimum(s.rows / 2, WIDEST_START)
-            wide = [
-                self.usable & (self.degree <= d) | s.forced for d in range(2, self.degree.max() + 1)
-            ]
+            wide = [self.complete(degree) for degree in range(2, self.degree.max() + 1)]
             for chosen in wide:
                 if (fits := chosen.sum(1) <= sizes).any():
                     starts.append(starts[0].copy())

@@ -87,6 +87,9 @@ class Tied(Selection):
         inside[:, len(self.feasible.ties) :] = False
         return inside
 
+    def complete(self, degree: int) -> np.ndarray:
+        return super().complete(degree) & self._within(np.ones(len(self.fixed), bool))
+
     def mask(self, supports: Supports) -> np.ndarray:
         return self._within(self.whole.mask(supports)[0]) | self.problems.forced
 

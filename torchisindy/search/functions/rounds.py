@@ -146,15 +146,17 @@ class Rounds:
         names = [self.rules.vocabulary.inputs[i] for i in growth.near]
         for f, function in shape.functions.items():
             if f >= len(self.rules.vocabulary):
+                # Its powers may have stood in for the term that it lacked.
+                once = [
+                    multiply(tuple(g for g in t if g != f), *{f} & set(t)) for t in shape.equation
+                ]
                 longer = (
                     function._replace(
                         template=parse(text, growth.values), numbers=(*function.numbers, 0.0)
                     )
                     for text in catalogue.longer_denominators(function.template, names)
                 )
-                trials = [
-                    growth.fit({**shape.functions, f: each}, shape.equation) for each in longer
-                ]
+                trials = [growth.fit({**shape.functions, f: each}, once) for each in longer]
                 yield from map(growth.settle, sorted(trials, key=score)[:BEAM])
 
     def _simplified(self, growth: Growth, shape: Shape) -> Iterator[Shape]:
