@@ -1,5 +1,6 @@
 """PySINDy 2.1.0, as the benchmarks call it."""
 
+import re
 import warnings
 from contextlib import redirect_stdout
 from itertools import product
@@ -109,3 +110,30 @@ def trapping_fit(x, dt):
         _n_tgts=x.shape[1], reg_weight_lam=0, eta=1.0, max_iter=200, gamma=-0.01
     )
     return _coefficients(library, ps.SINDy(optimizer, library).fit(x, t=dt).coefficients())
+
+
+def weak_pde_fits(u, dt, dx, windows=500):
+    """The weak form of one field (times, x), to degree 2 and the fourth derivative.
+
+    Gives one whole fit, and a function that makes more from the same rows at other thresholds.
+    """
+    np.random.seed(0)
+    grid = np.stack(
+        np.meshgrid(np.arange(u.shape[1]) * dx, np.arange(len(u)) * dt, indexing="ij"), -1
+    )
+    functions = ps.PolynomialLibrary(2, include_bias=False)
+    library = ps.WeakPDELibrary(functions, derivative_order=4, spatiotemporal_grid=grid, K=windows)
+    field = ps.AxesArray(u.T[..., None], {"ax_spatial": 0, "ax_time": 1, "ax_coord": 2})
+    columns = np.asarray(library.fit_transform([field])[0])
+    target = np.asarray(library.convert_u_dot_integral(field))
+    names = [
+        re.sub(r"(?<!^)u", "*u", n).replace("_1", "_x").replace("1", "x")
+        for n in library.get_feature_names(["u"])
+    ]
+
+    def solve(share):
+        optimizer = ps.STLSQ(share * np.linalg.norm(target), alpha=0, normalize_columns=True)
+        [row] = optimizer.fit(columns, target).coef_
+        return {"u": {name: c for name, c in zip(names, row, strict=True) if c}}
+
+    return solve(0.1), lambda: [solve(share) for share in np.geomspace(0.01, 1, 24)]

@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 from torchisindy.api import fit, refit, train
 from torchisindy.errors import FitWarning
+from torchisindy.fields import fit_pde
 from torchisindy.losses import weak_form_loss
-from torchisindy.model import ISINDy, load
+from torchisindy.model import ISINDy
 from torchisindy.nn.head import SparseLinear
 from torchisindy.nn.library import MonomialLibrary
 from torchisindy.nn.optimizer import ProximalAdam
+from torchisindy.pde import PDE, load
 
 if TYPE_CHECKING:
     from torchisindy.data.files import read
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     from torchisindy.training.module import ISINDyModule
 
 __all__ = [
+    "PDE",
     "ExpandPrune",
     "FitWarning",
     "ISINDy",
@@ -25,6 +28,7 @@ __all__ = [
     "ProximalAdam",
     "SparseLinear",
     "fit",
+    "fit_pde",
     "load",
     "read",
     "refit",

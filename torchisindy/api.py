@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import torch
 
@@ -21,6 +21,7 @@ from torchisindy.search.rules import TermNames
 # On coarse samples, rows only hint at the law, and high degrees would fit their errors.
 WARM_START_DEGREE = 3
 
+Model = TypeVar("Model", bound=ISINDy)
 Lags = int | Sequence[int]
 
 
@@ -100,7 +101,7 @@ def fit(
         settled, device, guesses, black_box=lags == "auto" or bool(problem.signature.u_lags)
     )
     model = reviewed_for_functions(model, problem)
-    return _warned(reviewed(model, record, lags) if beta is None or lags == "auto" else model)
+    return warned(reviewed(model, record, lags) if beta is None or lags == "auto" else model)
 
 
 def refit(
@@ -114,6 +115,8 @@ def refit(
 ) -> ISINDy:
     """A new model with the terms of `model`, and coefficients fitted to this record."""
     signature = model.signature
+    if signature.space:
+        raise ValueError("`refit` is for ordinary equations: give `fit_pde` the terms as `include`")
     record = make_record(x, t, y, u, None, signature.kind == "map", signature.order, signature.lags)
     record = with_hold(record.named_as(signature), hold)
     searched = signature.equations[len(signature.variables) * (signature.order - 1) :]
@@ -128,7 +131,7 @@ def refit(
     )
     guess = [each | problem.rules.fixed.get(e, {}) for e, each in enumerate(model.equations())]
     problem, guesses = with_functions(problem, [guess])
-    return _warned(solve(problem, model.head.weight.device, guesses))
+    return warned(solve(problem, model.head.weight.device, guesses))
 
 
 def train(
@@ -206,10 +209,10 @@ def train(
     model.constraints = tuple(rules.constraints.texts if rules.constraints else ())
     launch(model, problem, trainer, horizon=horizon, resume=resume)
     model = reviewed_for_functions(model, posed)
-    return _warned(reviewed(model, record, lags) if beta is None or lags == "auto" else model)
+    return warned(reviewed(model, record, lags) if beta is None or lags == "auto" else model)
 
 
-def _warned(model: ISINDy) -> ISINDy:
+def warned(model: Model) -> Model:
     for message in model.report.warnings:
         warnings.warn(message, FitWarning, stacklevel=3)
     return model

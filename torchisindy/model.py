@@ -90,7 +90,8 @@ class ISINDy(nn.Module):
         """A model of given equations, whose weights are the coefficients themselves."""
         if vocabulary.inputs != signature.inputs:
             raise ValueError("`vocabulary` must have the same inputs as `signature`")
-        model = cls(1)
+        model = cls.__new__(cls)
+        ISINDy.__init__(model, 1)
         model.signature, model.max_degree = signature, max_degree
         model.library.adopt(vocabulary)
         model.to(dtype).rebuild(equations)
@@ -250,6 +251,8 @@ class ISINDy(nn.Module):
     def set_extra_state(self, state: Tensor) -> None:
         # This runs before the library and the head load, and they adopt the shapes that follow.
         description = storage.unpack(state)
+        if bool(description.signature.space) != bool(self.signature.space):
+            raise ValueError("the state_dict of a `PDE` loads into a `PDE`, and no other does")
         self.library.adopt(description.vocabulary())
         self.signature, self.max_degree = description.signature, description.max_degree
         self.report, self.constraints = description.report, description.constraints
@@ -278,14 +281,6 @@ class ISINDy(nn.Module):
         for owner, column, value in zip(owners, columns, values, strict=True):
             entries[owner][terms[column]] = value
         return entries
-
-
-def load(path: storage.FilePath) -> ISINDy:
-    """Read a file written by `ISINDy.save`. Nothing in the file is run as code."""
-    system, description, dtype = storage.load(path)
-    model = ISINDy.assemble(*system, description.max_degree, dtype)
-    model.report, model.constraints = description.report, description.constraints
-    return model
 
 
 def _check_width(argument: str, values: Tensor, names: Sequence[str]) -> None:

@@ -1,6 +1,7 @@
 """Moving values between the host and a device, and keeping intermediate results small."""
 
 from collections.abc import Iterator, Sequence
+from math import prod
 from typing import TypeVar
 
 import numpy as np
@@ -27,6 +28,14 @@ def indices(values: Sequence[int] | np.ndarray, like: Tensor) -> Tensor:
 def marked(tensor: Tensor, dim: int, marks: np.ndarray) -> Tensor:
     """The entries along `dim` at which `marks` is true."""
     return tensor if marks.all() else tensor.index_select(dim, indices(marks.nonzero()[0], tensor))
+
+
+def along(matrix: Tensor, values: Tensor, axis: int) -> Tensor:
+    """`matrix` applied along one axis, with no transposed copy."""
+    before, after = values.shape[:axis], values.shape[axis + 1 :]
+    if not after:
+        return values @ matrix.T
+    return (matrix @ values.reshape(prod(before), values.shape[axis], -1)).view(*before, -1, *after)
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:

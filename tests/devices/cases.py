@@ -118,6 +118,16 @@ def a_model_predicts_simulates_plots_and_saves(backend):
     assert_placed(fresh, backend)
 
 
+def a_pde_is_fitted_and_runs(backend):
+    t, x = np.arange(20)[:, None] * 0.05, np.arange(24) * np.pi / 12
+    u = sum(np.exp(-0.2 * k**2 * t) * np.sin(k * x + k) for k in (1, 2, 3))
+    model = ti.fit_pde(noisy(u, 0.001), 0.05, x, max_derivative=2, device=backend.DEVICE)
+    assert_placed(model, backend)
+    assert_recovers(model, {"u": {"u_xx": 0.2}})
+    np.testing.assert_allclose(model.predict(u[0]), (u[1] - u[0]) / 0.05, atol=0.15)
+    np.testing.assert_allclose(model.simulate(u[0], t).detach().cpu(), u, atol=0.01)
+
+
 def the_weak_form_loss_has_the_hosts_gradient(backend):
     def gradient(device):
         x = torch.linspace(0, 1, 40).view(20, 2).to(device).requires_grad_()
@@ -161,6 +171,7 @@ EITHER = {
             the_device_is_strict,
             records_may_lie_on_the_device,
             the_weak_form_loss_has_the_hosts_gradient,
+            a_pde_is_fitted_and_runs,
             a_model_predicts_simulates_plots_and_saves,
         ]
     },

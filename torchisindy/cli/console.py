@@ -13,8 +13,8 @@ from torchisindy.errors import FitWarning
 # The library's messages quote keywords, such as `max_degree=5`, where a shell user needs flags.
 _KEYWORD = re.compile(
     r"`(beta|bootstrap|columns|date_order|decimal|default_root_dir|discrete|exclude|expand|fixed"
-    r"|functions|hold|horizon|include|lags|max_degree|names|order|resume|separator|time_unit|u"
-    r"|u_lags|warmup|x0|y)"
+    r"|functions|hold|horizon|include|lags|given|max_degree|names|order|resume|separator|time_unit|u"
+    r"|boundary|constraints|max_derivative|u_lags|warmup|x0|y)"
     r"(?:=\"?(\w+)\"?)?`"
 )
 

@@ -22,6 +22,7 @@ from torchisindy.cli.testing import Testing
 RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID", "OMPI_COMM_WORLD_RANK")
 
 Files = Annotated[list[Path], Argument(metavar="FILE", help="Tables, one for each run.")]
+Device = Annotated[str, Option(metavar="NAME", help="Where the heavy products run.")]
 RootDir = Annotated[
     Path, Option(metavar="FOLDER", help="Where lightning_logs, with the checkpoints, goes.")
 ]
@@ -58,7 +59,7 @@ def fit(
     testing: Testing,
     reading: Reading,
     save: Save = None,
-    device: Annotated[str, Option(metavar="NAME", help="Where the heavy products run.")] = "cpu",
+    device: Device = "cpu",
 ) -> None:
     """Find the equations in files, with the direct solver.
 
@@ -66,7 +67,7 @@ def fit(
     the model is a map, x[k+1] = F(x[k]). Lists are separated by commas, or repeat their flag.
     """
     output.check([*files, *(testing.test or ())], save)
-    _check_device(device)
+    check_device(device)
     runs, tests = read_runs(files, roles, reading), testing.read(roles, reading)
     signature = modelling.signature(runs)
     remark(f"Read {runs.summary}. Fitting {modelling.describe(signature)}.")
@@ -129,7 +130,7 @@ def train(
         testing.judge(model, tests)
 
 
-def _check_device(device: str) -> None:
+def check_device(device: str) -> None:
     try:
         torch.zeros(1, device=device).item()
     except (RuntimeError, AssertionError, ImportError) as error:  # It depends on the backend.

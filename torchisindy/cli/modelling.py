@@ -1,5 +1,6 @@
 """The flags that say what model to look for, and the keywords that they stand for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -21,7 +22,35 @@ Hold = Annotated[
 
 
 @dataclass
-class Modelling:
+class Terms:
+    max_degree: Annotated[int, Option(metavar="N", help="The highest degree of a term.")] = 5
+    functions: Annotated[
+        list[str] | None,
+        Option(metavar="LIST", help="More factors: sin, 'sin(x-y)', '1/(?+x)' or auto."),
+    ] = None
+    include: Annotated[
+        list[str] | None, Option(metavar="[EQ:]TERM", help="Terms that must stay.")
+    ] = None
+    exclude: Annotated[
+        list[str] | None, Option(metavar="[EQ:]TERM", help="Terms that may not enter.")
+    ] = None
+    fixed: Annotated[
+        list[str] | None, Option(metavar="[EQ:]TERM=VALUE", help="Known coefficients.")
+    ] = None
+
+    def term_keywords(self, equations: Sequence[str]) -> dict[str, Any]:
+        fixed = lists.by_equation(self.fixed, equations)
+        return {
+            "max_degree": self.max_degree,
+            "functions": lists.items(self.functions),
+            "include": lists.by_equation(self.include, equations),
+            "exclude": lists.by_equation(self.exclude, equations),
+            "fixed": {name: lists.assignments("--fixed", terms) for name, terms in fixed.items()},
+        }
+
+
+@dataclass
+class Modelling(Terms):
     discrete: Annotated[bool, Option("--discrete", help="Fit a map although there is time.")] = (
         False
     )
@@ -36,25 +65,11 @@ class Modelling:
         Option(metavar="[U:]N", help="The same for controls. 2..5 gives the lags themselves."),
     ] = None
     hold: Hold = None
-    max_degree: Annotated[int, Option(metavar="N", help="The highest degree of a term.")] = 5
     beta: Annotated[
         float | None,
         Option(metavar="WEIGHT", help="Run the paper's plain algorithm with this Lasso weight."),
     ] = None
     expand: Annotated[bool, Option(help="Grow the dictionary, or fit all of it at once.")] = True
-    functions: Annotated[
-        list[str] | None,
-        Option(metavar="LIST", help="More factors: sin, 'sin(x-y)', '1/(?+x)' or auto."),
-    ] = None
-    include: Annotated[
-        list[str] | None, Option(metavar="[EQ:]TERM", help="Terms that must stay.")
-    ] = None
-    exclude: Annotated[
-        list[str] | None, Option(metavar="[EQ:]TERM", help="Terms that may not enter.")
-    ] = None
-    fixed: Annotated[
-        list[str] | None, Option(metavar="[EQ:]TERM=VALUE", help="Known coefficients.")
-    ] = None
     constraints: Annotated[
         list[str] | None,
         Option(metavar="LIST", help="""Such as "x:x <= 0", "S' + I' = 0" or bounded."""),
@@ -73,16 +88,12 @@ class Modelling:
     def keywords(self, signature: Signature) -> dict[str, Any]:
         """For `ti.fit` or `ti.train`."""
         searched = signature.equations[len(signature.variables) * (signature.order - 1) :]
-        fixed = lists.by_equation(self.fixed, searched)
         return {
             **vars(self),
             **self._form(),
             "u_lags": lists.lags(self.u_lags, signature.controls),
-            "functions": lists.items(self.functions),
             "constraints": lists.items(self.constraints),
-            "include": lists.by_equation(self.include, searched),
-            "exclude": lists.by_equation(self.exclude, searched),
-            "fixed": {name: lists.assignments("--fixed", terms) for name, terms in fixed.items()},
+            **self.term_keywords(searched),
         }
 
     def _form(self) -> dict[str, Any]:

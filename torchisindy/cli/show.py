@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument
 
 from torchisindy.cli.output import Output
-from torchisindy.model import load
+from torchisindy.pde import load
 
 ModelFile = Annotated[Path, Argument(metavar="MODEL", help="A file written by --save.")]
 

@@ -14,12 +14,13 @@ from typer import Option
 
 from torchisindy.cli import lists
 from torchisindy.cli.output import check_writable
+from torchisindy.cli.pde import Axes, simulate_fields
 from torchisindy.cli.reading import Reading, find
 from torchisindy.cli.show import ModelFile
 from torchisindy.data.files import Table, write_csv
 from torchisindy.data.files.names import TimeClaim, time_claim
 from torchisindy.language.signature import Signature
-from torchisindy.model import load
+from torchisindy.pde import PDE, load
 from torchisindy.results.arguments import listing
 
 # In steps: 0.3 / 0.1 falls just short of 3, and a fitted step is a difference of rounded times.
@@ -74,7 +75,9 @@ def simulate(
     file: ModelFile,
     x0: Annotated[
         list[str],
-        Option("--x0", metavar="VALUES", help="The first state: 1,0.5 or x=1,v=0.5."),
+        Option(
+            "--x0", metavar="VALUES", help="The first state: 1,0.5 or x=1,v=0.5. For a PDE, a file."
+        ),
     ],
     span: Span,
     reading: Reading,
@@ -83,6 +86,11 @@ def simulate(
     ] = None,
     output: Annotated[
         Path | None, Option("--output", "-o", metavar="FILE", help="Write the CSV to this file.")
+    ] = None,
+    axes: Axes = None,
+    boundary: Annotated[
+        list[str] | None,
+        Option(metavar="[AXIS:]KIND", help="For a PDE: periodic, fixed or no-flux."),
     ] = None,
 ) -> None:
     """Run a saved model forward, and write the states as CSV.
@@ -93,6 +101,12 @@ def simulate(
     check_writable(output, [file] if u is None else [file, u])
     model = load(file)
     signature = model.signature
+    if isinstance(model, PDE):
+        check_writable(output, [start := Path(x0[0])])
+        simulate_fields(model, start, span.times(signature, None), axes, boundary, output)
+        return
+    if axes or boundary:
+        raise ValueError("--axes and --boundary are for a PDE")
     if signature.kind == "regression":
         raise ValueError(f"{file} holds a regression, which has no dynamics to simulate")
     if u is not None and not signature.controls:

@@ -61,7 +61,7 @@ def bandwidth(record: Record, stretches: Spans, noise: np.ndarray) -> float:
     columns, times = excerpts.load(record)
     chosen = np.unique(np.linspace(0, len(noise) - 1, SPECTRUM_VARIABLES).astype(int))
     even = np.linspace(times[:, 0], times[:, -1], length, axis=1)
-    power = _power(np.array([list(map(np.interp, even, times, columns[v])) for v in chosen]))
+    power = spectrum(np.array([list(map(np.interp, even, times, columns[v])) for v in chosen]))
 
     # Average over bins that widen with frequency, so that no chance peak passes for signal.
     edges = np.unique(np.geomspace(1, power.shape[1], SPECTRUM_BINS).round().astype(int))
@@ -77,11 +77,11 @@ def bandwidth(record: Record, stretches: Spans, noise: np.ndarray) -> float:
     return float(np.quantile(tops, 0.9)) / power.shape[1] if len(tops) else QUIET_BAND
 
 
-def _power(x: np.ndarray) -> np.ndarray:
+def spectrum(x: np.ndarray) -> np.ndarray:
     """(variables, frequencies): the mean spectrum of excerpts. White noise gives its variance."""
     taper = np.hanning(x.shape[-1] + 2)[1:-1]
-    spectrum = np.fft.rfft((x - x.mean(-1, keepdims=True)) * taper / np.linalg.norm(taper))
-    return (np.abs(spectrum) ** 2).mean(1)
+    transform = np.fft.rfft((x - x.mean(-1, keepdims=True)) * taper / np.linalg.norm(taper))
+    return (np.abs(transform) ** 2).mean(1)
 
 
 def smoothing_reach(record: Record, stretches: Spans, noise: np.ndarray, longest: int) -> int:

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Literal, Self
+from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -10,6 +12,37 @@ Kind = Literal["flow", "map", "regression"]
 
 # Far above real use. Without it, a slip such as `x_lag10000000` would exhaust memory.
 MAX_LAGS = 10_000
+MAX_SPACE_AXES, MAX_DERIVATIVE = 3, 4
+
+# A closed periodic axis repeats its first point as its last.
+BOUNDARIES = PERIODIC, CLOSED, FIXED, NO_FLUX = "periodic", "periodic-closed", "fixed", "no-flux"
+
+Orders = tuple[int, ...]
+"""Of a derivative: in time, then along each space axis."""
+
+
+class Jet(NamedTuple):
+    """A derivative of a field, which `source` counts among the variables and then the controls."""
+
+    source: int
+    orders: Orders
+
+
+@dataclass(frozen=True)
+class Axis:
+    name: str
+    step: float
+    start: float = 0.0
+    coordinates: tuple[float, ...] = ()
+    """Only if they are uneven."""
+    boundary: tuple[str, ...] = (PERIODIC, PERIODIC)
+    """At its two ends."""
+
+    @property
+    def is_sound(self) -> bool:
+        walls = len(self.boundary) == 2 and all(end in (FIXED, NO_FLUX) for end in self.boundary)
+        rising = 0 < self.step < np.inf and bool((np.diff(self.coordinates) > 0).all())
+        return rising and (walls or self.boundary in [(PERIODIC,) * 2, (CLOSED,) * 2])
 
 
 def lag_name(name: str, lag: int) -> str:
@@ -22,7 +55,8 @@ class Signature:
     """The measured variables, and how they make a model's inputs and equations.
 
     Inputs come in blocks: the variables, then their velocities (`order=2`) or each further lag
-    (`lags`), then the controls, lag by lag (`u_lags`).
+    (`lags`), then the controls, lag by lag (`u_lags`). With `space` all are fields, and their
+    derivatives come last.
     """
 
     kind: Kind
@@ -38,6 +72,8 @@ class Signature:
     """The controls of a flow that keep each sample's value until the next."""
     u_lags: tuple[tuple[int, ...], ...] = ()
     """The lags at which a map sees each control. It is empty if that is lag 0 for all."""
+    space: tuple[Axis, ...] = ()
+    max_derivative: int = 0
 
     def with_u_lags(self, u_lags: Iterable[Iterable[int]]) -> Self:
         lags = tuple(tuple(sorted(set(each))) for each in u_lags)
@@ -74,7 +110,36 @@ class Signature:
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        return self.states + self.tap_names
+        own = self.states + self.tap_names
+        fields = self.variables + self.controls
+        derivatives = (
+            f"{fields[source]}_"
+            + "".join(a.name * n for a, n in zip(self.space, orders[1:], strict=True))
+            for source, orders in (self.jets[len(own) :] if self.space else ())
+        )
+        return (*own, *derivatives)
+
+    @cached_property
+    def jets(self) -> tuple[Jet, ...]:
+        """What each input of a PDE is."""
+        count, axes = len(self.variables), range(len(self.space))
+        sources, flat = range(count + len(self.controls)), (0,) * len(axes)
+        jets = [Jet(source, (k, *flat)) for k in range(self.order) for source in range(count)]
+        jets += [Jet(source, (0, *flat)) for source in sources[count:]]
+        for order in range(1, self.max_derivative + 1):
+            for source in sources:
+                each = combinations_with_replacement(axes, order)
+                jets += (Jet(source, (0, *map(along.count, axes))) for along in each)
+        return tuple(jets)
+
+    @property
+    def grid_inputs(self) -> list[tuple[int, Orders]]:
+        """For each input of a PDE: its row among states and controls, and its orders in space."""
+        rows = {jet: i for i, jet in enumerate(self.jets)}
+        flat = (0,) * len(self.space)
+        return [
+            (rows[Jet(source, (k, *flat))], tuple(orders)) for source, (k, *orders) in self.jets
+        ]
 
     @property
     def equations(self) -> tuple[str, ...]:

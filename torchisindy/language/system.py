@@ -42,9 +42,15 @@ def read_system(
     """Multiply written equations out, and find their functions, order and lags."""
     if not isinstance(written, Mapping) or not written:
         raise ValueError("`equations` must be a dict with an entry for each equation's name")
+    texts = (text for name, side in written.items() for text in _summands(name, side))
+    used = {name for text in texts for name in parse(text).names}
+    return read_equations(
+        written, _infer_signature(tuple(written), used, discrete, _names(controls), inputs)
+    )
+
+
+def read_equations(written: Written, signature: Signature) -> System:
     summands = [_summands(name, side) for name, side in written.items()]
-    used = {name for parts in summands for text in parts for name in parse(text).names}
-    signature = _infer_signature(tuple(written), used, discrete, _names(controls), inputs)
     known = set(signature.inputs)
     polynomials = [_polynomial(parts, known) for parts in summands]
 

@@ -51,7 +51,7 @@ def _sign(x: Tensor) -> Tensor:
     return torch.where(x.isnan(), x, x.sign())
 
 
-_TORCH: Backend = {
+TENSORS: Backend = {
     **FLOATS,
     **{name: getattr(torch, name) for name in (*FUNCTIONS, "reciprocal")},
     "sign": _sign,
@@ -181,13 +181,13 @@ class Vocabulary:
         blocks, columns = [x], None
         for step in self._steps:
             if isinstance(step, _Run):
-                blocks.append(_TORCH[step.function](x.narrow(dim, step.start, step.length)))
+                blocks.append(TENSORS[step.function](x.narrow(dim, step.start, step.length)))
             else:
                 columns = columns or (
                     dict(zip(self._inputs, x.split(1, dim), strict=True))
                     | self.named_numbers(None if numbers is None else numbers.unbind())
                 )
-                blocks.append(step.evaluate(columns, _TORCH))
+                blocks.append(step.evaluate(columns, TENSORS))
         return torch.cat(blocks, dim)
 
     def check_domain(self, x: Tensor, first_sample: int = 0) -> None:

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from torchisindy.language.calculus import raised
 from torchisindy.language.expressions import ARRAYS, FUNCTIONS, Call, Expression, Name
 from torchisindy.language.numbers import shortened
 from torchisindy.language.parser import parse
+from torchisindy.language.signature import Jet, Signature
 from torchisindy.language.system import System
 from torchisindy.language.terms import Term, in_order
 from torchisindy.results.arguments import check_controls
@@ -35,11 +37,55 @@ _LATEX_ESCAPES = str.maketrans(
 def to_sympy(system: System) -> dict[str, Any]:
     import sympy
 
-    factor = cache(lambda i: _symbolic(system.vocabulary.factors[i]))
+    fields = _fields(system.signature)
+    factor = cache(lambda i: _symbolic(system.vocabulary.factors[i]).subs(fields))
     return {
         name: sympy.Add(*(sympy.Mul(value, *map(factor, term)) for term, value in terms.items()))
         for name, terms in zip(system.signature.equations, system.equations, strict=True)
     }
+
+
+def _fields(signature: Signature) -> dict[Any, Any]:
+    """For a PDE: each input's symbol as a function of time and space, or a derivative of one."""
+    import sympy
+
+    names = signature.variables + signature.controls
+    axes = [sympy.Symbol(name) for name in ["t", *(axis.name for axis in signature.space)]]
+    return {
+        sympy.Symbol(name): sympy.Function(names[source])(*axes).diff(
+            *zip(axes, orders, strict=True)
+        )
+        for name, (source, orders) in zip(
+            signature.inputs, signature.jets if signature.space else (), strict=False
+        )
+    }
+
+
+def _latex_derivatives(signature: Signature) -> dict[str, str]:
+    """For a PDE: the inputs that are derivatives, and its left sides, as `u'`."""
+    names, axes = (
+        signature.variables + signature.controls,
+        ["t", *(a.name for a in signature.space)],
+    )
+    jets = dict(zip(signature.inputs, signature.jets if signature.space else (), strict=False))
+    jets |= {
+        f"{name}'": Jet(jets[name].source, raised(jets[name].orders, 0))
+        for name in signature.states
+        if jets
+    }
+
+    def power(text: str, n: int) -> str:
+        return text if n == 1 else f"{text}^{{{n}}}"
+
+    found = {}
+    for name, (source, orders) in jets.items():
+        above = power(r"\partial", sum(orders)) + " " + _latex_name(names[source])
+        below = (
+            r"\partial " + power(_latex_name(a), n) for a, n in zip(axes, orders, strict=True) if n
+        )
+        if any(orders):
+            found[name] = r"\frac{" + above + "}{" + r"\,".join(below) + "}"
+    return found
 
 
 def _symbolic(expression: Expression) -> Any:
@@ -58,14 +104,15 @@ def to_latex(system: System, limit: int | None = None) -> str:
     """An `aligned` environment for math mode, with the first `limit` equations if one is given."""
     signature, vocabulary, equations = system
     left = {"flow": r"\frac{{d{}}}{{dt}}", "map": "{}[k+1]", "regression": "{}"}[signature.kind]
+    derivatives = _latex_derivatives(signature)
 
     @cache
     def spell(term: Term) -> str:
         powers = [(vocabulary.factors[i], len(list(copies))) for i, copies in groupby(term)]
-        return "".join(r"\," + _latex_power(factor, power) for factor, power in powers)
+        return "".join(r"\," + _latex_power(factor, power, derivatives) for factor, power in powers)
 
     lines = [
-        left.format(_latex_name(name))
+        derivatives.get(f"{name}'", left.format(_latex_name(name)))
         + " &= "
         + signed_sum((terms[t], _latex_number(abs(terms[t])) + spell(t)) for t in in_order(terms))
         for name, terms in zip(signature.equations[:limit], equations, strict=False)
@@ -86,13 +133,16 @@ def _latex_number(value: float) -> str:
     return rf"{digits} \times 10^{{{int(exponent)}}}" if exponent else digits
 
 
-def _latex_power(factor: Expression, power: int) -> str:
+def _latex_power(factor: Expression, power: int, derivatives: Mapping[str, str]) -> str:
     if isinstance(factor, Name):
-        text, enclose = _latex_name(factor.name), False
+        text = derivatives.get(factor.name) or _latex_name(factor.name)
+        enclose = power > 1 and factor.name in derivatives
     else:
         import sympy
 
-        names = {sympy.Symbol(name): _latex_name(name) for name in factor.names}
+        names = {
+            sympy.Symbol(name): derivatives.get(name) or _latex_name(name) for name in factor.names
+        }
         symbolic = _symbolic(parse(shortened(str(factor)), factor.names))
         text = sympy.latex(symbolic, symbol_names=names)
         enclose = power > 1 or not (isinstance(factor, Call) or text.startswith(r"\frac"))

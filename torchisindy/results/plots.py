@@ -1,6 +1,6 @@
 """Pictures of a model. They use no pyplot state, so they need no display and no closing."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -11,6 +11,7 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 from numpy.typing import NDArray
 
+from torchisindy.language.numbers import shortened
 from torchisindy.language.signature import Signature
 from torchisindy.language.system import System
 from torchisindy.results.comparison import Comparison, input_correlations
@@ -33,11 +34,15 @@ INPUT_COLOURS = ORANGE, "#009e73", "#cc79a7", "#e69f00"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 Panel = Callable[[SubFigure], None]
+Row = tuple[float, list[Panel]]
+"""With its height."""
 
 
-def sheet(system: System, report: Report, comparison: Comparison | None = None) -> Figure:
+def sheet(
+    system: System, report: Report, comparison: Comparison | None = None, above: Sequence[Row] = ()
+) -> Figure:
     """Every panel that applies. With no `comparison`: the coefficients and the growth only."""
-    rows: list[tuple[float, list[Panel]]] = []
+    rows = list(above)
     kind = system.signature.kind
     if comparison is not None:
         n_series = len(comparison.names) // system.signature.order
@@ -57,7 +62,7 @@ def sheet(system: System, report: Report, comparison: Comparison | None = None) 
     rows.append((max(2.8, 1 + 0.24 * n_terms), panels))
 
     heights = [height for height, _ in rows]
-    width = 12 if comparison is not None or report.stages else 7.5
+    width = 12 if len(rows) > 1 or report.stages else 7.5
     figure = Figure(figsize=(width, sum(heights)), dpi=120, layout="constrained")
     grid = figure.add_gridspec(len(rows), 2, height_ratios=heights, width_ratios=[5, 3])
     for row, (_, panels) in enumerate(rows):
@@ -94,22 +99,22 @@ def _draw_series(
     column[-1].set_xlabel(comparison.clock)
     panel.align_ylabels()
 
-    title = "Data and simulation" if simulated is not None else "Model output"
+    heading = "Data and simulation" if simulated is not None else "Model output"
     if n_series > MAX_SERIES:
-        title += f", {MAX_SERIES} of {n_series:,}"
+        heading += f", {MAX_SERIES} of {n_series:,}"
     if simulated is not None and np.isnan(simulated[-1]).any():
         last = comparison.times[np.isfinite(simulated).all(1)].max(initial=times[0])
-        title += f" (diverges at {last:.4g})"
-    _title(column[0], title)
+        heading += f" (diverges at {last:.4g})"
+    title(column[0], heading)
     _legend(column[0])
 
 
 def _draw_portrait(comparison: Comparison, system: System, panel: SubFigure) -> None:
     axes, names, is_map = panel.subplots(), comparison.names, system.signature.kind == "map"
     if len(names) == 1:
-        title, labels = "Return map", [f"{_short(names[0])}[k]", f"{_short(names[0])}[k+1]"]
+        heading, labels = "Return map", [f"{_short(names[0])}[k]", f"{_short(names[0])}[k+1]"]
     else:
-        title = "Phase portrait"
+        heading = "Phase portrait"
         # A position against its velocity, or else the first variable against the second or third.
         partner = len(names) // 2 if system.signature.order == 2 else min(2, len(names) - 1)
         labels = [_short(names[0]), _short(names[partner])]
@@ -124,7 +129,7 @@ def _draw_portrait(comparison: Comparison, system: System, panel: SubFigure) -> 
     axes.set(xlim=_limits(data[0], simulated[0]), ylim=_limits(data[1], simulated[1]))
     axes.set_xlabel(labels[0], **PLAIN)
     axes.set_ylabel(labels[1], **PLAIN)
-    _title(axes, title)
+    title(axes, heading)
 
 
 def _draw_correlations(comparison: Comparison, signature: Signature, panel: SubFigure) -> None:
@@ -140,7 +145,7 @@ def _draw_correlations(comparison: Comparison, signature: Signature, panel: SubF
     axes.margins(y=0.2)
     axes.set_xlabel("samples by which the input came earlier")
     axes.set_ylabel(f"correlation with the error of {_short(comparison.names[0], 12)}", **PLAIN)
-    _title(axes, "Residual against input")
+    title(axes, "Residual against input")
 
 
 def _draw_agreement(comparison: Comparison, panel: SubFigure) -> None:
@@ -151,7 +156,7 @@ def _draw_agreement(comparison: Comparison, panel: SubFigure) -> None:
     axes.plot(ends, ends, lw=0.8, color=GREY)
     axes.set_xlabel(f"{_short(comparison.names[0])}, data", **PLAIN)
     axes.set_ylabel(f"{_short(comparison.names[0])}, model", **PLAIN)
-    _title(axes, "Model against data")
+    title(axes, "Model against data")
 
 
 def _draw_coefficients(system: System, report: Report, panel: SubFigure) -> None:
@@ -170,7 +175,9 @@ def _draw_coefficients(system: System, report: Report, panel: SubFigure) -> None
         axes.errorbar(value, row, xerr=margin if known else None, fmt="o", ms=4, capsize=3, c=BLUE)
         note = f"{value:.4g} ± {float(f'{margin:.2g}'):g}" if known else f"{value:.4g}"
         axes.text(1.02, row, note, transform=axes.get_yaxis_transform(), va="center", size=9)
-        labels.append(f"{_short(left_side(system.signature, name), 18)}:  {_short(term)}")
+        labels.append(
+            f"{_short(left_side(system.signature, name), 18)}:  {_short(shortened(term))}"
+        )
         values.append(value)
 
     axes.set_yticks(range(len(labels)), labels, **PLAIN)
@@ -185,8 +192,8 @@ def _draw_coefficients(system: System, report: Report, panel: SubFigure) -> None
         axes.set_xscale("symlog", linthresh=decade)
         axes.locator_params("x", numticks=9)
         axes.autoscale(axis="x")
-    title = "Coefficients" + (" with 95% intervals" if has_intervals else "")
-    _title(axes, title + (f", {len(labels)} of {total:,}" if total > len(labels) else ""))
+    heading = "Coefficients" + (" with 95% intervals" if has_intervals else "")
+    title(axes, heading + (f", {len(labels)} of {total:,}" if total > len(labels) else ""))
 
 
 def _draw_growth(report: Report, panel: SubFigure) -> None:
@@ -204,7 +211,7 @@ def _draw_growth(report: Report, panel: SubFigure) -> None:
         axes.set_ylim(0, 1.1 * max(1, sizes.max()))
         axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
-    _title(axes, "Growth")
+    title(axes, "Growth")
     _legend(axes)
 
 
@@ -226,8 +233,8 @@ def _short(text: str, length: int = MAX_LABEL) -> str:
     return text if len(text) <= length else text[: length - 1] + "…"
 
 
-def _title(axes: Axes, text: str) -> None:
-    axes.set_title(text, loc="left", size=11, weight="bold")
+def title(axes: Axes, text: str) -> None:
+    axes.set_title(text, loc="left", size=11, weight="bold", **PLAIN)
 
 
 def _legend(axes: Axes) -> None:

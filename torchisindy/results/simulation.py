@@ -93,7 +93,7 @@ def simulate(
     learning = [each for each in parameters if each.requires_grad and torch.is_grad_enabled()]
     own = all(isinstance(each, nn.Parameter) for each in learning)
     only_those = own and not (start.requires_grad or first_controls.requires_grad)
-    rows = _Replayed.apply(run, *learning) if learning and only_those else run()
+    rows = Replayed.apply(run, *learning) if learning and only_those else run()
     _warn_of_divergence(rows, times, signature)
     return rows.transpose(0, 1).reshape(*batch, len(times), rows.shape[-1]).contiguous()
 
@@ -183,7 +183,7 @@ def _iterate(field: Field, start: Tensor, times: NDArray) -> Tensor:
     return torch.cat([torch.stack(rows), missing.expand(len(times) - len(rows), -1, -1)])
 
 
-class _Replayed(torch.autograd.Function):
+class Replayed(torch.autograd.Function):
     """A simulation that builds its graph only if a gradient is asked for, by running again.
 
     A model's weight always wants a gradient, yet most simulations are only looked at, and the

@@ -13,15 +13,15 @@ import torch
 from torch import Tensor
 
 from torchisindy.language.expressions import excerpt
-from torchisindy.language.signature import MAX_LAGS, Signature
+from torchisindy.language.signature import MAX_DERIVATIVE, MAX_LAGS, MAX_SPACE_AXES, Signature
 from torchisindy.language.system import System
 from torchisindy.language.terms import Equation
 from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.results.report import Report
 from torchisindy.results.schema import decode, encode
 
-# Format 2 added `constraints`, `signature.held` and `u_lags`. They have defaults, so both formats
-# are read alike.
+# Format 2 added `constraints`, and `held`, `u_lags`, `space` and `max_derivative` in the signature.
+# They have defaults, so both formats are read alike.
 FORMAT = 2
 
 # All are far above real use: 4,000 equations of 4 terms take 0.4 MB, and 32 million table entries.
@@ -149,8 +149,17 @@ def _check_description(description: Description) -> None:
     for each in signature.u_lags:
         if not each or list(each) != sorted(set(each)) or each[0] < -1 or each[-1] >= MAX_LAGS:
             raise ValueError(f"`u_lags` must rise from -1 or more to under {MAX_LAGS:,}")
+    space, derivatives = signature.space, signature.max_derivative
+    if space and not (
+        kind == "flow"
+        and len(space) <= MAX_SPACE_AXES
+        and 0 <= derivatives <= MAX_DERIVATIVE
+        and all(axis.is_sound for axis in space)
+    ):
+        raise ValueError("`space` and `max_derivative` are not those of a PDE")
     taps = signature.taps
     n_factors = len(signature.variables) * order * lags + len(taps) + len(functions)
+    n_factors *= math.comb(len(space) + derivatives, len(space)) if space else 1
     if n_factors > MAX_FACTORS:
         raise ValueError(f"it has {n_factors:,} factors, and the limit is {MAX_FACTORS:,}")
     lagged = sum(len(signature.controls[control]) for control, _ in taps)

@@ -25,7 +25,7 @@ def signed_sum(summands: Iterable[tuple[float, str]]) -> str:
 
 
 def left_side(signature: Signature, name: str) -> str:
-    return _LEFT_SIDES[signature.kind].format(name)
+    return f"{name}_t" if signature.space else _LEFT_SIDES[signature.kind].format(name)
 
 
 def equation_lines(system: System) -> list[str]:

@@ -1,9 +1,9 @@
 """What the user allows and demands of each equation."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from math import isfinite
+from math import ceil, isfinite
 from numbers import Real
 from typing import Any
 
@@ -39,6 +39,9 @@ class Rules:
     tolls: dict[int, float] = field(default_factory=dict)
     """What a model pays for using a function that was searched for, or that holds numbers."""
     constraints: Constraints | None = None
+    orders: dict[int, int] = field(default_factory=dict)
+    """Of the factors that are derivatives in space."""
+    max_derivative: int = 0
 
     @cached_property
     def factors(self) -> list[int]:
@@ -48,12 +51,35 @@ class Rules:
         """Whether a search may choose `term`. Required terms need no permission."""
         return (
             self.grows
-            and len(term) <= self.max_degree
+            and self.is_small(term)
             and term not in self.exclude.get(equation, ())
             and self.unusable.isdisjoint(term)
             and self.forgotten.isdisjoint(term)
             and self.is_reduced(term)
         )
+
+    def degree(self, term: Term) -> int:
+        """Each derivative counts as one more."""
+        return (
+            len(term) + sum(self.orders.get(factor, 0) for factor in term)
+            if self.orders
+            else len(term)
+        )
+
+    def is_small(self, term: Term) -> bool:
+        return len(term) <= self.max_degree and self.degree(term) - len(term) <= self.max_derivative
+
+    @cached_property
+    def breadth(self) -> int:
+        """The ways to raise a degree by one: by a factor, or by a derivative along an axis."""
+        plain, slopes = len(self.factors) - len(self.orders), list(self.orders.values()).count(1)
+        return plain + ceil(slopes / max(plain, 1))
+
+    def in_space(self, signature: Signature) -> "Rules":
+        """With the derivatives among its inputs known as such, if it is a PDE's."""
+        jets = enumerate(signature.jets if signature.space else ())
+        orders = {f: order for f, jet in jets if (order := sum(jet.orders[1:]))}
+        return replace(self, orders=orders, max_derivative=signature.max_derivative)
 
     def is_reduced(self, term: Term) -> bool:
         """False where an identity, or a factor's few levels, make `term` a sum of others."""
@@ -107,7 +133,7 @@ def make_rules(
         if both := banned.intersection(rules.required(e)):
             term = vocabulary.spell(min(both))
             raise ValueError(f"{term} is both required in and excluded from {names[e]}")
-    return rules
+    return rules.in_space(signature)
 
 
 def as_texts(argument: str, given: Any) -> Sequence[str]:

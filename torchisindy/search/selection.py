@@ -34,7 +34,7 @@ def term_prices(
 ) -> np.ndarray:
     """(problems, terms), for terms of this `degree`. `Selection` has the formula."""
     degrees = range(degree.max(initial=0) + 1)
-    rivals = np.array([log(count_monomials(len(rules.factors), d)) for d in degrees])
+    rivals = np.array([log(count_monomials(rules.breadth, d)) for d in degrees])
     for_degree = 2 * rivals[degree] + DEGREE_PRICE * degree + log(rules.n_equations)
     for_rows = np.minimum(2 * np.log(rows), ROW_PRICE_CAP)
     return for_degree + (for_rows + rows * np.log1p(tolerance))[:, None]
@@ -64,7 +64,7 @@ class Selection:
         gram, self.norms = self.moments.standardised()
         self.degree = np.full(self.known.shape, -1)
         for row, columns in zip(self.degree, moments.columns, strict=True):
-            row[: len(columns)] = [len(term) for _, term in columns]
+            row[: len(columns)] = [rules.degree(term) for _, term in columns]
 
         # The constant is often among the columns only to centre the others.
         equations = chain(*moments.equations)

@@ -49,7 +49,7 @@ class LossSolver(TrainedSolver):
             fixed=fixed,
             settled=frozenset(given),
         )
-        search = Search.start(rules)
+        search = Search.start(rules.in_space(signature))
         search.equations = [
             found | known for found, known in zip(equations, search.equations, strict=True)
         ]

@@ -28,19 +28,31 @@ _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 
 
 def load_npy(path: Path, options: Options) -> Sheet:
+    return _single(npy_array(path), [])
+
+
+def load_npz(path: Path, options: Options) -> Sheet:
+    return _assemble(*npz_arrays(path), options)
+
+
+def load_mat(path: Path, options: Options) -> Sheet:
+    return _assemble(*mat_arrays(path), options)
+
+
+def npy_array(path: Path) -> np.ndarray:
     with path.open("rb") as stream:
         if _declared(stream)[1].hasobject:
             raise ValueError("it holds pickled Python objects, which are never loaded")
     with parsing("a .npy file"):
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
-    return _single(array, [])
+        return np.load(path, mmap_mode="r", allow_pickle=False)
 
 
-def load_npz(path: Path, options: Options) -> Sheet:
+def npz_arrays(path: Path) -> tuple[Arrays, list[str]]:
+    """With the names of whatever else it holds."""
     arrays: Arrays = {}
     others = []
     values = 0
-    with ZipFile(path) as archive:
+    with path.open("rb") as file, _opened(file) as archive:
         check_unpacked_size(archive, MAX_BYTES)
         for member in archive.namelist():
             name = member.removesuffix(".npy")
@@ -56,10 +68,15 @@ def load_npz(path: Path, options: Options) -> Sheet:
                 with parsing("an .npz file"):
                     stream.seek(0)
                     arrays[name] = npy.read_array(stream, allow_pickle=False)
-    return _assemble(arrays, others, options)
+    return arrays, others
 
 
-def load_mat(path: Path, options: Options) -> Sheet:
+def _opened(file: IO[bytes]) -> ZipFile:
+    with parsing("an .npz file"):
+        return ZipFile(file)
+
+
+def mat_arrays(path: Path) -> tuple[Arrays, list[str]]:
     from scipy.io import loadmat, whosmat  # slow to import, and seldom needed
 
     with path.open("rb") as stream:
@@ -70,7 +87,7 @@ def load_mat(path: Path, options: Options) -> Sheet:
         with parsing("a .mat file"):
             loaded = loadmat(stream, variable_names=list(sizes))
             arrays = {name: np.asarray(loaded[name]) for name in sizes}
-    return _assemble(arrays, [name for name, *_ in contents if name not in sizes], options)
+    return arrays, [name for name, *_ in contents if name not in sizes]
 
 
 def _declared(stream: IO[bytes]) -> tuple[int, np.dtype]:
@@ -131,7 +148,7 @@ def _assemble(stored: Arrays, others: list[str], options: Options) -> Sheet:
     if not arrays or (options.key is not None and options.key not in arrays):
         asked = "it holds nothing that is" if options.key is None else f"--key {options.key} is not"
         raise ValueError(
-            f"{asked} a vector or matrix of numbers; it has {_inventory(arrays) or 'none'}"
+            f"{asked} a vector or matrix of numbers; it has {inventory(arrays) or 'none'}"
             + (f", and {listed(others)} of other kinds" if others else "")
         )
 
@@ -148,7 +165,7 @@ def _assemble(stored: Arrays, others: list[str], options: Options) -> Sheet:
     lengths = {len(arrays[name]) for name in vectors}
     fits = len(lengths) == 1 and all(lengths & set(arrays[name].shape) for name in matrices)
     if len(matrices) > 1 or not fits or any(arrays[name].dtype.names for name in matrices):
-        raise ValueError(f"{_inventory(arrays)} do not make one table; pick an array with --key")
+        raise ValueError(f"{inventory(arrays)} do not make one table; pick an array with --key")
 
     parts = [arrays[name] for name in vectors]
     for name in matrices:
@@ -186,12 +203,12 @@ def _choose(arrays: Arrays, time: str | None, options: Options) -> list[str]:
     if names and not timed:
         raise ValueError(
             f"{quoted(time)} has {len(arrays[time])} times, which does not fit "
-            f"{_inventory({name: arrays[name] for name in names})}; "
+            f"{inventory({name: arrays[name] for name in names})}; "
             "pick an array with --key and pass --no-time or another --time"
         )
     return [time, *(names if options.columns == names else timed)]
 
 
-def _inventory(arrays: Arrays) -> str:
+def inventory(arrays: Arrays) -> str:
     shapes = [f"{quoted(n)} ({' x '.join(map(str, array.shape))})" for n, array in arrays.items()]
     return ", ".join(shapes[:12]) + (", ..." if len(shapes) > 12 else "")

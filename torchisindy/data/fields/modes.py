@@ -1,0 +1,89 @@
+"""The matrices of one axis of a tile: test functions for the weak form, and smoothed derivatives.
+
+Test functions are sums of narrow bumps `(1 - s^2)^p`, so they vanish at the ends and need no
+boundary condition. Of all such sums they are the smoothest orthonormal ones, like the modes of a
+clamped beam. Noise then leaves their rows, and those of their derivatives, nearly uncorrelated.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import Polynomial, legendre
+
+from torchisindy.data.noise import VELOCITY_DEGREE
+from torchisindy.data.stencils import differentiator
+
+# A bump's power p, and its half-width: in points at least, and in half-periods of the last mode.
+POWER, NARROWEST, HALF_PERIODS = 10, 8, 1.2
+# The bumps that start within a half-width. With fewer, their sums would ripple.
+OVERLAP = 5
+# Each sampled kernel is corrected to differentiate polynomials of this degree exactly.
+EXACT_DEGREE = 8
+# A smoother passes this multiple of the signal's bandwidth.
+PASSED = 2.0
+
+
+class Modes:
+    def __init__(self, x: np.ndarray, band: float, count: int, highest: int) -> None:
+        """Up to `count` on the points `x`, for a signal of this `band` and `highest` derivative."""
+        self.x, self.band, self._smoothers = x, band, dict[int, np.ndarray]()
+        half = max(min(max(HALF_PERIODS * len(x) / count, NARROWEST), len(x) / 3.5), 4)
+        kernels = _kernels(len(x), min(round(half), (len(x) - 1) // 2), max(highest, 1))
+        sizes, axes = np.linalg.eigh(kernels[0] @ kernels[0].T)
+        whiten = (axes[:, (real := sizes > 1e-10 * sizes[-1])] / np.sqrt(sizes[real])).T
+        steepest = whiten @ kernels[-1]
+        by_roughness = np.linalg.eigh(steepest @ steepest.T)[1].T
+        self.rows = by_roughness[: min(count, max(2 * len(whiten) // 3, 1))] @ whiten @ kernels
+        """(orders, modes, points): from samples to the weighted sums of that derivative."""
+        self.rows /= (np.ptp(x) / (len(x) - 1)) ** np.arange(len(kernels))[:, None, None]
+        if not _is_even(x):  # A spline takes each term to even points, after its powers are taken.
+            from scipy.interpolate import make_interp_spline
+
+            self.rows @= make_interp_spline(x, np.eye(len(x)), 5)(np.linspace(x[0], x[-1], len(x)))
+
+    @cached_property
+    def inner(self) -> np.ndarray:
+        """(orders, orders, modes): the covariance of a mode's rows under white noise."""
+        return np.einsum("amp,bmp->abm", self.rows, self.rows)
+
+    def smoother(self, order: int) -> np.ndarray:
+        """(points, points): that derivative of a local polynomial (Savitzky and Golay, 1964)."""
+        if order not in self._smoothers:
+            self._smoothers[order] = smoother(self.x, order, self.band)
+        return self._smoothers[order]
+
+
+def smoother(x: np.ndarray, order: int, band: float) -> np.ndarray:
+    reach = ((VELOCITY_DEGREE + 1) / (PASSED * max(band, 1e-3)) + 4.6) / 3.2  # Schafer, 2011.
+    reach = max(min(int(reach), len(x) // 8, 32), VELOCITY_DEGREE // 2)
+    if not _is_even(x) or len(x) < 2 * reach + 1:
+        return differentiator(x[None], order, reach, VELOCITY_DEGREE)[0]
+    # On an even axis, all rows but those near the ends are alike.
+    [rules] = differentiator(x[None, : 2 * reach + 1], order, reach, VELOCITY_DEGREE)
+    points, matrix = np.arange(len(x)), np.zeros((len(x), len(x)))
+    first = (points - reach).clip(0, len(x) - len(rules))
+    matrix[points[:, None], first[:, None] + np.arange(len(rules))] = rules[points - first]
+    return matrix
+
+
+def _kernels(points: int, half: int, highest: int) -> np.ndarray:
+    """(orders, bumps, points), for a step of 1.
+
+    By parts, `b * f^(d)` has the integral of `(-1)^d b^(d) * f`.
+    """
+    spacing, s = max(half // OVERLAP, 1), np.linspace(-1, 1, 2 * half + 1)
+    firsts = np.arange((points - 1 - 2 * half) % spacing // 2, points - 2 * half, spacing)
+    bump, degree = Polynomial([1, 0, -1]) ** min(POWER, half + 2), min(EXACT_DEGREE, 2 * half - 2)
+    tests = legendre.legvander(s, degree)
+    shapes = tests * (1 - s[:, None] ** 2) ** 2  # The correction is itself smooth.
+    kernels = np.zeros((1 + highest, len(firsts), points))
+    for order, kernel in enumerate(kernels):
+        rough = (-1) ** order * bump.deriv(order)(s)
+        slopes = legendre.legval(s, legendre.legder(np.eye(degree + 1), order))
+        exact = rough + shapes @ np.linalg.solve(tests.T @ shapes, slopes @ bump(s) - rough @ tests)
+        np.put_along_axis(kernel, firsts[:, None] + np.arange(len(s)), exact / half**order, axis=1)
+    return kernels
+
+
+def _is_even(x: np.ndarray) -> bool:
+    return bool(np.ptp(np.diff(x)) <= 1e-9 * np.ptp(x))

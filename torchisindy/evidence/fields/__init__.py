@@ -1,0 +1,1 @@
+"""Fields as evidence: the weak form of a PDE."""

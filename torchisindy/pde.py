@@ -1,0 +1,256 @@
+"""The model of a PDE: a layer from fields to their rates."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, NoReturn, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchisindy.data.fields.record import (
+    axis_of,
+    check_names,
+    coordinates,
+    read_space,
+)
+from torchisindy.data.record import check_count
+from torchisindy.errors import FitWarning
+from torchisindy.language.signature import MAX_DERIVATIVE, Axis, Signature
+from torchisindy.language.system import System, Written, read_equations
+from torchisindy.language.terms import Equation
+from torchisindy.language.vocabulary import Vocabulary
+from torchisindy.model import ISINDy
+from torchisindy.nn.precision import widened, widest, without_autocast
+from torchisindy.results import storage
+from torchisindy.results.arguments import listing
+from torchisindy.results.fields.arguments import given_in_time, measured, regridded, stacked
+from torchisindy.results.fields.operators import difference_matrix, moving, with_boundaries
+from torchisindy.results.fields.simulation import Lines
+from torchisindy.results.integration import integrate
+from torchisindy.results.simulation import Replayed
+from torchisindy.tensors import along, to_numpy
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The layer differentiates by dense matrices, which suit a GPU up to this many points on an axis.
+MAX_AXIS_POINTS = 8192
+
+
+class PDE(ISINDy):
+    """Sparse PDEs as a layer, from fields `(..., states, *grid)` to their rates.
+
+    Derivatives are factors, such as `u_xx`. Each equation starts with the constant and every
+    factor, at zero, and `ExpandPrune` grows it.
+
+    Args:
+        fields: The names of those that have an equation.
+        space: The axes in order, each with a step or coordinates.
+        given: The names of fields that have none.
+        order: 2 adds the states `u_dot`, ... after the fields.
+        boundary: "periodic", "fixed" or "no-flux", a pair for the two ends, or a dict by axis.
+    """
+
+    def __init__(
+        self,
+        fields: str | Sequence[str],
+        space: Mapping[str, Any],
+        *,
+        given: str | Sequence[str] = (),
+        order: int = 1,
+        max_degree: int = 5,
+        max_derivative: int = MAX_DERIVATIVE,
+        functions: Sequence[str] = (),
+        boundary: Any = "periodic",
+    ) -> None:
+        check_count("order", order, 1, 2)
+        check_count("max_derivative", max_derivative, 0, MAX_DERIVATIVE)
+        axes = with_boundaries(
+            tuple(axis_of(*each) for each in read_space(space).items()), boundary
+        )
+        own, known = ((each,) if isinstance(each, str) else tuple(each) for each in (fields, given))
+        signature = Signature(
+            "flow", own, known, order=order, space=axes, max_derivative=max_derivative
+        )
+        check_names(signature)
+        names, functions = signature.inputs, field_vocabulary(signature, functions).functions
+        super().__init__(
+            len(names),
+            len(signature.states),
+            names=names,
+            functions=functions,
+            max_degree=max_degree,
+        )
+        self.signature = signature
+        if order == 2:
+            rates: list[Equation] = [{(len(own) + i,): 1.0} for i in range(len(own))]
+            self.rebuild(rates + [dict.fromkeys(self.library.terms, 0.0)] * len(own))
+
+    @classmethod
+    def from_equations(  # type: ignore[override]
+        cls,
+        equations: Written,
+        space: Mapping[str, Any],
+        *,
+        given: Sequence[str] = (),
+        boundary: Any = "periodic",
+    ) -> Self:
+        """A float64 model of written equations, such as `{"u": "0.1*u_xx - u*u_x"}`."""
+        names = list(equations)
+        second = names[len(names) // 2 :] == [f"{name}_dot" for name in names[: len(names) // 2]]
+        fields = names[: len(names) // 2] if second else names
+        signature = cls(fields, space, given=given, order=1 + second, boundary=boundary).signature
+        system = read_equations(equations, signature)
+        degrees = [len(term) for equation in system.equations for term in equation]
+        return cls.assemble(*system, max_degree=max([5, *degrees]))
+
+    def forward(self, x: Tensor, given: Tensor | None = None) -> Tensor:
+        """`given` has the shape `(..., given fields, *grid)`. A fixed wall has a rate of zero."""
+        return self._rates(x, given, self.signature)
+
+    def _rates(self, x: Tensor, given: Tensor | None, signature: Signature) -> Tensor:
+        space, channel = signature.space, -1 - len(signature.space)
+        for argument, values, names in [
+            ("x", x, signature.states),
+            ("given", given, signature.controls),
+        ]:
+            shape = (0,) if values is None else values.shape[channel:][: -len(space)]
+            if shape != (len(names),):
+                raise ValueError(
+                    f"`{argument}` must have the shape (..., {len(names)}, "
+                    f"{', '.join(axis.name for axis in space)}), for {listing(names) or 'no field'}"
+                )
+        rows, inputs = (
+            [*widened(x).unbind(channel), *(() if given is None else given.unbind(channel))],
+            [],
+        )
+        with without_autocast(x):
+            for row, orders in signature.grid_inputs:
+                values = rows[row].to(rows[0]).expand_as(rows[0])
+                for a, (axis, order) in enumerate(
+                    zip(space, orders, strict=True), values.ndim - len(space)
+                ):
+                    if order:
+                        values = along(
+                            _matrix(axis, values.shape[a], order, values.dtype, values.device),
+                            values,
+                            a,
+                        )
+                inputs.append(values)
+        rates = self.head(self.library(torch.stack(inputs).movedim(0, -1))).movedim(-1, channel)
+        mask = moving(space, x.shape[channel + 1 :])
+        return rates if mask.all() else rates * torch.from_numpy(mask).to(rates.device)
+
+    def predict(self, x: Any, given: Any = None) -> NDArray:
+        """The rates as an array, shaped as `simulate` shapes its states."""
+        like, signature = widest(self.head.weight.device), self.signature
+        states, bare = stacked("x", x, signature.states, signature)
+        known = stacked("given", given, signature.controls, signature)[0].to(like)
+        with torch.no_grad():
+            rates = self(states.to(like), known if signature.controls else None)
+        return to_numpy(rates.squeeze(-1 - len(signature.space)) if bare else rates)
+
+    def simulate(
+        self, x0: Any, t: Any, given: Any = None, *, boundary: Any = None, space: Any = None
+    ) -> Tensor:
+        """The states `(times, states, *grid)` from `x0`, which is `(states, *grid)` or a dict.
+
+        A lone field given as `(*grid)` comes back as `(times, *grid)`. Given fields are constant,
+        or have a frame for each time. `boundary` and `space` replace the model's own. After a
+        divergence the frames are NaN, with a `FitWarning`.
+        """
+        signature, weight = regridded(self.signature, space, boundary), self.head.weight
+        start, bare = stacked("x0", x0, signature.states, signature)
+        start = start.to(weight.device, widened(weight[:0]).dtype)
+        if start.ndim != 1 + len(signature.space) or not start.isfinite().all():
+            raise ValueError("`x0` must be one frame of finite values")
+        times = coordinates("`t`", t, np.size(t)) if np.size(t) > 1 else np.ravel(t).astype(float)
+        known = given_in_time(
+            stacked("given", given, signature.controls, signature)[0], times, start.shape[1:]
+        )
+
+        def field(time: float, y: Tensor, _: Any) -> Tensor:
+            fields = y.new_tensor(known(times[0] + time)).view(-1, *start.shape[1:])
+            return self._rates(y.view(-1, *start.shape), fields, signature).flatten(1)
+
+        def run() -> Tensor:
+            if torch.is_grad_enabled() and any(each.requires_grad for each in learning):
+                return integrate(field, start.reshape(1, -1), times - times[0], False).view(
+                    -1, *start.shape
+                )
+            system = System(signature, self.vocabulary, self.equations())
+            path = Lines(system, start.shape[1:], known).path(to_numpy(start), times)
+            return torch.from_numpy(path).to(start.dtype).to(start.device)
+
+        learning = [each for each in [start, *self.parameters()] if each.requires_grad]
+        path = Replayed.apply(run, *learning) if learning and torch.is_grad_enabled() else run()
+        if (lost := to_numpy(path.flatten(1).isnan().any(1))).any():
+            warnings.warn(
+                f"the simulation diverged after t = {times[lost.argmax() - 1]:.6g}: later frames "
+                "are NaN. Check the boundaries, and that the grid is fine enough",
+                FitWarning,
+                stacklevel=2,
+            )
+        return path[:, 0] if bare else path
+
+    def plot(  # type: ignore[override]
+        self,
+        fields: Any = None,
+        t: Any = None,
+        given: Any = None,
+        path: storage.FilePath | None = None,
+    ) -> "Figure":
+        """One sheet of pictures, saved if `path` is given. With one run, it shows the fit too."""
+        from torchisindy.results.fields.plots import field_sheet
+
+        redrawn = None
+        if fields is not None:
+            run = measured(self.signature, fields, t, given)
+            with torch.no_grad(), warnings.catch_warnings(action="ignore", category=FitWarning):
+                redrawn = run, to_numpy(self.simulate(run.start, run.times, run.given or None))
+        figure = field_sheet(self._system(), self.report, redrawn)
+        if path is not None:
+            figure.savefig(path)
+        return figure
+
+    def _not_for_fields(self, *_: Any, **__: Any) -> NoReturn:
+        raise NotImplementedError(
+            "this is for ordinary equations: a PDE has `simulate` and `predict`"
+        )
+
+    free_run = linearize = to_numpy = _not_for_fields
+
+
+def load(path: storage.FilePath) -> ISINDy:
+    """Read a file written by `save`. Nothing in the file is run as code."""
+    system, description, dtype = storage.load(path)
+    model = (PDE if system.signature.space else ISINDy).assemble(
+        *system, description.max_degree, dtype
+    )
+    model.report, model.constraints = description.report, description.constraints
+    return model
+
+
+def field_vocabulary(signature: Signature, functions: Sequence[str]) -> Vocabulary:
+    """A bare name, such as "sin", stands for that function of each field, and of no derivative."""
+    fields, texts = (
+        signature.variables + signature.controls,
+        [functions] if isinstance(functions, str) else functions,
+    )
+    each = (Vocabulary(fields if text.isidentifier() else signature.inputs, text) for text in texts)
+    return Vocabulary(signature.inputs, [text for one in each for text in one.functions])
+
+
+@lru_cache(32)
+def _matrix(axis: Axis, count: int, order: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    if count > MAX_AXIS_POINTS:
+        raise ValueError(
+            f"the axis {axis.name} has {count:,} points, and the limit is {MAX_AXIS_POINTS:,}"
+        )
+    with torch.inference_mode(False):  # It is kept, and may serve a gradient later.
+        return (
+            torch.from_numpy(difference_matrix(axis, count, order).toarray()).to(dtype).to(device)
+        )

@@ -1,0 +1,1 @@
+"""Derivatives on a grid, and simulations and pictures of a PDE."""

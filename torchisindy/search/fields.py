@@ -1,0 +1,152 @@
+"""The search for a PDE: its candidates, its source of evidence, and its solver."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import chain
+from math import prod
+
+import numpy as np
+
+from torchisindy.data.fields.tiles import TILE_POINTS, Tile
+from torchisindy.evidence.fields.evidence import FieldEvidence, Sums
+from torchisindy.evidence.fields.patch import Layout, Patch
+from torchisindy.evidence.misfit import EXCESS, strict
+from torchisindy.evidence.moments import with_constant
+from torchisindy.evidence.protocol import Evidence
+from torchisindy.language.calculus import Calculus
+from torchisindy.language.terms import CONSTANT, Term, divisors, in_order, multiply, without
+from torchisindy.search.direct import BestSubset
+from torchisindy.search.selection import Selection
+from torchisindy.search.stages import Search, Solution
+
+# All terms up to some degree are candidates, if they are no more than these: at first, and later.
+FIRST, LATER = 24, 90
+# The points that the terms are chosen on. The last stages see all.
+SEARCHED_POINTS = 2 * TILE_POINTS
+# Terms are refused together if noise makes up this share of some combination of them.
+MOSTLY_NOISE = 0.75
+
+
+@dataclass
+class FieldSearch(Search):
+    """A child has one more field, or one more derivative."""
+
+    calculus: Calculus = field(init=False)
+    expanding: bool = True
+
+    def expand(self, evidence: Evidence) -> dict[int, list[Term]]:
+        rules, whole = self.rules, self._whole() if self.expanding else []
+        found = {}
+        for e in self.open:
+            near = [*self.equations[e], *self.runners_up.get(e, ())]
+            children = chain(*map(self._relatives, self.equations[e] if self.expanding else ()))
+            allowed = (term for term in chain(whole, near, children) if rules.allows(e, term))
+            found[e] = [*self.equations[e], *rules.required(e), *allowed]
+        return with_constant(found)
+
+    def _whole(self) -> list[Term]:
+        """Every derivative of a field, and all terms up to the degree that there is room for."""
+        rules, room = self.rules, LATER if self.stages else FIRST
+        by_degree: list[set[Term]] = [{CONSTANT}]
+        steps = [(f, rules.degree((f,))) for f in rules.factors]
+        for degree in range(1, rules.max_degree + rules.max_derivative + 1):
+            new = {multiply(t, f) for f, k in steps if k <= degree for t in by_degree[degree - k]}
+            new = set(filter(rules.is_small, new))
+            if degree > 3 and len(new) + sum(map(len, by_degree)) > room:
+                break
+            by_degree.append(new)
+        terms = list(chain(*by_degree))
+        jets = self.calculus.jets
+        return terms + [
+            (f,) for f in rules.factors if f < len(jets) and jets[f].source < self.calculus.evolving
+        ]
+
+    def _relatives(self, term: Term) -> Iterator[Term]:
+        yield from divisors(term)
+        yield from (multiply(term, f) for f in self.rules.factors if f not in self.rules.orders)
+        for f in set(term):
+            for axis in range(len(self.calculus.none)):
+                # The product rule makes siblings: u*u_xx and u_x^2 come together.
+                lower = self.calculus.derivative(f, axis, -1)
+                parents = [term] + ([] if lower is None else [multiply(without(term, f), lower)])
+                for parent, g in [(each, g) for each in parents for g in set(each)]:
+                    if (slope := self.calculus.derivative(g, axis)) is not None:
+                        yield multiply(without(parent, g), slope)
+
+    @property
+    def _exhaustive(self) -> bool:
+        return True  # There is nothing further to look ahead to.
+
+
+class Fields(BestSubset):
+    """The `Source` and `Solver` of a search on fields."""
+
+    latest: FieldEvidence
+    misfit: list[int] | None = None
+
+    def __init__(self, layout: Layout, tiles: list[Tile]) -> None:
+        self.layout, self.tiles, self.whole = layout, tiles, False
+        share = SEARCHED_POINTS / sum(prod(tile.shape) for tile in tiles)
+        count = min(max(int(share * len(tiles)), 2), len(tiles))
+        # An irrational stride avoids tiles that lie in a line, or all in the record's quiet end.
+        chosen = np.argsort(np.arange(len(tiles)) * 0.618034 % 1)[:count]
+        self.patches = [Patch(layout, tiles[k]) for k in sorted(chosen)]
+
+    def evidence(self, search: Search, whole: bool | None = None) -> FieldEvidence:
+        tiles = self.tiles if (self.whole if whole is None else whole) else None
+        self.latest = FieldEvidence(self.layout, self.patches, search.equations, tiles)
+        return self.latest
+
+    def review(self, search: Search) -> None:
+        """Once the survivors repeat: a higher price where they leave misfit, and then all tiles."""
+        if not search.open and self.misfit is None:
+            self.misfit = [e for e, excess in self.latest.excess.items() if excess > EXCESS]
+            if self.misfit:
+                search.reopen()
+        if not (search.open or self.whole) and len(self.patches) < len(self.tiles):
+            assert isinstance(search, FieldSearch)
+            self.whole, search.expanding = True, False
+            search.reopen()
+
+    def finish(self, search: Search) -> Solution:
+        assert self._stage is not None
+        (dictionaries, _), evidence, self._stage = self._stage, self.latest, None
+        sums = evidence.sums(dictionaries)
+        moments = evidence.of_sums(dictionaries, sums, corrected=True)
+        selection = Selection(strict(moments, search.current, self.misfit or ()), search.rules)
+        chosen = selection.best(search.current)
+        while (refused := _mostly_noise(selection, chosen, list(sums.values()))).any():
+            selection.usable &= ~refused
+            selection.problems.price[refused] = np.inf
+            chosen = selection.best({})
+        # The correction for noise is weaker among many columns, so the survivors get their own.
+        kept = {
+            e: in_order(terms) or [CONSTANT]
+            for e, terms in search.settle(selection, chosen).items()
+        }
+        own = {e: sums[e].of([list(dictionaries[e]).index(term) for term in kept[e]]) for e in kept}
+        final = Selection(evidence.of_sums(kept, own, corrected=True), search.rules)
+        return Solution(dictionaries, final.refit(final.mask(selection.refit(chosen))), evidence)
+
+
+def _mostly_noise(selection: Selection, chosen: np.ndarray, sums: list[Sums]) -> np.ndarray:
+    """The dearest term of any combination that is no larger than its noise, such as u_x + v_y.
+
+    Once the noise is taken out, nothing is left to hold its coefficient.
+    """
+    from scipy.linalg import eigh
+
+    refused = np.zeros_like(chosen)
+    for p, (gram, noise, _) in enumerate(sums):
+        places = np.flatnonzero(chosen[p] & ~selection.problems.forced[p])
+        if len(places):
+            block, norms = np.ix_(1 + places, 1 + places), np.sqrt(gram.diagonal()[1 + places])
+            units = np.outer(norms, norms)
+            shares, axes = eigh(
+                noise[block] / units, gram[block] / units + 1e-12 * np.eye(len(places))
+            )
+            involved = places[np.abs(axes[:, -1]) > 0.3 * np.abs(axes[:, -1]).max()]
+            refused[p, max(involved, key=selection.problems.price[p].__getitem__)] = (
+                shares[-1] > MOSTLY_NOISE
+            )
+    return refused
