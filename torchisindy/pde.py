@@ -28,8 +28,7 @@ from torchisindy.results import storage
 from torchisindy.results.arguments import listing
 from torchisindy.results.fields.arguments import given_in_time, measured, regridded, stacked
 from torchisindy.results.fields.operators import difference_matrix, moving, with_boundaries
-from torchisindy.results.fields.simulation import Lines
-from torchisindy.results.integration import integrate
+from torchisindy.results.fields.simulation import TOLERANCE, Lines
 from torchisindy.results.simulation import Replayed
 from torchisindy.tensors import along, to_numpy
 
@@ -172,15 +171,16 @@ class PDE(ISINDy):
             stacked("given", given, signature.controls, signature)[0], times, start.shape[1:]
         )
 
-        def field(time: float, y: Tensor, _: Any) -> Tensor:
-            fields = y.new_tensor(known(times[0] + time)).view(-1, *start.shape[1:])
-            return self._rates(y.view(-1, *start.shape), fields, signature).flatten(1)
+        def rates(time: Tensor, x: Tensor) -> Tensor:
+            fields = x.new_tensor(known(time.item())).view(-1, *start.shape[1:])
+            return self._rates(x, fields, signature)
 
         def run() -> Tensor:
-            if torch.is_grad_enabled() and any(each.requires_grad for each in learning):
-                return integrate(field, start.reshape(1, -1), times - times[0], False).view(
-                    -1, *start.shape
-                )
+            if torch.is_grad_enabled() and learning:
+                from torchdiffeq import odeint
+
+                error = TOLERANCE * (start.abs().max().item() or 1.0)
+                return odeint(rates, start, start.new_tensor(times), rtol=TOLERANCE, atol=error)
             system = System(signature, self.vocabulary, self.equations())
             path = Lines(system, start.shape[1:], known).path(to_numpy(start), times)
             return torch.from_numpy(path).to(start.dtype).to(start.device)

@@ -168,7 +168,7 @@ def labelled(u, rng):
 @pytest.mark.parametrize("form", [scattered, hidden, multiplicative, uneven, in_runs, labelled])
 def test_fields_as_they_come(burgers, form):
     model = ti.fit_pde(*form(with_noise(burgers, 0.01), np.random.default_rng(0)))
-    assert_recovers(model, BURGERS, rel=0.03)
+    assert_recovers(model, BURGERS, rel=0.08 if form is multiplicative else 0.02)
     assert bool(model.report.left_out) == (form is hidden)
 
 

@@ -19,7 +19,7 @@ from torchisindy.search.fields import Fields, FieldSearch
 from torchisindy.search.selection import Selection
 
 # A term could be replaced if this few others account for all but this share of it, within noise.
-MOST_RIVALS, TIGHT = 6, 3e-4
+MOST_RIVALS, TIGHT = 6, 1e-4
 # On clean fields, a share below this is the error of the grid.
 RESOLVED = 1e-8
 # Misfit below this share of the target is no news.

@@ -142,7 +142,8 @@ def simulate_fields(
     axes_of = dict(zip(["t", *names], [times, *run.space], strict=True))
     if output is not None and output.suffix.lower() == ".npz":
         arrays: dict[str, Any] = dict(zip(signature.states, path.swapaxes(0, 1), strict=True))
-        np.savez(output, **(arrays | axes_of))
+        arrays.update(axes_of)
+        np.savez(output, **arrays)
         return
     index = pd.MultiIndex.from_product(list(axes_of.values()), names=list(axes_of))
     values = np.moveaxis(path, 1, -1).reshape(len(index), -1)

@@ -25,6 +25,8 @@ FIRST, LATER = 24, 90
 SEARCHED_POINTS = 2 * TILE_POINTS
 # Terms are refused together if noise makes up this share of some combination of them.
 MOSTLY_NOISE = 0.75
+# Weights are stale if a coefficient has since moved by this share. So many stages may renew them.
+STALE, REWEIGHINGS = 0.2, 8
 
 
 @dataclass
@@ -100,7 +102,9 @@ class Fields(BestSubset):
     def review(self, search: Search) -> None:
         """Once the survivors repeat: a higher price where they leave misfit, and then all tiles."""
         if not search.open and self.misfit is None:
-            self.misfit = [e for e, excess in self.latest.excess.items() if excess > EXCESS]
+            self.misfit = [
+                e for e, excess in self.evidence(search).excess.items() if excess > EXCESS
+            ]
             if self.misfit:
                 search.reopen()
         if not (search.open or self.whole) and len(self.patches) < len(self.tiles):
@@ -126,7 +130,17 @@ class Fields(BestSubset):
         }
         own = {e: sums[e].of([list(dictionaries[e]).index(term) for term in kept[e]]) for e in kept}
         final = Selection(evidence.of_sums(kept, own, corrected=True), search.rules)
-        return Solution(dictionaries, final.refit(final.mask(selection.refit(chosen))), evidence)
+        survivors = final.refit(final.mask(selection.refit(chosen)))
+        moved = [
+            e
+            for e, equation in survivors.items()
+            if any(
+                abs(c - search.equations[e].get(t, 0)) > STALE * abs(c) for t, c in equation.items()
+            )
+        ]
+        return Solution(
+            dictionaries, survivors, evidence, moved * (len(search.stages) < REWEIGHINGS)
+        )
 
 
 def _mostly_noise(selection: Selection, chosen: np.ndarray, sums: list[Sums]) -> np.ndarray:

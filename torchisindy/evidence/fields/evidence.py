@@ -25,8 +25,8 @@ from torchisindy.language.terms import Equation, Term
 LEAST_NOISE = 1e-3
 # The share of the residual that a term must remove, since the weights are only approximate.
 TOLERANCE = 2e-3
-# The noise's bias is left in if the residual is this many times the noise: terms are missing.
-BIASED = 10.0
+# The share of the rate that an absent derivative is expected to have.
+CAUTION = 0.003
 
 
 class Sums(NamedTuple):
@@ -107,7 +107,7 @@ class FieldEvidence:
         grams, precision = np.zeros((len(sums), width, width)), 1e-14
         for gram, (e, terms) in zip(grams, dictionaries.items(), strict=True):
             own, noise, _ = sums[e]
-            if corrected and self.excess[e] < BIASED and noise.any():
+            if corrected and noise.any():
                 own = without_bias(own, noise, precision)
             units = np.array([layout.unit_of(layout.target(e)), *map(layout.unit, terms)])
             gram[: len(own), : len(own)] = own * np.outer(units, units) / units[0] ** 2
@@ -142,26 +142,27 @@ class FieldEvidence:
             values = values - c * patch.columns[term]
             for jet, each in patch.responses[term].items():
                 response[jet] = response.get(jet, 0) - c * each
-        return values, response if self.equations[e] else response | self._expected(patch, target)
+        return values, response
 
-    def _expected(self, patch: Patch, target: Jet) -> Response:
-        """With no terms yet, each of the highest derivatives might account for the whole rate."""
-        calculus, field, found = (
-            self.layout.calculus,
-            self.layout.calculus.index[Jet(target.source, self.layout.calculus.none)],
-            {},
-        )
+    def _caution(self, patch: Patch, e: int) -> np.ndarray:
+        """(rows,): the variance that the highest derivatives would bring, if they were in the law.
+
+        Without it, rows that hold only their noise would hide the derivatives that are absent.
+        """
+        layout, source = self.layout, self.layout.target(e).source
+        highest, calculus = layout.signature.max_derivative, layout.calculus
+        field, response = calculus.index[Jet(source, calculus.none)], {}
         for axis in range(1, len(patch.modes)):
-            highest = self.layout.signature.max_derivative
             if (slope := calculus.derivative(field, axis)) is not None:
                 patch.load([(field,), (slope,)])
-                each = patch.targets[target.source], patch.columns[field,], patch.columns[slope,]
+                each = patch.targets[source], patch.columns[field,], patch.columns[slope,]
                 rate, size, steepness = (np.std(values) + 1e-30 for values in each)
-                weight = rate / size * min(size / steepness, len(patch.modes[axis].x)) ** highest
-                found[Jet(target.source, raised(calculus.none, axis, highest))] = np.full(
+                length = min(size / steepness, len(patch.modes[axis].x))
+                weight = rate / size * length**highest * (CAUTION if self.equations[e] else 1)
+                response[Jet(source, raised(calculus.none, axis, highest))] = np.full(
                     SAMPLES, weight
                 )
-        return found
+        return self._variance(patch, response) if response else np.zeros(1)
 
     def _scaled(
         self, patch: Patch, responses: list[Response], least: bool
@@ -198,7 +199,7 @@ class FieldEvidence:
     def _sums(self, patch: Patch, e: int, terms: Sequence[Term]) -> Sums:
         residual, response = self._residual(patch, e)
         variance = self._variance(patch, response)
-        weights = 1 / (variance + self.misfit[e])
+        weights = 1 / (variance + self.misfit[e] + self._caution(patch, e))
         table = np.array([residual, *(patch.columns[term] for term in terms)]) * np.sqrt(weights)
         noise = np.zeros((len(table), len(table)))
         jets, responses = self._scaled(
@@ -210,7 +211,10 @@ class FieldEvidence:
                 inner = np.tensordot(inner, modes.inner, (0, 2))
             mixed = inner[_pairs(jets)] * _same_field(jets) @ responses
             noise = responses.reshape(len(table), -1) @ mixed.reshape(len(table), -1).T
-        return Sums(table @ table.T, noise, np.array([len(weights), variance @ weights]))
+        # A row that is discounted counts as less than one.
+        shares = (variance + self.misfit[e]) * weights
+        counts = np.array([shares.sum(), variance @ weights])
+        return Sums(table @ table.T, noise, counts)
 
 
 def _pairs(jets: list[Jet]) -> tuple[np.ndarray, ...]:
