@@ -11,17 +11,19 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import sympy
-import torch
 from scipy.integrate import odeint
 
 import torchisindy as ti
 from experiments import peer, textbook
 from experiments.running import chosen_parts, one_thread, publish
 from experiments.systems import exact_equations, noisy
+from torchisindy.dynamics.simulation import Simulator
+from torchisindy.language.system import System
 
 RATIONAL = {
     "Michaelis-Menten": "0.3 - 1.5*x0/(0.4 + x0)",
@@ -159,11 +161,20 @@ def wake(method):
         options = {"constraints": ["bounded"]} if "bounded" in method else {"max_degree": 2}
         model, seconds = timed(ti.fit, x, 0.1, **options)
     starts = np.random.default_rng(0).normal(size=(20, 9)) * np.abs(x).max()
-    with torch.no_grad(), warnings.catch_warnings(action="ignore"):
-        ends = model.simulate(starts, np.linspace(0, 100 * 0.1 * len(x), 3000))[:, -1]
-        path = model.simulate(x[0], np.arange(5 * len(x)) * 0.1).numpy()
+    # A run that races about, far from the data, soon uses up its evaluations and counts as lost.
+    simulator, scale = (
+        Simulator(System(model.signature, model.vocabulary, model.equations()), 1e-5),
+        np.ones(9),
+    )
+
+    def follow(start, times):
+        return simulator.path(start, times, np.zeros((len(times) - 1, 0, 1)), scale)
+
+    with patch("torchisindy.dynamics.simulation.EVALUATIONS", 2_000_000):
+        ends = np.array([follow(start, np.array([0, 100 * 0.1 * len(x)]))[-1] for start in starts])
+    path = follow(x[0], np.arange(5 * len(x)) * 0.1)
     swing, true = (np.linalg.norm(each[-500:].std(0)) for each in (path, x))
-    terms, stay = sum(map(len, model.equations())), int((ends.norm(dim=1) < 1e4).sum())
+    terms, stay = sum(map(len, model.equations())), int((np.linalg.norm(ends, axis=1) < 1e4).sum())
     return [method, stay, f"{swing / true:.3f}", terms, f"{seconds:.1f} s"]
 
 

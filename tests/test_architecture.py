@@ -63,3 +63,12 @@ def test_every_public_name_exists_and_is_in_the_reference():
     for name in ti.__all__:
         assert getattr(ti, name).__name__ == name
         assert f"`{name}" in reference
+
+
+@pytest.mark.parametrize("arguments", ["--help", "--version", "fit --help", "fit --no-such-flag"])
+def test_the_command_line_answers_questions_without_slow_imports(arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "torchisindy", *arguments.split()]
+    lines = subprocess.run(command, capture_output=True, text=True).stderr.splitlines()
+    imported = {line.rpartition("|")[2].strip() for line in lines}
+    assert "typer" in imported
+    assert not imported & {"torch", "pandas", "scipy"}

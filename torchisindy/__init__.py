@@ -3,18 +3,17 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchisindy.api import fit, refit, train
-from torchisindy.errors import FitWarning
-from torchisindy.fields import fit_pde
-from torchisindy.losses import weak_form_loss
-from torchisindy.model import ISINDy
-from torchisindy.nn.head import SparseLinear
-from torchisindy.nn.library import MonomialLibrary
-from torchisindy.nn.optimizer import ProximalAdam
-from torchisindy.pde import PDE, load
-
 if TYPE_CHECKING:
+    from torchisindy.api import fit, refit, train
     from torchisindy.data.files import read
+    from torchisindy.errors import FitWarning
+    from torchisindy.fields import fit_pde
+    from torchisindy.losses import weak_form_loss
+    from torchisindy.model import ISINDy
+    from torchisindy.nn.head import SparseLinear
+    from torchisindy.nn.library import MonomialLibrary
+    from torchisindy.nn.optimizer import ProximalAdam
+    from torchisindy.pde import PDE, load
     from torchisindy.training.callback import ExpandPrune
     from torchisindy.training.module import ISINDyModule
 
@@ -36,9 +35,21 @@ __all__ = [
     "weak_form_loss",
 ]
 
-# These bring in pandas or Lightning, which take seconds to import.
+# Each loads on first use, since torch, pandas and Lightning take seconds to import.
 _LAZY = {
+    "fit": "api",
+    "refit": "api",
+    "train": "api",
     "read": "data.files",
+    "FitWarning": "errors",
+    "fit_pde": "fields",
+    "weak_form_loss": "losses",
+    "ISINDy": "model",
+    "SparseLinear": "nn.head",
+    "MonomialLibrary": "nn.library",
+    "ProximalAdam": "nn.optimizer",
+    "PDE": "pde",
+    "load": "pde",
     "ExpandPrune": "training.callback",
     "ISINDyModule": "training.module",
 }

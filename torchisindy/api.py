@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeVar
 
 import torch
 
+from torchisindy.data.dataframes import by_name
 from torchisindy.data.record import make_record
 from torchisindy.data.sensors import with_hold
 from torchisindy.errors import FitWarning
@@ -31,6 +32,7 @@ def fit(
     *,
     y: Any = None,
     u: Any = None,
+    runs: str | Sequence[str] | None = None,
     names: Sequence[str] | None = None,
     discrete: bool = False,
     order: int = 1,
@@ -57,6 +59,8 @@ def fit(
         t: The step between samples, or their times. For several runs, one of either for each.
         y: Targets to regress on `x`, such as measured derivatives.
         u: Control inputs, sampled like `x`. A dict or DataFrame names them.
+        runs: The column of a DataFrame that tells its runs apart. `t`, `u` and `y` may name
+            columns too, and the variables are then the other numeric ones.
         names: The variables' names. By default a DataFrame's columns, else `x0`, `x1`, ...
         discrete: Fit a map although `t` is given.
         order: 2 adds the velocities `x0_dot`, ... as states, and finds the accelerations.
@@ -81,7 +85,7 @@ def fit(
         seed: The seed of those resamples. Nothing else is random.
         device: Where the heavy products run, and where the model ends up.
     """
-    record = with_hold(make_record(x, t, y, u, names, discrete, order, lags), hold)
+    record = with_hold(make_record(*by_name(x, t, y, u, runs), names, discrete, order, lags), hold)
     record = with_lags(record, lags, u_lags, [functions, include, exclude, fixed, constraints])
     problem = pose(
         record,
@@ -111,13 +115,16 @@ def refit(
     *,
     y: Any = None,
     u: Any = None,
+    runs: str | Sequence[str] | None = None,
     hold: bool | Mapping[str, bool | None] | None = None,
 ) -> ISINDy:
     """A new model with the terms of `model`, and coefficients fitted to this record."""
     signature = model.signature
     if signature.space:
         raise ValueError("`refit` is for ordinary equations: give `fit_pde` the terms as `include`")
-    record = make_record(x, t, y, u, None, signature.kind == "map", signature.order, signature.lags)
+    record = make_record(
+        *by_name(x, t, y, u, runs), None, signature.kind == "map", signature.order, signature.lags
+    )
     record = with_hold(record.named_as(signature), hold)
     searched = signature.equations[len(signature.variables) * (signature.order - 1) :]
     terms = {name: list(found) for name, found in model.coefficients().items() if name in searched}
@@ -140,6 +147,7 @@ def train(
     *,
     y: Any = None,
     u: Any = None,
+    runs: str | Sequence[str] | None = None,
     names: Sequence[str] | None = None,
     discrete: bool = False,
     order: int = 1,
@@ -176,7 +184,7 @@ def train(
         raise ValueError(
             "`horizon` cannot go with `beta` or `bootstrap`, which need regression rows"
         )
-    record = with_hold(make_record(x, t, y, u, names, discrete, order, lags), hold)
+    record = with_hold(make_record(*by_name(x, t, y, u, runs), names, discrete, order, lags), hold)
     record = with_lags(record, lags, u_lags, [functions, include, exclude, fixed, constraints])
     problem = pose(
         record,

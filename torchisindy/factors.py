@@ -12,13 +12,13 @@ from torchisindy.data.tables import counted
 from torchisindy.evidence import projection
 from torchisindy.evidence.independent import Independent
 from torchisindy.fitting import SEARCH_LIMITS, affordable_share, solve
+from torchisindy.language.expressions import listing
 from torchisindy.language.numbers import shortened
 from torchisindy.language.system import translated
 from torchisindy.language.terms import Equation, used_factors
 from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.model import ISINDy
 from torchisindy.problem import Problem, Ragged
-from torchisindy.results.arguments import listing
 from torchisindy.search.following import Guesses
 from torchisindy.search.functions.rounds import Rounds, Weigh
 from torchisindy.search.loop import stages
@@ -45,7 +45,7 @@ def with_functions(
         return problem, guesses
     if problem.auto and affordable_share(problem.record, searching=True) == 1:
         # Functions can mend the errors of rows, where the trajectory would find a polynomial law.
-        found.insert(1, solve(plain, "cpu").equations())
+        found.insert(0, solve(plain, "cpu").equations())
     return problem.with_rules(rules), [*found, *guesses]
 
 

@@ -14,6 +14,7 @@ from torchisindy.data.observations import observe, spread
 from torchisindy.data.record import Record
 from torchisindy.evidence.independent import Independent
 from torchisindy.evidence.misfit import misfits, neighbours_agree
+from torchisindy.language.terms import used_factors
 from torchisindy.model import ISINDy
 from torchisindy.nn.precision import widest
 from torchisindy.problem import Problem, Ragged
@@ -68,7 +69,8 @@ def solve(
         else:
             search, phases = problem.search(), problem.phases(problem.rows.on(like))
             if rules.tolls:  # Functions were found along with their terms.
-                search.equations, phases.tunes = list(guesses[0]), True
+                found = (each for each in guesses if rules.tolls.keys() & used_factors(each))
+                search.equations, phases.tunes = list(next(found, guesses[0])), True
             for _ in stages(search, phases, phases.solver):
                 on_stage(search)
             constrain(search, phases)

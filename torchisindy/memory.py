@@ -12,11 +12,11 @@ from torchisindy.data.lags import with_u_lags
 from torchisindy.data.observations import spread
 from torchisindy.data.record import Record
 from torchisindy.evidence.moments import Equations, Moments, with_constant
+from torchisindy.language.expressions import listing
 from torchisindy.language.signature import Signature
 from torchisindy.language.system import System, narrowed, with_lags_of
 from torchisindy.model import ISINDy
 from torchisindy.problem import Ragged, pose
-from torchisindy.results.arguments import listing
 from torchisindy.results.report import Report
 from torchisindy.search.direct import BestSubset
 from torchisindy.search.loop import stages

@@ -8,6 +8,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, nn
 
+from torchisindy.language.expressions import listing
 from torchisindy.language.signature import Signature
 from torchisindy.language.system import System, Written, read_system
 from torchisindy.language.terms import Equation, Term
@@ -25,7 +26,7 @@ from torchisindy.results import (
     storage,
     text,
 )
-from torchisindy.results.arguments import check_controls, listing
+from torchisindy.results.arguments import check_controls
 from torchisindy.results.report import Report
 
 if TYPE_CHECKING:

@@ -18,6 +18,7 @@ from torchisindy.data.fields.record import (
 )
 from torchisindy.data.record import check_count
 from torchisindy.errors import FitWarning
+from torchisindy.language.expressions import listing
 from torchisindy.language.signature import MAX_DERIVATIVE, Axis, Signature
 from torchisindy.language.system import System, Written, read_equations
 from torchisindy.language.terms import Equation
@@ -25,7 +26,6 @@ from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.model import ISINDy
 from torchisindy.nn.precision import widened, widest, without_autocast
 from torchisindy.results import storage
-from torchisindy.results.arguments import listing
 from torchisindy.results.fields.arguments import given_in_time, measured, regridded, stacked
 from torchisindy.results.fields.operators import difference_matrix, moving, with_boundaries
 from torchisindy.results.fields.simulation import TOLERANCE, Lines

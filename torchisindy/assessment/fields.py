@@ -12,8 +12,8 @@ from torchisindy.data.fields.record import FieldRecord
 from torchisindy.data.tables import counted
 from torchisindy.evidence.fields.evidence import Sums
 from torchisindy.evidence.misfit import EXCESS
+from torchisindy.language.expressions import listing
 from torchisindy.language.terms import Term, in_order
-from torchisindy.results.arguments import listing
 from torchisindy.results.report import Report
 from torchisindy.search.fields import Fields, FieldSearch
 from torchisindy.search.selection import Selection

@@ -17,9 +17,9 @@ from torchisindy.evidence.misfit import misfits
 from torchisindy.evidence.trajectory.continuation import FOLLOWS
 from torchisindy.evidence.trajectory.evidence import FreeRunEvidence, Linearised, TrajectoryEvidence
 from torchisindy.evidence.trajectory.noise import WHITE
+from torchisindy.language.expressions import listing
 from torchisindy.language.system import System
 from torchisindy.language.terms import in_order
-from torchisindy.results.arguments import listing
 from torchisindy.results.report import Report
 from torchisindy.search.following import Follower
 from torchisindy.search.machine import MachineSolver

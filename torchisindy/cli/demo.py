@@ -5,7 +5,6 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from scipy.integrate import odeint
 
 import torchisindy as ti
 from torchisindy.cli.console import remark
@@ -27,6 +26,8 @@ def demo(default_root_dir: RootDir = Path()) -> None:
 
 
 def _record() -> np.ndarray:
+    from scipy.integrate import odeint
+
     def rate(state: np.ndarray, _: float) -> list[float]:
         x, y, z = state
         return [10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z]

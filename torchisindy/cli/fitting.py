@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-import torch
 from typer import Argument, Option
 
 import torchisindy as ti
@@ -94,7 +93,11 @@ def refit(
     known = ti.load(file)
     roles.u = roles.u or list(known.signature.controls)
     roles.y = roles.y or list(known.signature.targets)
-    runs, tests = read_runs(files, roles, reading), testing.read(roles, reading)
+    variables = known.signature.variables
+    runs, tests = (
+        read_runs(files, roles, reading, variables),
+        testing.read(roles, reading, variables),
+    )
     remark(f"Read {runs.summary}. Refitting {describe(known.signature)}.")
     model = ti.refit(known, **runs.data, hold=hold)
     output.present(model, save, testing.shown(runs, tests))
@@ -131,6 +134,8 @@ def train(
 
 
 def check_device(device: str) -> None:
+    import torch
+
     try:
         torch.zeros(1, device=device).item()
     except (RuntimeError, AssertionError, ImportError) as error:  # It depends on the backend.

@@ -8,9 +8,8 @@ from typer import Option
 
 from torchisindy.cli import lists
 from torchisindy.cli.runs import Runs
-from torchisindy.data.record import make_record
+from torchisindy.language.expressions import listing
 from torchisindy.language.signature import Signature
-from torchisindy.results.arguments import listing
 
 Hold = Annotated[
     bool | None,
@@ -80,6 +79,8 @@ class Modelling(Terms):
     seed: Annotated[int, Option(metavar="N", min=0, help="The seed of whatever is random.")] = 0
 
     def signature(self, runs: Runs) -> Signature:
+        from torchisindy.data.record import make_record
+
         return make_record(**runs.data, **self._form()).signature
 
     def describe(self, signature: Signature) -> str:

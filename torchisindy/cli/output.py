@@ -8,13 +8,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryFile
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from torchisindy.cli.console import explain, in_flags, remark
 from torchisindy.errors import FitWarning
-from torchisindy.model import ISINDy
+
+if TYPE_CHECKING:
+    from torchisindy.model import ISINDy
 
 Save = Annotated[Path | None, Option("--save", "-o", metavar="MODEL.json", help="Save the model.")]
 
@@ -42,7 +44,7 @@ class Output:
             _check_picture_format(self.plot)
 
     def present(
-        self, model: ISINDy, save: Path | None = None, data: Mapping[str, Any] | None = None
+        self, model: "ISINDy", save: Path | None = None, data: Mapping[str, Any] | None = None
     ) -> None:
         for message in model.report.warnings:
             warnings.warn(message, FitWarning, stacklevel=1)
@@ -55,7 +57,7 @@ class Output:
             if self.plot is not None:
                 _draw(model, self.plot, data or {})
 
-    def _print(self, model: ISINDy) -> None:
+    def _print(self, model: "ISINDy") -> None:
         if self.json:
             print(json.dumps(model.coefficients(), indent=2), flush=True)
         else:
@@ -93,7 +95,7 @@ def _check_picture_format(path: Path) -> None:
         raise ValueError(f"--plot needs a name that ends in .png, .pdf or .svg, not {path.name}")
 
 
-def _draw(model: ISINDy, path: Path, data: Mapping[str, Any]) -> None:
+def _draw(model: "ISINDy", path: Path, data: Mapping[str, Any]) -> None:
     try:
         model.plot(**data, path=path)
     except Exception as error:  # Matplotlib fails in many ways, none of which the equations share.

@@ -3,12 +3,9 @@
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
-import pandas as pd
-import torch
-from scipy.interpolate import make_interp_spline
 from typer import Argument, Option
 
 import torchisindy as ti
@@ -17,12 +14,11 @@ from torchisindy.cli.console import remark
 from torchisindy.cli.fitting import Device, check_device
 from torchisindy.cli.modelling import Terms
 from torchisindy.cli.output import Output, Save
-from torchisindy.data.fields.record import named_arrays
-from torchisindy.data.files import write_csv
-from torchisindy.data.files.grids import Grid, read_grid
+from torchisindy.language.expressions import listing
 from torchisindy.language.signature import Axis
-from torchisindy.results.arguments import listing
-from torchisindy.results.fields.arguments import measured, regridded
+
+if TYPE_CHECKING:
+    from torchisindy.data.files.grids import Grid
 
 Axes = Annotated[
     list[str] | None,
@@ -46,8 +42,10 @@ class Layout:
         None
     )
 
-    def read(self, path: Path) -> Grid:
+    def read(self, path: Path) -> "Grid":
         """With a step for each axis that has no coordinates."""
+        from torchisindy.data.files.grids import read_grid
+
         wanted = lists.names(self.fields)
         grid = read_grid(
             path, wanted and [*wanted, *lists.names(self.given)], lists.names(self.axes)
@@ -75,6 +73,8 @@ def pde(
     device: Device = "cpu",
 ) -> None:
     """Find the partial differential equations in .mat, .npz, .npy or NetCDF files."""
+    from torchisindy.data.fields.record import named_arrays
+
     output.check(files, save)
     check_device(device)
     grids, given = [layout.read(file) for file in files], lists.names(layout.given)
@@ -111,7 +111,7 @@ def _boundary(axis: Axis) -> str:
 
 
 def simulate_fields(
-    model: ti.PDE,
+    model: "ti.PDE",
     start: Path,
     times: np.ndarray,
     axes: list[str] | None,
@@ -119,6 +119,14 @@ def simulate_fields(
     output: Path | None,
 ) -> None:
     """From the first frame of a file. The result goes to an .npz file, or else to CSV."""
+    import pandas as pd
+    import torch
+
+    from torchisindy.data.fields.record import named_arrays
+    from torchisindy.data.files import write_csv
+    from torchisindy.data.files.grids import read_grid
+    from torchisindy.results.fields.arguments import measured, regridded
+
     signature, grid = model.signature, read_grid(start, order=lists.names(axes))
     names, frames = [axis.name for axis in signature.space], named_arrays(grid.fields, "u")
     if len(frames) == 1 == len(signature.variables):
@@ -152,6 +160,8 @@ def simulate_fields(
 
 
 def _resampled(frames: np.ndarray, times: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+    from scipy.interpolate import make_interp_spline
+
     if elapsed[-1] > np.ptp(times) * (1 + 1e-9):
         raise ValueError(f"the given fields last for {np.ptp(times):g}, and the simulation longer")
     return make_interp_spline(times - times[0], frames)(elapsed)

@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from torchisindy.data.files import Table, read
+from torchisindy.cli import lists
+
+if TYPE_CHECKING:
+    from torchisindy.data.files import Table
 
 
 @dataclass
@@ -33,13 +36,24 @@ class Reading:
             metavar="NAME", help="The sheet of a workbook, or the array of an .npz or .mat file."
         ),
     ] = None
+    runs: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="The column that tells runs apart.")
+    ] = None
+    no_runs: Annotated[bool, Option("--no-runs", help="All rows are one run.")] = False
+    long: Annotated[
+        str | None, Option(metavar="COLUMN", help="With one value a row, the variable's column.")
+    ] = None
 
-    def read(self, path: Path, columns: Sequence[str] | None = None) -> Table:
+    def read(self, path: Path, columns: Sequence[str] | None = None) -> "Table":
+        from torchisindy.data.files.options import Options
+        from torchisindy.data.files.reader import read_with
+
         if self.no_time and self.time is not None:
             raise ValueError("--time and --no-time contradict each other")
         keywords = {**vars(self), "time": False if self.no_time else self.time}
-        del keywords["no_time"]
-        return read(path, columns=columns, **keywords)
+        keywords["runs"] = False if self.no_runs else lists.names(self.runs) or None
+        del keywords["no_time"], keywords["no_runs"]
+        return read_with(path, Options(columns=columns, named_runs=True, **keywords))
 
 
 def find(name: str, among: Sequence[str]) -> str | None:

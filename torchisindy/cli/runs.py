@@ -4,16 +4,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
-import pandas as pd
 from typer import Option
 
 from torchisindy.cli import lists
 from torchisindy.cli.reading import Reading, find
-from torchisindy.data.files import Table
-from torchisindy.results.arguments import listing
+from torchisindy.language.expressions import listing
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from torchisindy.data.files import Table
 
 
 @dataclass
@@ -52,12 +55,20 @@ class Roles:
 @dataclass
 class Runs:
     data: dict[str, Any]
-    """`x`, `t`, `u` and `y`: each a list with an entry for each file, or None."""
+    """`x`, `t`, `u` and `y`: each a list with an entry for each run, or None."""
     summary: str
 
 
-def read_runs(files: Sequence[Path], roles: Roles, reading: Reading) -> Runs:
-    tables = [reading.read(file, roles.wanted()) for file in files]
+def read_runs(
+    files: Sequence[Path], roles: Roles, reading: Reading, known: Sequence[str] = ()
+) -> Runs:
+    """The `known` variables of a model stay variables, however little they are measured."""
+    whole = [reading.read(file, roles.wanted()) for file in files]
+    summary = " | ".join(table.summary for table in whole)
+    files = [file for file, table in zip(files, whole, strict=True) for _ in table.runs()]
+    tables = [run for table in whole for run in table.runs()]
+    if not roles.columns:
+        summary += _assign_settings(tables, roles, known, len(tables) > len(whole))
     times = _times(files, tables, roles.dt)
     parts = [_split(*each, roles) for each in zip(files, tables, times, strict=True)]
     first = list(parts[0]["x"])
@@ -81,10 +92,33 @@ def read_runs(files: Sequence[Path], roles: Roles, reading: Reading) -> Runs:
         role: [part[role] for part in parts] if parts[0][role].shape[1] else None for role in "xuy"
     }
     data["t"] = None if times[0] is None else times
-    return Runs(data, " | ".join(table.summary for table in tables))
+    return Runs(data, summary)
 
 
-def _times(files: Sequence[Path], tables: list[Table], dt: float | None) -> list[np.ndarray | None]:
+def _assign_settings(tables: "list[Table]", roles: Roles, known: Sequence[str], split: bool) -> str:
+    """A column with one value in all is left out. One with a value for each run is an input."""
+    taken, said = [*known, *lists.names(roles.u), *lists.names(roles.y)], ""
+    for name in tables[0].x.columns if tables[0].x.shape[1] > 1 else ():
+        if find(name, taken) or not all(name in table.x for table in tables):
+            continue
+        columns = [table.x[name] for table in tables]
+        if all(each.count() <= 1 < len(each) - 1 for each in columns):
+            for table in tables:
+                del table.x[name]
+            said += f"; left out {name!r}, which holds one setting"
+        elif split and not (known or roles.names) and _is_set_by_run(columns):
+            roles.u = [*(roles.u or ()), f"`{name}`"]
+            said += f"; took {name!r} as an input, since it is constant in each run"
+    return said
+
+
+def _is_set_by_run(columns: "list[pd.Series]") -> bool:
+    return all(each.nunique() == 1 for each in columns) and len({c.min() for c in columns}) > 1
+
+
+def _times(
+    files: Sequence[Path], tables: "list[Table]", dt: float | None
+) -> list[np.ndarray | None]:
     timed = [file for file, table in zip(files, tables, strict=True) if table.t is not None]
     if dt is None:
         if 0 < len(timed) < len(files):
@@ -103,11 +137,16 @@ def _times(files: Sequence[Path], tables: list[Table], dt: float | None) -> list
     return [dt * np.arange(len(table.x)) if table.t is None else table.t for table in tables]
 
 
-def _split(file: Path, table: Table, t: np.ndarray | None, roles: Roles) -> dict[str, pd.DataFrame]:
+def _split(
+    file: Path, table: "Table", t: np.ndarray | None, roles: Roles
+) -> "dict[str, pd.DataFrame]":
+    import pandas as pd
+
     clock = {} if t is None else {table.time_name or "t": t}
     available = [*table.x, *clock]
 
-    def pick(flag: str, names: list[str] | None) -> pd.DataFrame:
+    def pick(flag: str, names: list[str] | None) -> "pd.DataFrame":
+
         picked = {}
         for name in lists.names(names):
             if (column := find(name, available)) is None:

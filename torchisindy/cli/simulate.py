@@ -4,12 +4,9 @@ import sys
 from dataclasses import dataclass
 from math import floor, inf, isfinite
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
-import pandas as pd
-import torch
-from scipy.interpolate import make_interp_spline
 from typer import Option
 
 from torchisindy.cli import lists
@@ -17,11 +14,11 @@ from torchisindy.cli.output import check_writable
 from torchisindy.cli.pde import Axes, simulate_fields
 from torchisindy.cli.reading import Reading, find
 from torchisindy.cli.show import ModelFile
-from torchisindy.data.files import Table, write_csv
-from torchisindy.data.files.names import TimeClaim, time_claim
+from torchisindy.language.expressions import listing
 from torchisindy.language.signature import Signature
-from torchisindy.pde import PDE, load
-from torchisindy.results.arguments import listing
+
+if TYPE_CHECKING:
+    from torchisindy.data.files import Table
 
 # In steps: 0.3 / 0.1 falls just short of 3, and a fitted step is a difference of rounded times.
 ROUNDING = 1e-6
@@ -40,14 +37,16 @@ class Span:
         float | None, Option(metavar="TIME", help="The first time. By default 0, or that of --u.")
     ] = None
 
-    def times(self, signature: Signature, table: Table | None) -> np.ndarray:
+    def times(self, signature: Signature, table: "Table | None") -> np.ndarray:
+        from torchisindy.results.simulation import counting
+
         step, start = self._step(signature), self.start
         if start is None:
             start = 0.0 if table is None or table.t is None else table.t[0]
         if self.steps is not None and self.until is not None:
             raise ValueError("--steps and --until both say how far to go: choose one")
         if self.steps is not None:
-            return start + step * np.arange(signature.lags + self.steps)
+            return start + step * counting(signature.lags + self.steps, signature)
         if self.until is not None:
             end = self.until
         elif table is not None:
@@ -56,7 +55,9 @@ class Span:
             raise ValueError("say how far to go, with --steps or --until")
         if not (start <= end and isfinite(end - start)):
             raise ValueError(f"cannot simulate from the time {start:g} until {end:g}")
-        return start + step * np.arange(floor((end - start) / step + ROUNDING) + 1)
+        return start + step * counting(
+            floor(min((end - start) / step, 1e300) + ROUNDING) + 1, signature
+        )
 
     def _step(self, signature: Signature) -> float:
         own = signature.step
@@ -98,6 +99,12 @@ def simulate(
     With lags, --x0 lists that many samples, oldest first. The flags from --time to --key say how
     to read the file of controls.
     """
+    import pandas as pd
+    import torch
+
+    from torchisindy.data.files import write_csv
+    from torchisindy.pde import PDE, load
+
     check_writable(output, [file] if u is None else [file, u])
     model = load(file)
     signature = model.signature
@@ -113,6 +120,8 @@ def simulate(
         raise ValueError("--u was given, but this model has no controls")
     first = _first_state(lists.items(x0), signature)
     table = None if u is None else reading.read(u)
+    if table and len(table.runs()) > 1:
+        raise ValueError(f"{u} holds {len(table.runs())} runs, but --u takes one")
     times = span.times(signature, table)
     controls = {
         name: _control(name, times, table, name in signature.held) for name in signature.controls
@@ -146,8 +155,12 @@ def _first_state(entries: list[str], signature: Signature) -> np.ndarray:
     return np.reshape(values, by_sample.shape if lags > 1 else -1)
 
 
-def _control(name: str, times: np.ndarray, table: Table | None, held: bool) -> np.ndarray:
+def _control(name: str, times: np.ndarray, table: "Table | None", held: bool) -> np.ndarray:
     """One control's value at each of `times`."""
+    from scipy.interpolate import make_interp_spline
+
+    from torchisindy.data.files.names import TimeClaim, time_claim
+
     column = None if table is None else find(name, list(table.x))
     if table is None or column is None:
         if time_claim(name) >= TimeClaim.YEAR or (table and name == table.time_name):

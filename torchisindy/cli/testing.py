@@ -1,8 +1,9 @@
 """`--test`: how far a model strays from a record that it has not seen."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 from typer import Option
@@ -10,8 +11,9 @@ from typer import Option
 from torchisindy.cli.console import remark
 from torchisindy.cli.reading import Reading
 from torchisindy.cli.runs import Roles, Runs, read_runs
-from torchisindy.model import ISINDy
-from torchisindy.results.arguments import as_table
+
+if TYPE_CHECKING:
+    from torchisindy.model import ISINDy
 
 
 @dataclass
@@ -25,27 +27,31 @@ class Testing:
         Option(metavar="N", min=1, help="The samples of --test that give the first state."),
     ] = None
 
-    def read(self, roles: Roles, reading: Reading) -> dict[Path, Runs]:
+    def read(self, roles: Roles, reading: Reading, known: Sequence[str] = ()) -> dict[Path, Runs]:
         """Before the fit, so that a bad file costs no time."""
         if self.warmup and not self.test:
             raise ValueError("--warmup is for the free run along a --test file")
-        return {file: read_runs([file], roles, reading) for file in self.test or ()}
+        return {file: read_runs([file], roles, reading, known) for file in self.test or ()}
 
     @staticmethod
     def shown(fitted: Runs, tests: dict[Path, Runs]) -> dict[str, Any]:
         """The data to plot: that of the first test, if there is one."""
         return next(iter(tests.values()), fitted).data
 
-    def judge(self, model: ISINDy, tests: dict[Path, Runs]) -> None:
+    def judge(self, model: "ISINDy", tests: dict[Path, Runs]) -> None:
+        from torchisindy.results.arguments import as_table
+
         signature = model.signature
         for file, runs in tests.items():
-            x, t, u, y = (runs.data[role] and runs.data[role][0] for role in "xtuy")
+            roles = (runs.data[role] or [None] * len(runs.data["x"]) for role in "xtuy")
+            each = list(zip(*roles, strict=True))
             if signature.kind == "regression":
-                names, truth, found, how = signature.targets, y, model.predict(x, u), "Prediction"
+                names, truth, how = signature.targets, runs.data["y"], "Prediction"
+                found = np.vstack([model.predict(x, u) for x, _, u, _ in each])
             else:
-                names, truth, how = signature.variables, x, "Free run"
-                found = model.free_run(x, t, u, self.warmup)
-            values = np.asarray(as_table(truth, names, "--test"), float)
+                names, truth, how = signature.variables, runs.data["x"], "Free run"
+                found = np.vstack([model.free_run(x, t, u, self.warmup) for x, t, u, _ in each])
+            values = np.vstack([as_table(table, names, "--test") for table in truth]).astype(float)
             errors = [
                 _error(name, (guess - column)[np.isfinite(column)], np.nanstd(column))
                 for name, guess, column in zip(names, found.T, values.T, strict=True)

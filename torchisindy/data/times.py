@@ -47,14 +47,14 @@ def _one_for_each_run(t: Any, states: list[np.ndarray]) -> bool:
 
 
 def _as_numbers(value: Any) -> np.ndarray:
-    t = numbers("t", _in_seconds(value))
+    t = numbers("t", in_seconds(value))
     if t.dtype.kind == "b":
         raise ValueError("`t` must hold real numbers, not bool")
     # Differences of narrow integers overflow.
     return t.astype(float) if t.dtype.kind != "f" and t.dtype.itemsize < 8 else t
 
 
-def _in_seconds(value: Any) -> Any:
+def in_seconds(value: Any) -> Any:
     """Dates, from the first, and durations. Anything else is left as it is."""
     if isinstance(value, timedelta):
         return value.total_seconds()

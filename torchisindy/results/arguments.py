@@ -8,13 +8,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchisindy.language.expressions import listing
 from torchisindy.language.signature import Signature
 
 Array = NDArray | Tensor
-
-
-def listing(names: Sequence[str]) -> str:
-    return ", ".join(names) if len(names) <= 8 else f"{', '.join(names[:6])}, ..., {names[-1]}"
 
 
 def check_controls(signature: Signature, u: object) -> None:

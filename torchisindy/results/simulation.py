@@ -22,6 +22,8 @@ from torchisindy.tensors import to_numpy
 
 # With more members than this for each time, torch's whole-batch steps beat one member at a time.
 COMPILED_MEMBERS = 20
+# The most values in a simulation: 4 GB.
+MAX_VALUES = 500_000_000
 
 
 def runge_kutta(
@@ -68,6 +70,7 @@ def simulate(
             f"but `u` is one of shape {tuple(first_controls.shape[:-1])}"
         ) from None
     start = start.expand(*batch, -1, -1).reshape(-1, *start.shape[-2:])
+    check_size(len(times) * len(start) * start.shape[-1])
 
     def field(time: float, x: Tensor, members: Tensor | None) -> Tensor:
         if u is not None:
@@ -98,6 +101,20 @@ def simulate(
     return rows.transpose(0, 1).reshape(*batch, len(times), rows.shape[-1]).contiguous()
 
 
+def counting(rows: int, signature: Signature) -> NDArray:
+    """`np.arange(rows)`, unless a simulation of so many would be too large to hold."""
+    check_size(rows * (1 + len(signature.equations)))
+    return np.arange(rows)
+
+
+def check_size(values: int) -> None:
+    if values > MAX_VALUES:
+        raise ValueError(
+            f"the simulation would hold {float(values):.3g} values, and the limit is "
+            f"{MAX_VALUES:,}: take fewer or longer steps"
+        )
+
+
 def _read_times(t: Any, signature: Signature) -> NDArray:
     values = as_array(t, "t")
     times = np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values)
@@ -106,7 +123,7 @@ def _read_times(t: Any, signature: Signature) -> NDArray:
             raise ValueError(f"`t` must be an array of times for a flow, not the number {t}")
         if not isinstance(times.item(), Integral) or times < 0:
             raise ValueError(f"`t` must be an array of times or a count of steps, not {t}")
-        return np.arange(signature.lags + int(times))
+        return counting(signature.lags + int(times), signature)
     times = (times[:, 0] if times.shape[1:] == (1,) else times).astype(float)
     if times.ndim != 1 or len(times) < signature.lags:
         raise ValueError(

@@ -60,11 +60,11 @@ def test_array_that_is_no_table_is_refused(tmp_path, stored, message):
 
 
 def test_key_picks_a_wide_array_and_transposes_it(save):
-    cells = np.array([np.zeros(2), np.zeros(3)], dtype=object)
+    cells = np.array(["first", "second"], dtype=object)
     path = save(train=VALUES[:30].T, test=VALUES.T, adjacency=np.eye(3), cells=cells)
     with pytest.raises(ValueError, match=r"'test' \(3 x 40\).* --key"):
         read(path)
-    with pytest.raises(ValueError, match="--key cells is not a vector or matrix"):
+    with pytest.raises(ValueError, match="a vector or matrix of numbers"):
         read(path, key="cells")
     table = read(path, key="test")
     assert_array_equal(table.x, VALUES)
@@ -116,11 +116,13 @@ def test_parquet_nulls_labels_and_a_filtered_index(tmp_path):
     assert_array_equal(read(tmp_path / "x.parquet").x, [[1], [np.nan], [3]])
 
 
-def test_other_zip_archive_is_refused(tmp_path):
+def test_key_picks_among_the_tables_of_a_zip_archive(tmp_path):
     with ZipFile(tmp_path / "runs.zip", "w") as archive:
         archive.writestr("run.csv", "a\n1\n")
-    with pytest.raises(ValueError, match="unpack it"):
+        archive.writestr("other.csv", "b\n2\n")
+    with pytest.raises(ValueError, match="pick one with --key"):
         read(tmp_path / "runs.zip")
+    assert list(read(tmp_path / "runs.zip", key="other.csv").x) == ["b"]
 
 
 @pytest.mark.parametrize(("form", "module"), [("xlsx", "openpyxl"), ("parquet", "pyarrow.parquet")])
@@ -142,7 +144,7 @@ def test_missing_extra_is_named(tmp_path, monkeypatch, form, module):
         ("parquet", "parquet.MAX_VALUES"),
         ("npz matrix", "arrays.MAX_BYTES"),
         ("npz matrix", "arrays.MAX_VALUES"),
-        ("mat matrix", "arrays.MAX_VALUES"),
+        ("mat matrix", "matlab.MAX_VALUES"),
     ],
 )
 def test_file_beyond_a_limit_is_refused(tmp_path, monkeypatch, form, limit):

@@ -77,7 +77,7 @@ def test_names_survive_a_code_page(read_text, names, encoding, options):
         ("a,b\n1,2\n3,\0\0\0", {}, "binary data"),
         (b"\x1f\x8b\x08", {}, "gzip"),
         (b"\xd0\xcf\x11\xe0", {}, "save it as plain xlsx"),
-        (b"MATLAB 7.3 MAT-file", {}, "-v7"),
+        (b"MATLAB 7.3 MAT-file", {}, "not a .mat file"),
         ("a,b\n1,2".encode("utf-16")[:-1], {}, "line 2: .* not valid utf-16"),
         ("a,b,c\n1,2,3\n4,5,6\n7,8", {}, "line 4 has 2 fields .* cut short"),
         ("a,b,c\n1,2\n4,5,6\n7,8,9", {}, "line 2 has 2 fields"),

@@ -1,14 +1,16 @@
 """NumPy and MATLAB files: one array, or named arrays that make one table. Nothing is unpickled."""
 
+from dataclasses import replace
 from math import prod
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 from zipfile import ZipFile
 
 import numpy as np
 import pandas as pd
 from numpy.lib import format as npy
 
+from torchisindy.data.files import matlab
 from torchisindy.data.files.limits import (
     MAX_BYTES,
     MAX_COLUMNS,
@@ -24,7 +26,6 @@ Arrays = dict[str, np.ndarray]
 
 _WIDE = 4
 """An array with over this many times more columns than rows holds a variable in each row."""
-_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 
 
 def load_npy(path: Path, options: Options) -> Sheet:
@@ -36,7 +37,25 @@ def load_npz(path: Path, options: Options) -> Sheet:
 
 
 def load_mat(path: Path, options: Options) -> Sheet:
-    return _assemble(*mat_arrays(path), options)
+    """Structs and cells are opened if `key` names one, or if no plain array holds variables."""
+    stored = matlab.variables(path)
+    arrays, others = _flat(stored)
+    plain = {name: each.squeeze() for name, each in arrays.items() if _is_tabular(each)}
+    clock = _time_vector(plain, options)
+    if options.key in others:
+        stored = {name: stored[name] for name in (clock, options.key) if name}
+        options = replace(options, key=None)
+    elif plain.keys() - {clock} or not any(matlab.runs_in(stored[name]) for name in others):
+        return _assemble(arrays, others, options)
+    sheets = [_assemble(run, [], options) for run in matlab.runs_in(stored) or [{}]]
+    first = sheets[0]
+    first.notes.insert(0, f"opened {listed([name for name in stored if name in others])}")
+    if any(sheet.names != first.names for sheet in sheets):
+        raise ValueError("its runs have different columns; pick a variable with --key")
+    if len(sheets) == 1:
+        return first
+    numbered = pd.concat([sheet.frame.assign(run=k) for k, sheet in enumerate(sheets)])
+    return replace(Sheet.of(numbered, [*first.names, "run"], first.notes), stacked=True)
 
 
 def npy_array(path: Path) -> np.ndarray:
@@ -77,17 +96,12 @@ def _opened(file: IO[bytes]) -> ZipFile:
 
 
 def mat_arrays(path: Path) -> tuple[Arrays, list[str]]:
-    from scipy.io import loadmat, whosmat  # slow to import, and seldom needed
+    return _flat(matlab.variables(path))
 
-    with path.open("rb") as stream:
-        with parsing("a .mat file"):
-            contents = whosmat(stream)
-        sizes = {n: prod(shape) for n, shape, kind in contents if kind.startswith(_MATLAB_NUMBERS)}
-        check_limit(sum(sizes.values()), MAX_VALUES, "values")
-        with parsing("a .mat file"):
-            loaded = loadmat(stream, variable_names=list(sizes))
-            arrays = {name: np.asarray(loaded[name]) for name in sizes}
-    return arrays, [name for name, *_ in contents if name not in sizes]
+
+def _flat(stored: dict[str, Any]) -> tuple[Arrays, list[str]]:
+    arrays = {name: each for name, each in stored.items() if isinstance(each, np.ndarray)}
+    return arrays, [name for name in stored if name not in arrays]
 
 
 def _declared(stream: IO[bytes]) -> tuple[int, np.dtype]:

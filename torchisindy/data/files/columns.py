@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchisindy.data.files.cells import Kind
-from torchisindy.data.files.names import names_a_counter, names_a_saved_index
+from torchisindy.data.files.names import names_a_counter, names_a_saved_index, step_in
 from torchisindy.data.files.numbers import column_kind, to_floats
 from torchisindy.data.files.options import Options
 from torchisindy.data.files.sheet import Sheet, listed, quoted
@@ -21,7 +21,7 @@ class Columns:
     def __init__(self, sheet: Sheet, options: Options) -> None:
         self.sheet = sheet
         self.options = options
-        self.kinds = [column_kind(column) for _, column in sheet.frame.items()]
+        self.kinds = [column_kind(sheet.frame[k], name) for k, name in enumerate(sheet.names)]
         self.left = [
             k for k, kind in enumerate(self.kinds) if sheet.names[k] or kind is not Kind.MISSING
         ]
@@ -60,6 +60,29 @@ class Columns:
                 f"{listed(list(labels.values()))}"
             )
         return found[0]
+
+    def of_runs(self, time: int | None = None) -> list[int]:
+        """Those that the caller says tell the runs apart."""
+        names, clock = (
+            self.options.runs or (),
+            None if time is None else self.sheet.names[time] or "t",
+        )
+        return [
+            time if name == clock and time is not None else self.find(name, "runs")
+            for name in names
+        ]
+
+    def take_step(self) -> float | None:
+        """Take out a column such as `Ts` that holds one setting, and give the step it states."""
+        for k in self.left if len(self.sheet.frame) > 2 and len(self.left) > 1 else ():
+            name = self.sheet.names[k]
+            if step_in(name, 1.0) and not self.is_picked(k) and self.options.time != name:
+                values = np.unique(self.numbers(k))
+                if len(values) == 1 and 0 < values[0] < np.inf and self.floats(k).isna().any():
+                    self.left.remove(k)
+                    self.sheet.notes.append(f"took {quoted(name)} for a setting, {values[0]:g}")
+                    return step_in(name, float(values[0]))
+        return None
 
     def is_picked(self, column: int) -> bool:
         """Whether the caller asked for this column, by its own name, as a variable."""

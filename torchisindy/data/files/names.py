@@ -24,7 +24,7 @@ class TimeClaim(IntEnum):
 _SPAN = r"(?:[mnuμ]|milli|micro|nano)?(?:sec|second)s?|(?:min|minute|hr|hour|day|week|month)s?"
 _TIME_UNIT = rf"(?:{_SPAN}|[mnuμ]?s|[hdya]|(?:yr|year)s?|utc|gmt)"
 _TIME = (
-    r"(?:(?:elapsed|sample|relative|rel|sim|simulation|unix|epoch|date) ?)?"
+    r"(?:(?:elapsed|sample|sampling|relative|rel|sim|simulation|unix|epoch|date) ?)?"
     r"(?:times?|time ?stamps?)|elapsed|tspan|zeit|temps|tiempo|tijd|время|時間|时间"
 )
 _DATE = r"dates?|date ?time|datum|fecha"
@@ -65,6 +65,59 @@ def names_a_saved_index(name: str) -> bool:
 
 def names_a_counter(name: str) -> bool:
     return _words(name) in {"i", "k", "n", "id", "idx", "no", "nr", "row", "sample", "step"}
+
+
+def mentions_time(name: str) -> bool:
+    return not {"time", "elapsed", "clock", "timer"}.isdisjoint(_words(name).split())
+
+
+def names_a_run(name: str) -> bool:
+    runs = r"run|subject|site|trial|experiment|batch|replicate|rep|patient|trajectory|traj|episode"
+    return (
+        re.fullmatch(rf"(?:{runs}|well|individual)(?: ?(?:id|no|nr|number))?|id", _words(name))
+        is not None
+    )
+
+
+def names_a_variable(name: str) -> bool:
+    return _words(name) in {
+        "variable",
+        "var",
+        "name",
+        "key",
+        "species",
+        "channel",
+        "sensor",
+        "signal",
+        "tag",
+        "quantity",
+        "parameter",
+        "measure",
+        "metric",
+        "state",
+    }
+
+
+def names_a_value(name: str) -> bool:
+    return _words(name) in {"value", "values", "val", "reading", "measurement"}
+
+
+def names_a_remark(name: str) -> bool:
+    return (
+        re.fullmatch(r"(?:remark|comment|note|annotation|description|event)s?", _words(name))
+        is not None
+    )
+
+
+def step_in(name: str, value: float) -> float | None:
+    """The step between samples, if a setting of this name gives it in seconds or hertz."""
+    words = _words(name)
+    if re.fullmatch(
+        r"(?:ts|dt|(?:time )?step|sampl(?:e|ing) (?:time|period|interval))(?: s)?", words
+    ):
+        return value
+    rate = re.fullmatch(r"(?:fs|sampl(?:e|ing) (?:rate|frequency))(?: hz)?", words)
+    return 1 / value if rate else None
 
 
 def is_unit(cell: str) -> bool:

@@ -15,6 +15,7 @@ from torchisindy.data.files.cells import (
     kind_of,
     to_number,
 )
+from torchisindy.data.files.names import names_a_remark
 from torchisindy.data.files.sheet import Sheet, quoted
 
 _SAMPLE_CELLS = 100
@@ -28,8 +29,8 @@ def texts(column: pd.Series) -> pd.Series:
     return pd.Series(cells, index=column.index, dtype=object)[present]
 
 
-def column_kind(column: pd.Series) -> Kind:
-    """What a column is meant to hold. One number makes it numeric, and its words then errors."""
+def column_kind(column: pd.Series, name: str = "") -> Kind:
+    """What a column is meant to hold. Words among numbers are errors, unless they are remarks."""
     if column.iloc[:1].isna().all() and column.isna().all():
         return Kind.MISSING
     if column.dtype.kind in "mM":
@@ -46,6 +47,16 @@ def column_kind(column: pd.Series) -> Kind:
         kinds
     ):
         return Kind.STAMP
+    words = [cell for cell, kind in zip(sample, kinds, strict=True) if kind is Kind.TEXT]
+    prose = sum(
+        bool(re.search(r"[^\W\d]{3}.*\s|\s.*[^\W\d]{4}|\d(?:st|nd|rd|th)", w)) for w in words
+    )
+    sparse = 2 * len(texts(column)) < len(column) if words else False
+    if words and (
+        names_a_remark(name)
+        or ((sparse or prose > len(words) / 2) and len(words) >= len(kinds) / 2 and prose)
+    ):
+        return Kind.TEXT
     # Cells such as "1.5 V" or "$3" are measurements: better refused than left out as labels.
     if Kind.NUMBER in kinds or all(re.match(r"\W{0,2}\d", cell) for cell in sample):
         return Kind.NUMBER

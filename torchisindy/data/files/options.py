@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 SECONDS_IN = {
     "ns": 1e-9,
@@ -32,10 +33,16 @@ class Options:
     date_order: str | None
     header: bool | None
     key: str | None
+    runs: Sequence[str] | Literal[False] | None = None
+    long: str | None = None
+    named_runs: bool = False
+    """Whether a column such as `subject` splits even a file whose times run one way."""
 
     def __post_init__(self) -> None:
         if isinstance(self.columns, str):
             self.columns = [self.columns]
+        if isinstance(self.runs, str):
+            self.runs = [self.runs]
         if self.columns is not None and len(self.columns) == 0:
             raise ValueError("`columns` is empty: name at least one, or leave it out")
         if self.separator is not None:

@@ -3,12 +3,16 @@
 import os
 import stat
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 from zipfile import ZipFile
 
 from torchisindy.data.files.arrays import load_mat, load_npy, load_npz
 from torchisindy.data.files.limits import MAX_BYTES, check_limit
+from torchisindy.data.files.matlab import HDF5_BASED
 from torchisindy.data.files.options import Options
+from torchisindy.data.files.packed import GZIP, unpacked
 from torchisindy.data.files.parquet import load_parquet
 from torchisindy.data.files.sheet import Sheet, parsing
 from torchisindy.data.files.table import Table, to_table
@@ -21,13 +25,12 @@ _BY_SIGNATURE: dict[bytes, Loader] = {
     b"\x93NUMPY": load_npy,
     b"PAR1\x15": load_parquet,
     b"MATLAB 5.0 MAT": load_mat,
+    HDF5_BASED: load_mat,
 }
 _BY_SUFFIX: dict[str, Loader] = {".npy": load_npy, ".parquet": load_parquet, ".mat": load_mat}
 _UNSUPPORTED = {
-    b"MATLAB 7.3": "a MATLAB 7.3 file; save it again with save(..., '-v7')",
     b"\x89HDF": "an HDF5 file; save the array as .npy or CSV",
     b"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook; save it as plain xlsx or CSV",
-    b"\x1f\x8b": "compressed with gzip; unpack it first",
 }
 
 
@@ -43,8 +46,12 @@ def read(
     date_order: str | None = None,
     header: bool | None = None,
     key: str | None = None,
+    runs: str | Sequence[str] | Literal[False] | None = None,
+    long: str | None = None,
 ) -> Table:
     """Read variables and sample times from delimited text, xlsx, Parquet, .npy, .npz or .mat.
+
+    The file may be inside gzip or zip. If it holds several runs, `x` and `t` are lists.
 
     Whatever is left as None is found from the file, and `Table.summary` says what was assumed.
 
@@ -57,7 +64,10 @@ def read(
         decimal: The decimal mark, "." or ",".
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/24.
         header: Whether a row names the columns. Without one they are x0, x1, ...
-        key: The sheet of a workbook, or the array of an .npz or .mat file.
+        key: The sheet of a workbook, the array of an .npz or .mat file, or a zip's member.
+        runs: The columns that tell runs apart, or the time column if each run starts it again.
+            False makes one run of all rows.
+        long: The column that names the variable, in a table with one value a row.
 
     Raises:
         ValueError: The file is malformed, too large or ambiguous. The message names the place
@@ -66,16 +76,33 @@ def read(
         ImportError: The format needs the `files` extra.
     """
     options = Options(
-        time, columns, time_unit, encoding, separator, decimal, date_order, header, key
+        time, columns, time_unit, encoding, separator, decimal, date_order, header, key, runs, long
     )
+    return read_with(path, options)
+
+
+def read_with(path: str | os.PathLike[str], options: Options) -> Table:
     file = Path(path).expanduser()
     try:
-        load = _loader(file)
-        if key is not None and load not in (load_workbook, load_npz, load_mat):
-            raise ValueError("--key picks a sheet or an array, but this format has only one table")
-        return to_table(load(file, options), options, file.name)
+        return to_table(_load(_loader(file), file, options), options, file.name)
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from error.__cause__
+
+
+def _load(load: Loader, path: Path, options: Options) -> Sheet:
+    if options.key is not None and load not in (load_workbook, load_npz, load_mat, _load_packed):
+        raise ValueError("--key picks a sheet or an array, but this format has only one table")
+    return load(path, options)
+
+
+def _load_packed(path: Path, options: Options) -> Sheet:
+    with unpacked(path, options.key) as (inner, key):
+        if (load := _loader(inner)) is _load_packed:
+            raise ValueError("it is packed twice; unpack it once")
+        sheet = _load(load, inner, replace(options, key=key))
+        sheet.frame = sheet.frame.copy()  # It may be mapped from a file that is about to go.
+    sheet.notes.insert(0, "unpacked")
+    return sheet
 
 
 def _loader(path: Path) -> Loader:
@@ -95,6 +122,8 @@ def _loader(path: Path) -> Loader:
 
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         load = _archive_loader(path)
+    elif start.startswith(GZIP):
+        load = _load_packed
     else:
         signed = (load for signature, load in _BY_SIGNATURE.items() if start.startswith(signature))
         load = next(signed, _BY_SUFFIX.get(path.suffix.lower(), load_text))
@@ -110,4 +139,6 @@ def _archive_loader(path: Path) -> Loader:
         return load_workbook
     if all(member.endswith(".npy") for member in members):
         return load_npz
-    raise ValueError("it is a zip archive, but neither xlsx nor .npz; unpack it, or save it as CSV")
+    if "mimetype" in members or "[Content_Types].xml" in members:
+        raise ValueError("it is an office document, but not xlsx; save it as xlsx or CSV")
+    return _load_packed

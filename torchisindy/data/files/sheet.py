@@ -21,6 +21,10 @@ class Sheet:
     separator: str | None = None
     decimal: str | None = None
     """The decimal mark of the columns that the loader has already turned into numbers."""
+    stacked: bool = False
+    """Whether the loader has put runs end to end, and numbered them in the last column."""
+    is_wide: bool = False
+    """Whether it is known to have a column for each variable."""
 
     @classmethod
     def of(cls, frame: pd.DataFrame, names: Sequence[str], notes: Sequence[str] = ()) -> "Sheet":

@@ -1,29 +1,48 @@
 """From a sheet of any format to the table that a fit takes."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from torchisindy.data.files.cells import Kind
 from torchisindy.data.files.columns import Columns
 from torchisindy.data.files.limits import MAX_COLUMNS, check_limit
-from torchisindy.data.files.names import names_a_saved_index, tidy
+from torchisindy.data.files.long import widened
+from torchisindy.data.files.names import names_a_run, names_a_saved_index, tidy
 from torchisindy.data.files.options import Options
-from torchisindy.data.files.sheet import Sheet, counted, quoted
-from torchisindy.data.files.timeline import runs_backwards, sample_times, take_time
+from torchisindy.data.files.runs import (
+    Split,
+    by_columns,
+    by_restarts,
+    find_split,
+    in_order,
+    named_split,
+)
+from torchisindy.data.files.sheet import Sheet, counted, listed, quoted
+from torchisindy.data.files.timeline import sample_times, take_time
 
 
 @dataclass(frozen=True)
 class Table:
     """The variables and the sample times in a file."""
 
-    x: pd.DataFrame
-    """One float64 column for each variable, oldest sample first. Missing values are NaN."""
-    t: np.ndarray | None
-    """The sample times, or None without a time column. Timestamps count from the first."""
+    x: Any
+    """A DataFrame with a float64 column for each variable, oldest sample first, and NaN for what
+    is missing. For a file of several runs, a list of them."""
+    t: Any
+    """The sample times, listed likewise, or None. Timestamps count from the first."""
     time_name: str | None
     summary: str
     """One line: what was read, and whatever was skipped, reversed or assumed."""
+
+    def runs(self) -> list["Table"]:
+        if not isinstance(self.x, list):
+            return [self]
+        times = self.t or [None] * len(self.x)
+        return [replace(self, x=x, t=t) for x, t in zip(self.x, times, strict=True)]
 
 
 def to_table(sheet: Sheet, options: Options, file_name: str) -> Table:
@@ -31,33 +50,95 @@ def to_table(sheet: Sheet, options: Options, file_name: str) -> Table:
     if sheet.frame.empty:
         raise ValueError("it has no rows of values")
     columns = Columns(sheet, options)
-    time = take_time(columns)
+    step, time = columns.take_step(), take_time(columns)
     if time is None:
-        return _table(columns.variables(), None, None, file_name, ["no time column", *sheet.notes])
+        return _untimed(columns, step, file_name)
+    if not sheet.is_wide and (wide := widened(columns, time)):
+        wide.is_wide, wide.names[0] = True, wide.names[0] or "t"
+        return to_table(wide, replace(options, time=wide.names[0]), file_name)
 
     t, unit = sample_times(columns, time)
     if columns.is_picked(time):  # listing time among the columns is natural, and harmless
         name = sheet.names[time].casefold()
         options.columns = [c for c in options.columns or () if c.casefold() != name] or None
+    untimed, t = int(t.isna().sum()), t.dropna()
+    steps = np.diff(t)
+    one_way = bool((steps > 0).all() or (steps < 0).all())
+    split = _split(columns, time, t, one_way)
     x = columns.variables()
-    if untimed := int(t.isna().sum()):
-        x, t = x[t.notna()], t.dropna()
+    if untimed:
+        x = x.loc[t.index]
         sheet.notes.append(f"left out {counted(untimed, 'row')} with no time")
-    if runs_backwards(sheet, time, t):
-        x, t = x.iloc[::-1], t.iloc[::-1]
+    if split or not one_way:
+        runs = in_order(x, t, split.run if split else 0 * t, sheet.notes)
+    elif len(steps) and steps[0] < 0:
+        runs = [(x.iloc[::-1], np.array(t)[::-1].copy())]
         sheet.notes.append("reversed to put the oldest first")
+    else:
+        runs = [(x, np.array(t))]
 
     name = sheet.names[time]
     is_named = bool(name) and not names_a_saved_index(name)
     source = f"time from {quoted(name) if is_named else f'column {time + 1}'}"
     if unit is not None:
         source += f", in {unit} from the first"
-    return _table(x, np.array(t), name if is_named else "t", file_name, [source, *sheet.notes])
+    return _table(runs, name if is_named else "t", file_name, [source, *sheet.notes])
+
+
+def _untimed(columns: Columns, step: float | None, file_name: str) -> Table:
+    if columns.options.long:
+        raise ValueError("--long needs a time column; name it with --time")
+    split, x = _split(columns, None, None, one_way=True), columns.variables()
+    parts = [rows for _, rows in x.groupby(split.run)] if split else [x]
+    timed = step is not None and columns.options.time is not False
+    runs = [(rows, step * np.arange(len(rows)) if step and timed else None) for rows in parts]
+    source = f"a step of {step:g}" if timed else "no time column"
+    return _table(runs, "t" if timed else None, file_name, [source, *columns.sheet.notes])
+
+
+def _split(columns: Columns, time: int | None, t: pd.Series | None, one_way: bool) -> Split | None:
+    """A column that only names the runs is then no variable."""
+    sheet, options = columns.sheet, columns.options
+    if options.runs is False or (
+        one_way and not (options.runs or options.named_runs or sheet.stacked)
+    ):
+        return None
+    frame = sheet.frame[columns.left] if t is None else sheet.frame.loc[t.index, columns.left]
+    split: Split | None
+    if options.runs:
+        chosen = columns.of_runs(time)
+        split = by_restarts(t) if t is not None and time in chosen else by_columns(frame, chosen)
+    elif sheet.stacked:
+        split = by_columns(frame, [len(sheet.names) - 1])
+    elif one_way or t is None or time is None:
+        split = named_split(sheet, frame[[k for k in frame if not columns.is_picked(k)]])
+    else:
+        split = find_split(sheet, frame, time, t)
+    if split is None:
+        return None
+    by = (
+        listed([sheet.names[k] or f"column {k + 1}" for k in split.columns])
+        or "time starting again"
+    )
+    sheet.notes.append(f"{counted(split.run.nunique(), 'run')}, told apart by {by}")
+    for k in split.columns:
+        setting = columns.kinds[k] is Kind.NUMBER and not names_a_run(sheet.names[k])
+        if not (columns.is_picked(k) or (setting and sheet.names[k])):
+            columns.left.remove(k)
+    return split
 
 
 def _table(
-    x: pd.DataFrame, t: np.ndarray | None, time_name: str | None, file_name: str, notes: list[str]
+    runs: Sequence[tuple[pd.DataFrame, np.ndarray | None]],
+    time_name: str | None,
+    file_name: str,
+    notes: list[str],
 ) -> Table:
-    x.index = pd.RangeIndex(len(x))
-    shape = f"{counted(len(x), 'row')} x {counted(x.shape[1], 'column')}"
-    return Table(x, t, time_name, f"{tidy(file_name)}: {'; '.join([shape, *notes])}")
+    x, t = map(list, zip(*runs, strict=True))
+    for rows in x:
+        rows.index = pd.RangeIndex(len(rows))
+    shape = f"{counted(sum(map(len, x)), 'row')} x {counted(x[0].shape[1], 'column')}"
+    summary = f"{tidy(file_name)}: {'; '.join([shape, *notes])}"
+    if len(runs) == 1:
+        return Table(x[0], t[0], time_name, summary)
+    return Table(x, None if time_name is None else t, time_name, summary)

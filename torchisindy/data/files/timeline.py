@@ -5,10 +5,17 @@ import pandas as pd
 
 from torchisindy.data.files.cells import Kind
 from torchisindy.data.files.columns import Columns
-from torchisindy.data.files.names import TimeClaim, names_a_date, names_a_saved_index, time_claim
+from torchisindy.data.files.names import (
+    TimeClaim,
+    mentions_time,
+    names_a_date,
+    names_a_run,
+    names_a_saved_index,
+    time_claim,
+)
 from torchisindy.data.files.numbers import column_kind, texts
 from torchisindy.data.files.options import SECONDS_IN
-from torchisindy.data.files.sheet import Sheet, listed
+from torchisindy.data.files.sheet import listed
 from torchisindy.data.files.stamps import numbered_dates_to_seconds, stamp_parts, to_seconds
 
 _MIN_EVEN_SAMPLES = 5
@@ -29,6 +36,8 @@ def take_time(columns: Columns) -> int | None:
         time = _claimed_time(columns)
         if time is None:
             time = _unnamed_time(columns)
+        if time is None:
+            time = _even_time(columns)
         if time is not None:
             columns.left.remove(time)
         elif wanted:
@@ -53,21 +62,6 @@ def sample_times(columns: Columns, time: int) -> tuple[pd.Series, str | None]:
                 sheet.notes.append("ignored --time-unit, which is for timestamps")
             return numbers, None
     return seconds / SECONDS_IN[options.time_unit], options.time_unit
-
-
-def runs_backwards(sheet: Sheet, time: int, t: pd.Series) -> bool:
-    """Whether the newest sample comes first. Times that repeat or turn round are refused."""
-    steps = np.diff(t)
-    backwards = bool((steps < 0).sum() > (steps > 0).sum())
-    wrong = np.flatnonzero(steps >= 0 if backwards else steps <= 0)
-    if wrong.size:
-        k = wrong[0]
-        problem = "repeats the time on" if steps[k] == 0 else "is out of order after"
-        raise ValueError(
-            f"{sheet.cite(time, t.index[k + 1])} {problem} {sheet.row_word} {t.index[k]}; "
-            "give each run its own file, sorted by time, or pass --no-time or another --time"
-        )
-    return backwards
 
 
 def _join_date_and_clock(columns: Columns, time: int | None) -> int | None:
@@ -97,7 +91,7 @@ def _claimed_time(columns: Columns) -> int | None:
         labels = columns.labels()
         names = listed([labels[column] for column in (time, *rivals)])
         raise ValueError(f"each of {names} may be time; name one with --time, or pass --no-time")
-    if strongest is TimeClaim.POSSIBLE and not _is_even(columns.numbers(time)):
+    if strongest is TimeClaim.POSSIBLE and not is_even(np.unique(columns.numbers(time))):
         raise ValueError(
             f"{sheet.title(time)} moves one way in uneven steps, so it may be time or a variable; "
             f"pass --time {sheet.names[time]} or --no-time"
@@ -114,7 +108,7 @@ def _claim(columns: Columns, column: int) -> TimeClaim:
             claim if claim is TimeClaim.NAMED and not names_a_date(name) else TimeClaim.TIMESTAMPS
         )
     if claim is TimeClaim.POSSIBLE and (
-        columns.is_picked(column) or not _is_monotonic(columns.numbers(column))
+        columns.is_picked(column) or not _moves_one_way(columns, column)
     ):
         return TimeClaim.NONE
     return claim
@@ -128,7 +122,7 @@ def _unnamed_time(columns: Columns) -> int | None:
     is_index = names_a_saved_index(sheet.names[first])
     if (sheet.names[first] and not is_index) or not _is_monotonic(values := columns.numbers(first)):
         return None
-    if is_index or (len(values) >= _MIN_EVEN_SAMPLES and _is_even(values)):
+    if is_index or (len(values) >= _MIN_EVEN_SAMPLES and is_even(values)):
         reason = "it is a saved index" if is_index else "it steps evenly"
         sheet.notes.append(f"took column {first + 1} as time since {reason} (--no-time keeps it)")
         return first
@@ -136,14 +130,51 @@ def _unnamed_time(columns: Columns) -> int | None:
     return None
 
 
+def _even_time(columns: Columns) -> int | None:
+    """Any other column that steps evenly in each run, with no name or one like `log time`."""
+    sheet = columns.sheet
+    for k in columns.left if len(columns.left) > 1 else ():
+        if (mentions_time(sheet.names[k]) or not sheet.names[k]) and not columns.is_picked(k):
+            values = columns.numbers(k)
+            pieces = np.split(
+                values, 1 + np.flatnonzero(np.diff(values) < 0)[: len(values) // _MIN_EVEN_SAMPLES]
+            )
+            if all(len(p) >= _MIN_EVEN_SAMPLES and _is_monotonic(p) and is_even(p) for p in pieces):
+                sheet.notes[:] = [
+                    note for note in sheet.notes if not note.startswith("kept column")
+                ]
+                sheet.notes.append(
+                    f"took {sheet.title(k)} as time since it steps evenly (--no-time keeps it)"
+                )
+                return k
+    return None
+
+
+def _moves_one_way(columns: Columns, column: int) -> bool:
+    """In the whole file, or in each run that a column names."""
+    values, sheet = columns.numbers(column), columns.sheet
+    if _is_monotonic(values) or len(values) < len(sheet.frame):
+        return _is_monotonic(values)
+    runs = [
+        k
+        for k in columns.left
+        if names_a_run(sheet.names[k]) or sheet.names[k] in (columns.options.runs or ())
+    ]
+    groups = columns.floats(column).groupby([sheet.frame[k] for k in runs]) if runs else ()
+    return bool(runs) and all(
+        len(each) == 1 or _is_monotonic(each.to_numpy()) for _, each in groups
+    )
+
+
 def _is_monotonic(values: np.ndarray) -> bool:
     steps = np.diff(values) if np.isfinite(values).all() else np.empty(0)
     return steps.size > 0 and bool((steps > 0).all() or (steps < 0).all())
 
 
-def _is_even(values: np.ndarray) -> bool:
+def is_even(values: np.ndarray) -> bool:
     """Whether monotonic values lie on an even grid. Up to a tenth of the steps may be gaps."""
-    steps = np.diff(values)
+    if len(steps := np.diff(values)) == 0:
+        return True
     strides = np.maximum(np.round(steps / np.median(steps)), 1)
     ticks = np.concatenate([[0], np.cumsum(strides)])
     positions = (values - values[0]) / (values[-1] - values[0]) * ticks[-1]

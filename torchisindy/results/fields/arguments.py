@@ -13,8 +13,8 @@ from torchisindy.data.fields.modes import smoother
 from torchisindy.data.fields.record import axis_of, make_field_record, named_arrays, read_space
 from torchisindy.data.fields.survey import survey
 from torchisindy.data.fields.tiles import filled, tiles_of
+from torchisindy.language.expressions import listing
 from torchisindy.language.signature import Signature
-from torchisindy.results.arguments import listing
 from torchisindy.results.fields.operators import points, with_boundaries
 from torchisindy.results.fields.simulation import Given
 from torchisindy.tensors import to_numpy

@@ -11,6 +11,7 @@ from torchisindy.language.expressions import ARRAYS, Expression, Number
 from torchisindy.language.numbers import derivative, product, signed, total
 from torchisindy.language.system import System
 from torchisindy.results.fields.operators import difference_matrix, moving
+from torchisindy.results.simulation import check_size
 
 # The error allowed in one step, relative to a field's size.
 TOLERANCE = 1e-6
@@ -19,8 +20,6 @@ TOLERANCE = 1e-6
 EXPLICIT_STEPS, PER_AXIS = 30, 30
 # A run is lost at this multiple of its size, or after this many steps for each time and in all.
 LOST, STEPS_EACH, STEPS = 1e6, 2000, 100_000
-# The most values in a simulation: 4 GB.
-MAX_VALUES = 500_000_000
 
 Given = Callable[[float], np.ndarray]
 """From a time to the given fields (fields, points)."""
@@ -76,10 +75,7 @@ class Lines:
 
     def path(self, start: np.ndarray, times: np.ndarray) -> np.ndarray:
         """(times, states, *shape), from `start` (states, *shape). NaN after a divergence."""
-        if (values := len(times) * start.size) > MAX_VALUES:
-            raise ValueError(
-                f"the simulation has {values:,} values, and the limit is {MAX_VALUES:,}"
-            )
+        check_size(len(times) * start.size)
         path = np.full((len(times), start.size), np.nan)
         path[0], done = start.ravel(), 1
         with np.errstate(all="ignore"):

@@ -1,0 +1,59 @@
+"""A file inside gzip or zip, unpacked to a temporary one. The size limit applies to that."""
+
+import gzip
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path, PurePosixPath
+from tempfile import TemporaryDirectory
+from typing import IO, cast
+from zipfile import ZipFile
+
+from torchisindy.data.files import limits
+from torchisindy.data.files.sheet import listed, parsing
+
+GZIP = b"\x1f\x8b"
+
+
+@contextmanager
+def unpacked(path: Path, key: str | None) -> Iterator[tuple[Path, str | None]]:
+    """With `key`, unless that picked the archive's member."""
+    with ExitStack() as stack:
+        file = stack.enter_context(path.open("rb"))
+        if file.peek(2).startswith(GZIP):
+            name, source = path.stem, cast(IO[bytes], gzip.GzipFile(fileobj=file))
+        else:
+            archive = stack.enter_context(ZipFile(file))
+            name, key = _member(archive.namelist(), key)
+            limits.check_limit(archive.getinfo(name).file_size, limits.MAX_BYTES, "bytes unpacked")
+            with parsing("a zip archive"):
+                source = archive.open(name)
+        folder = stack.enter_context(TemporaryDirectory(ignore_cleanup_errors=True))
+        target = Path(folder, "table" + PurePosixPath(name).suffix[:16])
+        with source, target.open("wb") as sink:
+            while True:
+                with parsing("gzip or zip"):
+                    block = source.read(2**22)
+                if not block:
+                    break
+                limits.check_limit(
+                    sink.tell() + len(block), limits.MAX_BYTES, "bytes or more unpacked"
+                )
+                sink.write(block)
+        yield target, key
+
+
+def _member(names: list[str], key: str | None) -> tuple[str, str | None]:
+    litter = ("__macosx", ".", "readme", "license", "licence")
+    files = [
+        name
+        for name in names
+        if not name.endswith("/")
+        and not any(part.lower().startswith(litter) for part in PurePosixPath(name).parts)
+    ]
+    if chosen := [name for name in files if key in (name, PurePosixPath(name).name)]:
+        return chosen[0], None
+    if len(files) != 1:
+        raise ValueError(
+            f"it is a zip archive of {listed(files) or 'no table'}; pick one with --key"
+        )
+    return files[0], key
