@@ -4,13 +4,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+PYTEST := -m pytest -n 2 --dist loadfile
+
+.PHONY: demo test lowest lint
 
 demo: .venv/.core
 	$(BIN)/torchisindy demo
 
 test: .venv/.dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+	$(ONE_THREAD) $(BIN)/python $(PYTEST)
+
+# The same tests on the lowest versions that pyproject.toml allows.
+lowest: .venv-lowest/.dev
+	$(ONE_THREAD) .venv-lowest/bin/python $(PYTEST)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -27,3 +34,10 @@ $(BIN)/pip:
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) --editable ".[dev]"
 	touch .venv/.core $@
+
+.venv-lowest/.dev: pyproject.toml
+	$(PYTHON) -m venv .venv-lowest
+	sed -n '/^dependencies/,/^experiments/p' pyproject.toml | grep -v '^experiments' \
+		| grep -o '[a-z0-9-]*>=[0-9.]*' | sed 's/>=/==/' > .venv-lowest/floors.txt
+	.venv-lowest/bin/python -m pip install --constraint .venv-lowest/floors.txt --editable ".[dev]"
+	touch $@

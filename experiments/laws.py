@@ -170,11 +170,18 @@ def wake(method):
     def follow(start, times):
         return simulator.path(start, times, np.zeros((len(times) - 1, 0, 1)), scale)
 
-    with patch("torchisindy.dynamics.simulation.EVALUATIONS", 2_000_000):
-        ends = np.array([follow(start, np.array([0, 100 * 0.1 * len(x)]))[-1] for start in starts])
+    def stays(state):
+        for _ in range(100):
+            state = follow(state, np.array([0, 0.1 * len(x)]))[-1]
+            if not np.linalg.norm(state) < 1e4:
+                return False
+        return True
+
+    with patch("torchisindy.dynamics.simulation.EVALUATIONS", 1_000_000):
+        stay = sum(map(stays, starts))
     path = follow(x[0], np.arange(5 * len(x)) * 0.1)
     swing, true = (np.linalg.norm(each[-500:].std(0)) for each in (path, x))
-    terms, stay = sum(map(len, model.equations())), int((np.linalg.norm(ends, axis=1) < 1e4).sum())
+    terms = sum(map(len, model.equations()))
     return [method, stay, f"{swing / true:.3f}", terms, f"{seconds:.1f} s"]
 
 

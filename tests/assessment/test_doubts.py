@@ -94,7 +94,7 @@ def test_hidden_variable_leaves_a_structured_residual(noisy_lorenz):
 
 def test_missing_function_leaves_a_structured_residual_until_it_is_given():
     x = iterate(lambda x: [3.05 * np.sin(x)], [0.3])
-    assert "`functions`" in warned(fit(x), "structured")
+    assert '`functions="auto"`' in warned(fit(x), "structured")
     assert fit(x, functions="sin").report.warnings == []
 
 

@@ -62,7 +62,7 @@ def test_failed_plot_loses_neither_the_equations_nor_the_model(run, spring, monk
     ],
 )
 def test_bad_output_is_refused_before_the_fit(flags, message, refusal, spring, monkeypatch):
-    monkeypatch.delattr(ti, "fit")
+    monkeypatch.setattr(ti, "fit", None)
     Path("link.png").symlink_to("spring.csv")
     assert message in refusal(f"fit spring.csv {flags}")
 

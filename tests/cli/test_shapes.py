@@ -62,7 +62,7 @@ TABLES = {
     "long restarts": (stacked().melt("t", var_name="what"), "3 runs"),
     "logged twice": (pd.concat([ONE[:60], ONE[55:]]), "dropped 5 rows logged twice"),
     "replicates": (
-        pd.concat([ONE + [0, 0.1, 0], ONE - [0, 0.1, 0]]).sort_values("t"),
+        pd.concat([ONE.eval("x = x + 0.1"), ONE.eval("x = x - 0.1")]).sort_values("t"),
         "averaged 120",
     ),
     "sorted by a variable": (ONE.sort_values("x"), "sorted the rows by time"),

@@ -62,7 +62,8 @@ TIMES = [
     ({"t": changed(T, 499, np.inf)}, "`t` is not finite at sample 499"),
     *[({"t": step}, "`t` must be positive and finite") for step in (0, -0.1, np.nan, np.inf)],
     ({"t": True}, "`t` must hold real numbers, not bool"),
-    ({"x": FRAME, "t": "a"}, "`t` must hold the numbers themselves"),
+    ({"t": "a"}, "`t` must hold the numbers themselves"),
+    ({"x": FRAME, "t": "clock"}, "`t` names 'clock'"),
     ({"x": [X, X], "t": [1, 2], "discrete": True}, "a map has one step.* from 1 to 2"),
 ]
 NAMES = [

@@ -63,7 +63,7 @@ def test_constraints_survive_saving_refit_and_bootstrap(tmp_path):
 def test_one_equations_evidence_brings_a_term_into_another():
     law = {"a": "-a - 0.01*a*b", "b": "-0.3*b", "c": "a + 0.3*b + 0.01*a*b"}
     x = runs(law, [[5, 4, 0], [3, 9, 1], [9, 1, 5]], np.arange(100) * 0.05, 0.002)
-    x = [each + np.random.default_rng(0).normal(size=each.shape) * [0, 0, 0.3] for each in x]
+    x = list(x + np.random.default_rng(9).normal(size=np.shape(x)) * [0, 0, 0.3])
     assert "a*b" not in fit(x, 0.05, names=list(law)).coefficients()["c"]
     model = fit(x, 0.05, names=list(law), constraints=["a' + b' + c' = 0"])
     assert terms(model) == terms(ti.ISINDy.from_equations(law))

@@ -9,9 +9,9 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from torchisindy import ISINDy, load
 from torchisindy.language.signature import Signature
 from torchisindy.language.vocabulary import Vocabulary
-from torchisindy.model import ISINDy, load
 from torchisindy.results import storage
 from torchisindy.results.report import Report, Stage
 

@@ -87,7 +87,11 @@ def test_rows_with_no_time_are_left_out_and_counted(read_text):
 @pytest.mark.parametrize(
     ("contents", "options", "message"),
     [
-        (with_times("t", [0, 1, 2, 3, 4, 5, 4, 5, 6, 7]), {}, "line 8, .* out of order.* --runs"),
+        (
+            with_times("t", [0, 1, 2, 3, 4, 5, 6, 4, 5, 6, 7]),
+            {},
+            "line 9, .* out of order.* --runs",
+        ),
         (with_times("t", [0, 1, "inf"]), {}, "line 4, .* not a finite time"),
         (with_times("t", [0, "soon", 2]), {}, "line 3, .* 'soon' is not a number"),
         (with_times("t", ["", ""]), {}, "has no times"),

@@ -52,7 +52,8 @@ def find_split(sheet: Sheet, frame: pd.DataFrame, time: int, t: pd.Series) -> Sp
     spans = t.groupby(restarts.run).agg(["min", "max", "size"])
     sizes = spans["size"]
     long = len(spans) > 1 and (sizes.median() if len(spans) > SHORTEST else sizes.max()) >= SHORTEST
-    overlap = long and (spans["min"] <= (spans["min"] + spans["max"]).median() / 2).all()
+    middle = (spans["min"] + spans["max"]).quantile(0.5, interpolation="lower") / 2
+    overlap = long and (spans["min"] <= middle).all()
 
     found: dict[bytes, Split] = {}
     for k in frame if repeats >= SHARED or overlap else ():
