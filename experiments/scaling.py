@@ -15,18 +15,15 @@ from multiprocessing import get_context
 from pathlib import Path
 from threading import Event, Thread
 from typing import NamedTuple
-from unittest.mock import patch
 
 import numpy as np
 import psutil
-import torch
 from matplotlib.figure import Figure
 from scipy.integrate import odeint
 
 import torchisindy as ti
 from experiments.running import OUTPUT, chosen_parts, publish
 from experiments.systems import LORENZ, exact_equations, lorenz96, noisy, oscillator_network
-from torchisindy.search import family
 
 # On Lorenz-96, PySINDy is quicker with this than with its default of 0.1, and nearer the truth.
 PEER_THRESHOLD = 0.5
@@ -37,8 +34,6 @@ class Measurement(NamedTuple):
     peak: float
     """Megabytes that the process held at most, apart from the pages of mapped files."""
     exact: int
-    bare: float
-    """Seconds for nothing but the matrix products of the same screening."""
 
     def cells(self, equations):
         return [f"{self.seconds:.3g} s", f"{self.peak:,.0f} MB", f"{self.exact} of {equations}"]
@@ -76,35 +71,23 @@ def peak_memory():
     watcher.join()
 
 
-def bare_products(parents, x):
-    """The time to multiply (parents, samples) by (samples, variables) in float32."""
-    left, right = torch.ones(min(parents, 2048), len(x)), torch.ones(x.shape)
-    times = []
-    for _ in range(3):
-        start = time.perf_counter()
-        left @ right
-        times.append(time.perf_counter() - start)
-    return min(times) * parents / len(left)
+def numpy_pass(x, dt):
+    """The least that any method must do: the true terms, the rates, and their Gram matrix."""
+    a, b, c = x.T
+    columns = np.column_stack([a, b, c, a * b, a * c, np.gradient(x, dt, axis=0)])
+    return {"gram": columns.T @ columns}
 
 
 def _measure(method, path, dt, truth, repeats):
     warnings.simplefilter("ignore")
     method(noisy(LORENZ.record(500), 0.01), 0.01)
-    x = np.load(path, mmap_mode="r")
-    times, parents, screen = [], [], family.screen
-
-    def counting(evidence, lists, count):
-        parents.extend(map(len, lists.values()))
-        return screen(evidence, lists, count)
-
-    with peak_memory() as peak, patch.object(family, "screen", counting):
+    x, times = np.load(path, mmap_mode="r"), []
+    with peak_memory() as peak:
         for _ in range(repeats):
-            parents.clear()
             start = time.perf_counter()
             found = method(x, dt)
             times.append(time.perf_counter() - start)
-    bare = bare_products(sum(parents), x) if parents and x.ndim == 2 else np.nan
-    return Measurement(float(np.median(times)), peak[0], exact_equations(found, truth), bare)
+    return Measurement(float(np.median(times)), peak[0], exact_equations(found, truth))
 
 
 def measure(method, x, dt, truth, repeats=1):
@@ -147,10 +130,10 @@ def lorenz():
 
 def variables():
     we, they = {}, {}
-    for count in (10, 20, 40, 100, 300, 1000, 4000):
+    for count in (10, 20, 40, 100, 1000, 10_000):
         x, truth = lorenz96(count)
         arguments = noisy(x, 0.01 if count < 1000 else 0.05), 0.01, truth
-        we[count] = measure(ours, *arguments, 5 if count <= 100 else 1)
+        we[count] = measure(ours, *arguments, 9 if count <= 100 else 1)
         if count <= 40:
             they[count] = measure(partial(theirs, degree=2, threshold=PEER_THRESHOLD), *arguments)
     rows = [
@@ -158,12 +141,11 @@ def variables():
             count,
             *m.cells(count),
             f"{m.seconds / they[40].seconds:.3g}",
-            f"{m.seconds / m.bare:.0f}",
             *(they[count].cells(count) if count in they else [""] * 3),
         ]
         for count, m in we.items()
     ]
-    ratios = ["time over PySINDy's at 40", "time over bare products"]
+    ratios = ["time over PySINDy's at 40"]
     publish(
         "scaling_variables", ["variables", *HEADER, *ratios, "PySINDy: time", *HEADER[1:]], rows
     )
@@ -191,29 +173,40 @@ def long_lorenz(samples):
 
 
 def samples():
-    x, we, they = long_lorenz(10**7), {}, {}
+    x, we, they, bare = long_lorenz(10**7), {}, {}, {}
     for count in (10**4, 10**5, 10**6, 10**7):
         we[count] = measure(ours, x[:count], 0.01, LORENZ.equations)
         if count <= 10**6:
             they[count] = measure(partial(theirs, degree=5), x[:count], 0.01, LORENZ.equations)
+        bare[count] = measure(numpy_pass, x[:count], 0.01, {}, 3).seconds
     rows = [
-        [f"{n:,}", *m.cells(3), *(they[n].cells(3) if n in they else [""] * 3)]
+        [
+            f"{n:,}",
+            *m.cells(3),
+            f"{m.seconds / bare[n]:.1f}",
+            *(they[n].cells(3) if n in they else [""] * 3),
+        ]
         for n, m in we.items()
     ]
-    publish("scaling_samples", ["samples", *HEADER, "PySINDy: time", *HEADER[1:]], rows)
+    publish(
+        "scaling_samples",
+        ["samples", *HEADER, "time over a NumPy pass", "PySINDy: time", *HEADER[1:]],
+        rows,
+    )
     plot("samples", {"torchisindy": we, "PySINDy, degree 5": they})
 
 
 def train():
     x, truth = lorenz96(100)
-    rows = [
-        [
-            "Lorenz",
-            *measure(trained, noisy(LORENZ.record(), 0.01), 0.01, LORENZ.equations).cells(3),
-        ],
-        ["Lorenz-96, 100 variables", *measure(trained, noisy(x, 0.01), 0.01, truth).cells(100)],
-    ]
-    publish("scaling_train", ["`train`", *HEADER], rows)
+    records = {
+        "Lorenz": (noisy(LORENZ.record(), 0.01), 0.01, LORENZ.equations),
+        "Lorenz-96, 100 variables": (noisy(x, 0.01), 0.01, truth),
+    }
+    rows = []
+    for name, arguments in records.items():
+        slow, quick = measure(trained, *arguments, 3), measure(ours, *arguments, 9)
+        rows.append([name, *slow.cells(len(arguments[2])), f"{slow.seconds / quick.seconds:.0f}"])
+    publish("scaling_train", ["`train`", *HEADER, "time over `fit`'s"], rows)
 
 
 def main():

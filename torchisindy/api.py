@@ -17,6 +17,7 @@ from torchisindy.fitting import solve
 from torchisindy.memory import reviewed, with_lags
 from torchisindy.model import ISINDy
 from torchisindy.problem import Ragged, pose
+from torchisindy.progress import progress
 from torchisindy.search.rules import TermNames
 
 # On coarse samples, rows only hint at the law, and high degrees would fit their errors.
@@ -86,26 +87,28 @@ def fit(
         device: Where the heavy products run, and where the model ends up.
     """
     record = with_hold(make_record(*by_name(x, t, y, u, runs), names, discrete, order, lags), hold)
-    record = with_lags(record, lags, u_lags, [functions, include, exclude, fixed, constraints])
-    problem = pose(
-        record,
-        max_degree=max_degree,
-        beta=beta,
-        expand=expand,
-        functions=functions,
-        include=include,
-        exclude=exclude,
-        fixed=fixed,
-        constraints=constraints,
-        bootstrap=bootstrap,
-        seed=seed,
-    )
-    settled, guesses = with_functions(problem)
-    model = solve(
-        settled, device, guesses, black_box=lags == "auto" or bool(problem.signature.u_lags)
-    )
-    model = reviewed_for_functions(model, problem)
-    return warned(reviewed(model, record, lags) if beta is None or lags == "auto" else model)
+    with progress():
+        record = with_lags(record, lags, u_lags, [functions, include, exclude, fixed, constraints])
+        problem = pose(
+            record,
+            max_degree=max_degree,
+            beta=beta,
+            expand=expand,
+            functions=functions,
+            include=include,
+            exclude=exclude,
+            fixed=fixed,
+            constraints=constraints,
+            bootstrap=bootstrap,
+            seed=seed,
+        )
+        settled, guesses = with_functions(problem)
+        model = solve(
+            settled, device, guesses, black_box=lags == "auto" or bool(problem.signature.u_lags)
+        )
+        model = reviewed_for_functions(model, problem)
+        model = reviewed(model, record, lags) if beta is None or lags == "auto" else model
+    return warned(model)
 
 
 def refit(
@@ -128,17 +131,19 @@ def refit(
     record = with_hold(record.named_as(signature), hold)
     searched = signature.equations[len(signature.variables) * (signature.order - 1) :]
     terms = {name: list(found) for name, found in model.coefficients().items() if name in searched}
-    problem = pose(
-        record,
-        max_degree=model.max_degree,
-        functions=model.vocabulary.functions,
-        include=terms,
-        constraints=model.constraints,
-        grows=False,
-    )
-    guess = [each | problem.rules.fixed.get(e, {}) for e, each in enumerate(model.equations())]
-    problem, guesses = with_functions(problem, [guess])
-    return warned(solve(problem, model.head.weight.device, guesses))
+    with progress():
+        problem = pose(
+            record,
+            max_degree=model.max_degree,
+            functions=model.vocabulary.functions,
+            include=terms,
+            constraints=model.constraints,
+            grows=False,
+        )
+        guess = [each | problem.rules.fixed.get(e, {}) for e, each in enumerate(model.equations())]
+        problem, guesses = with_functions(problem, [guess])
+        refitted = solve(problem, model.head.weight.device, guesses)
+    return warned(refitted)
 
 
 def train(
@@ -185,35 +190,36 @@ def train(
             "`horizon` cannot go with `beta` or `bootstrap`, which need regression rows"
         )
     record = with_hold(make_record(*by_name(x, t, y, u, runs), names, discrete, order, lags), hold)
-    record = with_lags(record, lags, u_lags, [functions, include, exclude, fixed, constraints])
-    problem = pose(
-        record,
-        max_degree=max_degree,
-        beta=beta,
-        expand=expand,
-        functions=functions,
-        include=include,
-        exclude=exclude,
-        fixed=fixed,
-        constraints=constraints,
-        bootstrap=bootstrap,
-        seed=seed,
-    )
-    if isinstance(problem, Ragged):
-        raise ValueError(*problem.cause.args)
-    posed, problem = problem, with_settled_functions(problem)
-    rules = problem.rules
-    if horizon is None:
-        model = ISINDy.assemble(
-            problem.signature, rules.vocabulary, problem.search().equations, max_degree
+    with progress():
+        record = with_lags(record, lags, u_lags, [functions, include, exclude, fixed, constraints])
+        problem = pose(
+            record,
+            max_degree=max_degree,
+            beta=beta,
+            expand=expand,
+            functions=functions,
+            include=include,
+            exclude=exclude,
+            fixed=fixed,
+            constraints=constraints,
+            bootstrap=bootstrap,
+            seed=seed,
         )
-    else:  # Rollouts have local minima, so they start from the best that the rows suggest.
-        degrees = range(1, min(max_degree, WARM_START_DEGREE) + 1)
-        simpler = (replace(problem, rules=replace(rules, max_degree=d)) for d in degrees)
-        model = Shooting(problem, horizon).best_of(
-            solve(each, "cpu", by_rows=True) for each in simpler
-        )
-        model.max_degree = max_degree
+        if isinstance(problem, Ragged):
+            raise ValueError(*problem.cause.args)
+        posed, problem = problem, with_settled_functions(problem)
+        rules = problem.rules
+        if horizon is None:
+            model = ISINDy.assemble(
+                problem.signature, rules.vocabulary, problem.search().equations, max_degree
+            )
+        else:  # Rollouts have local minima, so they start from the best that the rows suggest.
+            degrees = range(1, min(max_degree, WARM_START_DEGREE) + 1)
+            simpler = (replace(problem, rules=replace(rules, max_degree=d)) for d in degrees)
+            model = Shooting(problem, horizon).best_of(
+                solve(each, "cpu", by_rows=True) for each in simpler
+            )
+            model.max_degree = max_degree
     model.constraints = tuple(rules.constraints.texts if rules.constraints else ())
     launch(model, problem, trainer, horizon=horizon, resume=resume)
     model = reviewed_for_functions(model, posed)

@@ -19,6 +19,7 @@ from torchisindy.language.terms import Equation, used_factors
 from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.model import ISINDy
 from torchisindy.problem import Problem, Ragged
+from torchisindy.progress import announce
 from torchisindy.search.following import Guesses
 from torchisindy.search.functions.rounds import Rounds, Weigh
 from torchisindy.search.loop import stages
@@ -34,6 +35,7 @@ def with_functions(
     """The problem with its functions settled, and equations in them to start from."""
     if not (problem.auto or problem.rules.vocabulary.numbers):
         return problem, guesses
+    announce("searching for functions" if problem.auto else "fitting the numbers in functions")
     plain, signature = _without_numbers(problem), problem.signature
     searched = [e for e in range(plain.rules.n_equations) if e not in plain.rules.settled]
     with one_numpy_thread(), torch.no_grad():

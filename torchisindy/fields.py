@@ -18,7 +18,7 @@ from torchisindy.language.algebra import MAX_DEGREE
 from torchisindy.language.signature import MAX_DERIVATIVE, Signature
 from torchisindy.nn.precision import widest
 from torchisindy.pde import PDE, field_vocabulary
-from torchisindy.progress import progress
+from torchisindy.progress import on_stage, progress
 from torchisindy.search.fields import Fields, FieldSearch
 from torchisindy.search.loop import stages
 from torchisindy.search.rules import TermNames, as_texts, make_rules
@@ -79,7 +79,7 @@ def fit_pde(
             f"the fields are masked so widely that no box of {FEWEST_POINTS} points a side is left"
         )
 
-    with torch.no_grad(), one_numpy_thread(), progress(rules.n_equations) as on_stage:
+    with torch.no_grad(), one_numpy_thread(), progress():
         layout = Layout(record, survey(tiles), vocabulary, like)
         search, source = FieldSearch.start(rules), Fields(layout, tiles)
         search.calculus = layout.calculus

@@ -1,6 +1,5 @@
 """What `fit` and `refit` do with a problem: rows first, then the trajectory if they leave doubt."""
 
-from collections.abc import Callable
 from copy import deepcopy
 
 import numpy as np
@@ -18,7 +17,7 @@ from torchisindy.language.terms import used_factors
 from torchisindy.model import ISINDy
 from torchisindy.nn.precision import widest
 from torchisindy.problem import Problem, Ragged
-from torchisindy.progress import progress
+from torchisindy.progress import announce, on_stage
 from torchisindy.results.report import Report
 from torchisindy.search.black_box import BlackBox
 from torchisindy.search.constrained import constrain
@@ -35,8 +34,6 @@ from torchisindy.threads import one_numpy_thread
 SEARCH_LIMITS, REFIT_LIMITS = (8, 60_000), (24, 1_000_000)
 # Free runs of a map need no filter, and can afford these states and samples.
 MACHINE_STATES, MACHINE_SAMPLES = 64, 100_000
-
-OnStage = Callable[[Search], None]
 
 
 def affordable_share(record: Record, searching: bool) -> float:
@@ -61,11 +58,11 @@ def solve(
     A `black_box` is a map whose lags stand in for states that were not measured.
     """
     like, rules = widest(device), problem.rules
-    with one_numpy_thread(), progress(rules.n_equations) as on_stage:
+    with one_numpy_thread():
         if isinstance(problem, Ragged):
-            search, report = _without_rows(problem, guesses, on_stage)
+            search, report = _without_rows(problem, guesses)
         elif black_box and problem.signature.controls and _can_run(problem):
-            search, report = _as_black_box(problem, like, on_stage)
+            search, report = _as_black_box(problem, like)
         else:
             search, phases = problem.search(), problem.phases(problem.rows.on(like))
             if rules.tolls:  # Functions were found along with their terms.
@@ -75,10 +72,11 @@ def solve(
                 on_stage(search)
             constrain(search, phases)
             if black_box and _can_run(problem) and _lacks_a_law(search, phases):
-                search, report = _as_black_box(problem, like, on_stage)
-            elif not by_rows and (last := _last_word(problem, search, phases, guesses, on_stage)):
+                search, report = _as_black_box(problem, like)
+            elif not by_rows and (last := _last_word(problem, search, phases, guesses)):
                 search, report = last
             else:
+                announce("writing the report")
                 report = conclude(search, phases, problem.bootstrap, problem.seed)
     model = ISINDy.assemble(
         problem.signature, search.rules.vocabulary, search.equations, rules.max_degree, like.dtype
@@ -90,7 +88,7 @@ def solve(
     return model.to(like.device)
 
 
-def _without_rows(problem: Ragged, guesses: Guesses, on_stage: OnStage) -> tuple[Search, Report]:
+def _without_rows(problem: Ragged, guesses: Guesses) -> tuple[Search, Report]:
     record, search, grows = problem.record, Search.start(problem.rules), problem.rules.grows
     share = affordable_share(record, grows)
     if not share or not _has_enough(record, grows):
@@ -116,7 +114,7 @@ def _lacks_a_law(search: Search, phases: Phases) -> bool:
     return not phases.phase.joint and bool(misfits(evidence))
 
 
-def _as_black_box(problem: Problem, like: torch.Tensor, on_stage: OnStage) -> tuple[Search, Report]:
+def _as_black_box(problem: Problem, like: torch.Tensor) -> tuple[Search, Report]:
     record = problem.rows.record
     share = MACHINE_SAMPLES / sum(len(run.x) for run in record.runs)
     box = BlackBox(observe(spread(record, share)), problem.signature, problem.rules, on_stage)
@@ -135,7 +133,7 @@ def _has_enough(record: Record, searching: bool) -> bool:
 
 
 def _last_word(
-    problem: Problem, by_rows: Search, phases: Phases, guesses: Guesses, on_stage: OnStage
+    problem: Problem, by_rows: Search, phases: Phases, guesses: Guesses
 ) -> tuple[Search, Report] | None:
     """The search as the trajectory ends it, with its report. None if the rows' answer stands."""
     record, rules = problem.record, problem.rules

@@ -17,6 +17,7 @@ from torchisindy.language.signature import Signature
 from torchisindy.language.system import System, narrowed, with_lags_of
 from torchisindy.model import ISINDy
 from torchisindy.problem import Ragged, pose
+from torchisindy.progress import announce
 from torchisindy.results.report import Report
 from torchisindy.search.direct import BestSubset
 from torchisindy.search.loop import stages
@@ -131,6 +132,7 @@ def _with_chosen_lags(record: Record, texts: Iterable[str]) -> Record:
     """Any `u_lags` that it has stay."""
     given = record.signature
     words = {word.strip("`") for text in texts for word in re.findall(r"`[^`]*`|\w+", text)}
+    announce("choosing lags")
     wide = _widest(record)
     sketch = _sketch(record, wide)
     used = sketch.inputs if sketch else given.inputs

@@ -1,7 +1,8 @@
 """A line of progress on a terminal, for a search that takes a while."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from threading import Event, Thread
 
 from tqdm import tqdm
@@ -11,34 +12,45 @@ from torchisindy.search.stages import Search
 # A fit that ends sooner than this needs no reassurance.
 QUIET_SECONDS = 2.0
 
+_line: ContextVar[tqdm | None] = ContextVar("line", default=None)
+
 
 @contextmanager
-def progress(equations: int) -> Iterator[Callable[[Search], None]]:
-    """Gives the function to call after each stage."""
-    layout = "Fitting: {n}/{total} equations settled |{bar}| {elapsed}{postfix}"
-    bar = tqdm(
-        total=equations,
-        bar_format=layout,
+def progress() -> Iterator[None]:
+    """Shows the time that has passed, and what was last announced."""
+    line = tqdm(
+        desc="checking the record",
+        bar_format="Fitting, {elapsed}: {desc}",
         delay=QUIET_SECONDS,
         miniters=0,
         leave=False,
         disable=None,  # Unless standard error is a terminal.
     )
-    done = Event()
+    done, token = Event(), _line.set(line)
 
     def tick() -> None:  # One stage can outlast the user's patience.
         while not done.wait(0.25):
-            bar.update(0)
+            line.update(0)
 
-    def on_stage(search: Search) -> None:
-        bar.n = equations - len(search.open)
-        terms = sum(map(len, search.equations))
-        bar.set_postfix_str(f"stage {len(search.stages) + 1}, {terms} terms", refresh=False)
-
-    if not bar.disable:
+    if not line.disable:
         Thread(target=tick, daemon=True).start()
     try:
-        yield on_stage
+        yield
     finally:
         done.set()
-        bar.close()
+        _line.reset(token)
+        line.close()
+
+
+def announce(activity: str) -> None:
+    if (line := _line.get()) is not None:
+        line.set_description_str(activity, refresh=False)
+        line.update(0)
+
+
+def on_stage(search: Search) -> None:
+    count, terms = len(search.equations), sum(map(len, search.equations))
+    announce(
+        f"stage {len(search.stages) + 1}, {terms:,} terms, "
+        f"{count - len(search.open):,}/{count:,} equations settled"
+    )

@@ -1,9 +1,20 @@
-"""Keep NumPy's threads out of torch's way."""
+"""How the cores are shared among NumPy, torch and the chunks of a long record."""
 
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import cache
+from typing import TypeVar
 
+import torch
 from threadpoolctl import ThreadpoolController
+
+# Each worker holds a chunk, with about 100 MB of intermediate results.
+MOST_WORKERS = 8
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 @cache
@@ -14,3 +25,19 @@ def _numpy_pools() -> ThreadpoolController:
 def one_numpy_thread() -> AbstractContextManager:
     """NumPy only gets small matrices here, but its idle threads spin on the cores torch needs."""
     return _numpy_pools().limit(limits=1)
+
+
+def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`map`, with torch's threads each on an item of its own: small matrices do not divide well."""
+    threads = torch.get_num_threads()
+    workers, waiting = min(threads, MOST_WORKERS), deque[Future[Result]]()
+    torch.set_num_threads(threads // workers)
+    try:
+        with ThreadPoolExecutor(workers) as pool:
+            for item in items:
+                waiting.append(pool.submit(function, item))
+                if len(waiting) > workers:
+                    yield waiting.popleft().result()
+            yield from map(Future.result, waiting)
+    finally:
+        torch.set_num_threads(threads)

@@ -28,7 +28,7 @@ class Gradients:
     scores = RowEvidence.scores
 
     def _gradients(self, equations):
-        yield torch.from_numpy(FACTORS), torch.from_numpy(self.gradient[equations])
+        yield products.Gradients(*map(torch.from_numpy, (FACTORS, self.gradient[equations])))
 
     def reduce(self, total):
         return total
@@ -41,11 +41,13 @@ def test_terms_are_products_of_their_factors(terms):
 
 
 @in_blocks_too
-def test_equations_are_weighted_sums_of_their_terms(block, monkeypatch):
+@pytest.mark.parametrize("compiled", [True, False])
+def test_equations_are_weighted_sums_of_their_terms(block, compiled, monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "is_cpu", compiled)
     monkeypatch.setattr(tensors, "BLOCK_VALUES", block)
     equations = [{(0, 1): 2.0, (): -1.0}, {}, {(3, 3, 3): 0.5, (0, 1): 1.0, (4,): 3.0}]
     factors = torch.from_numpy(FACTORS).view(6, 10, 30)
-    values = products.Polynomials(equations, factors)(factors)
+    values = products.Polynomials(equations)(factors)
     expected = [sum((c * built(t) for t, c in e.items()), np.zeros(300)) for e in equations]
     assert values.numpy() == pytest.approx(np.reshape(expected, (3, 10, 30)))
 

@@ -1,5 +1,8 @@
 import io
 import sys
+from functools import partial
+
+from tqdm import tqdm
 
 from tests.records import fit
 from torchisindy import progress
@@ -13,7 +16,9 @@ class Terminal(io.StringIO):
 def test_long_fit_shows_progress_on_a_terminal(henon, monkeypatch):
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
     monkeypatch.setattr(sys, "stderr", Terminal())
-    fit(henon)
+    monkeypatch.setattr(progress, "tqdm", partial(tqdm, mininterval=0))
+    fit(henon[:300], lags="auto")
+    assert "choosing lags" in sys.stderr.getvalue()
     assert "0/2 equations settled" in sys.stderr.getvalue()
 
 

@@ -8,8 +8,9 @@ import pytest
 from experiments.systems import LORENZ, lorenz96, noisy
 from tests.records import HENON, assert_recovers, fit
 from torchisindy import tensors
-from torchisindy.data import chunks, rows
+from torchisindy.data import chunks, rows, segments
 from torchisindy.data.batches import Loader
+from torchisindy.search import direct
 
 
 @pytest.fixture
@@ -64,6 +65,37 @@ def test_long_flow_is_read_in_chunks_and_ends_fitted_on_all_of_it(
     errors = whole.report.standard_errors["x1"]
     # They are scaled from a spread of the record, which is tiny here. Unscaled, they would double.
     assert chunked.report.standard_errors["x1"] == pytest.approx(errors, rel=0.25)
+
+
+def test_term_that_acts_only_between_the_segments_of_the_spread_is_found(shrink_limits):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(20_000, 3))
+    x[:, 2] *= np.abs(np.arange(20_000) - 300) < 20
+    y = x[:, 0] + x[:, 1] * x[:, 2] + 0.01 * rng.normal(size=20_000)
+    shrink_limits()
+    model = fit(x, y=y)
+    assert model.report.stages[0].survivors == 1
+    assert_recovers(model, {"y0": {"x0": 1, "x1*x2": 1}})
+
+
+def test_plentiful_record_gets_shorter_segments(noisy_lorenz, monkeypatch):
+    usual = fit(noisy_lorenz, 0.01)
+    monkeypatch.setattr(segments, "PLENTY", 1000)
+    model = fit(noisy_lorenz, 0.01)
+    assert model.report.summary != usual.report.summary
+    assert_recovers(model, usual.coefficients(), rel=5e-3)
+
+
+def test_screening_in_the_rows_own_modes_finds_every_neighbour():
+    x, truth = lorenz96(120, samples=3000)
+    assert_recovers(fit(noisy(x, 0.01), 0.01), truth, rel=0.1)
+
+
+def test_equations_solved_in_batches_give_the_same_model(monkeypatch):
+    x = noisy(lorenz96(12, samples=1500)[0], 0.01)
+    whole = fit(x, 0.01).coefficients()
+    monkeypatch.setattr(direct, "GRAM_VALUES", 500)
+    assert_recovers(fit(x, 0.01), whole, rel=1e-5)
 
 
 @pytest.mark.parametrize("beta", [None, 0.01])

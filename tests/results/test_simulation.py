@@ -8,7 +8,6 @@ from scipy.integrate import solve_ivp
 
 from torchisindy.errors import FitWarning
 from torchisindy.model import ISINDy
-from torchisindy.results.simulation import runge_kutta
 
 written = ISINDy.from_equations
 T = np.linspace(0, 1, 11)
@@ -198,12 +197,3 @@ def test_a_fast_transient_is_not_taken_for_a_divergence():
 def test_bad_input_names_the_cause(model, arguments, cause):
     with pytest.raises(ValueError, match=cause):
         model.simulate(*arguments)
-
-
-def test_runge_kutta_is_of_fourth_order_with_a_step_for_each_member():
-    dt = torch.tensor([0.5, 1.0], dtype=torch.float64)
-    errors = [
-        runge_kutta(lambda s, x: x * (s * dt).cos(), torch.ones_like(dt), dt, n) - dt.sin().exp()
-        for n in (8, 16)
-    ]
-    assert_close(errors[0] / errors[1], [16, 16], 1.5)

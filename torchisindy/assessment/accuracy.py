@@ -1,6 +1,6 @@
 """Standard errors, and errors on a part of the record that the coefficients did not see."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -15,7 +15,6 @@ from torchisindy.evidence.moments import Equations
 from torchisindy.evidence.products import Polynomials
 from torchisindy.evidence.rows import RowEvidence, in_row_units
 from torchisindy.language.terms import CONSTANT, Equation, in_order
-from torchisindy.results.simulation import runge_kutta
 from torchisindy.search.rules import Rules
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import FEW_EQUATIONS
@@ -56,7 +55,7 @@ def measure(evidence: RowEvidence, equations: Sequence[Equation], rules: Rules) 
     selection = Selection(whole, rules)
     chosen = selection.mask(found)
     # The coefficients saw the whole record, of which these rows may be only a spread.
-    share = rows.segments[rows.numbers].samples / rows.segments.samples
+    share = rows.samples / rows.segments.samples
     errors_of = selection.standard_errors(chosen, blocks).items()
     accuracy = Accuracy({e: {t: v * share**0.5 for t, v in row.items()} for e, row in errors_of})
     held = rows.numbers[~seen[rows.numbers]]
@@ -111,3 +110,18 @@ def _errors(rows: Rows, batch: Batch, model: Polynomials) -> np.ndarray:
             state = runge_kutta(partial(rate, k), state, interval, substeps)
         errors.append((state[:n] - states[k + 1][:n]).square().mean(1).sqrt())
     return np.nan_to_num(to_numpy(torch.stack(errors)), nan=np.inf, posinf=np.inf)
+
+
+def runge_kutta(
+    f: Callable[[float, Tensor], Tensor], x: Tensor, dt: float | Tensor, substeps: int = 1
+) -> Tensor:
+    """Cross an interval of length `dt` in classical RK4 steps. `f` takes the fraction crossed."""
+    h = dt / substeps
+    half, sixth = h / 2, h / 6
+    for i in range(substeps):
+        k1 = f(i / substeps, x)
+        k2 = f((i + 0.5) / substeps, x + half * k1)
+        k3 = f((i + 0.5) / substeps, x + half * k2)
+        k4 = f((i + 1) / substeps, x + h * k3)
+        x = x + sixth * (k1 + k4 + 2 * (k2 + k3))
+    return x

@@ -43,6 +43,8 @@ class Survey:
     """The usable parts, none of which crosses a run's end or a gap."""
     scale: np.ndarray
     deviation: np.ndarray
+    noise: np.ndarray
+    """Of each variable of a flow, as a deviation."""
     redundant: set[int]
     """Variables and controls that are constant, or copies of an earlier one."""
     left_out: list[str]
@@ -59,9 +61,14 @@ def clean(record: Record, plain: bool = False) -> Survey:
         run.dropped = _missing(run, names, f" of run {number}" if len(record.runs) > 1 else "")
     missing, stretches = _dropped(record), _stretches(record)
     gaps = len(stretches) - sum(len(run) > 0 for run in record.runs)
+    noise = np.zeros(len(signature.variables))
+    if signature.kind == "flow":
+        noise = noise_level(record, _long_enough(record, stretches))
     if signature.kind == "flow" or (signature.kind == "map" and not plain):
-        stretches = _without_spikes(record, stretches)
+        stretches = _without_spikes(record, stretches, noise)
     usable = _long_enough(record, stretches)
+    if signature.kind == "flow" and _dropped(record) > missing:
+        noise = noise_level(record, usable)
     losses = [
         (missing, "sample", " with missing values"),
         (gaps, "gap", " in the sampling"),
@@ -76,7 +83,7 @@ def clean(record: Record, plain: bool = False) -> Survey:
     for i in sorted(redundant):
         reason = "is constant" if copies[i] < 0 else f"duplicates {names[copies[i]]}"
         left_out.append(f"{names[i]} as a factor, since it {reason}")
-    return Survey(usable, scale, deviation, redundant, left_out)
+    return Survey(usable, scale, deviation, noise, redundant, left_out)
 
 
 def _column_names(record: Record) -> Names:
@@ -107,10 +114,7 @@ def _missing(run: Run, names: Names, where: str) -> np.ndarray:
     return np.concatenate(found)
 
 
-def _without_spikes(record: Record, stretches: Spans) -> Spans:
-    noise = np.zeros(len(record.signature.variables))
-    if record.signature.kind == "flow":
-        noise = noise_level(record, _long_enough(record, stretches))
+def _without_spikes(record: Record, stretches: Spans, noise: np.ndarray) -> Spans:
     for _ in range(SPIKE_PASSES):
         if not drop_spikes(record, _long_enough(record, stretches), noise):
             break

@@ -36,6 +36,8 @@ class Run:
 
     def samples(self, kept: np.ndarray) -> np.ndarray:
         """Where the `kept`-th remaining samples stand in the arrays."""
+        if not len(self.dropped):
+            return kept
         before = self.dropped - np.arange(len(self.dropped))
         return kept + np.searchsorted(before, kept, side="right")
 

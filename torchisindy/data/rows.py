@@ -22,8 +22,8 @@ COARSE = 0.55
 SHORTEST_SPECTRUM = 128
 # Noise above this share of a variable's scale dwarfs the rounding of float32.
 DWARFS_ROUNDING = 1e-4
-# Records up to this size stay on the device between passes, in some hundreds of megabytes.
-CACHED_VALUES, CACHED_SAMPLES = 2**25, 100_000
+# Records up to this size stay on the device between passes, in about 2 GB at most.
+CACHED_VALUES, CACHED_SAMPLES = 2**26, 100_000
 # Values that an evenly sampled segment works with for each sample, beside the sample's own.
 WORKING_VALUES = 48
 # Enough segments to give the functions' scales, which need only be roughly right.
@@ -42,8 +42,6 @@ def alone(total: Tensor) -> Tensor:
 class Rows:
     """Hands out a record's segments as batches, any number of times, and knows their units."""
 
-    max_rows = SEGMENT_ROWS
-
     def __init__(
         self,
         record: Record,
@@ -56,9 +54,7 @@ class Rows:
         self.record, self.survey, self.vocabulary = record, survey, vocabulary
         self.signature = signature = record.signature
         self.step = signature.step if signature.kind == "flow" and signature.step else 1.0
-        self.form, self.segments, self.noise, self.band = cut(
-            record, survey.stretches, plain, min_segments
-        )
+        self.form, self.segments, self.noise, self.band = cut(record, survey, plain, min_segments)
         self.numbers = np.arange(len(self.segments))
         """The segments that these rows cover."""
         self.like = torch.empty(0, dtype=torch.float64, device="cpu")
@@ -81,6 +77,10 @@ class Rows:
         return isinstance(self.form, Weak)
 
     @property
+    def max_rows(self) -> int:
+        return self.form.rows if isinstance(self.form, Weak) else SEGMENT_ROWS
+
+    @property
     def coarse(self) -> bool:
         """Whether the signal reaches frequencies at which quadrature errs."""
         long_enough = np.median(self.survey.stretches.length) >= SHORTEST_SPECTRUM
@@ -93,9 +93,16 @@ class Rows:
         return torch.float32 if noisy else self.like.dtype
 
     @property
+    def samples(self) -> int:
+        return int(self.segments.length[self.numbers].sum())
+
+    @property
+    def long(self) -> bool:
+        return self.samples > CACHED_SAMPLES
+
+    @property
     def cached(self) -> bool:
-        samples = self.segments[self.numbers].samples
-        return samples <= CACHED_SAMPLES and samples * len(self.vocabulary) <= CACHED_VALUES
+        return not self.long and self.samples * len(self.vocabulary) <= CACHED_VALUES
 
     def on(self, like: Tensor) -> "Rows":
         """The same rows with the dtype and device of `like`."""
@@ -141,6 +148,17 @@ class Rows:
         count = max(samples // int(self.segments.length.max()), 1)
         return self.subset(self.numbers[np.linspace(0, len(self.numbers) - 1, count).astype(int)])
 
+    def with_extremes(self) -> "Rows":
+        """`thinned`, with the segments in which a column peaks, as in a pulse that it missed."""
+        heights = []
+        for spans in self.segments[self.numbers].batches(self.record, WORKING_VALUES):
+            columns = spans.load(self.record).columns
+            heights.append(np.vstack([columns.max(2), -columns.min(2)]))
+        spread, peaks = self.thinned().numbers, np.unique(np.hstack(heights).argmax(1))
+        return self.subset(
+            np.union1d(spread, self.numbers[peaks[:: len(peaks) // len(spread) + 1]])
+        )
+
     def unit(self, equation: int, term: Term) -> float:
         """The coefficient, in the user's units, that is 1 in the rows' units."""
         unit = self.output_scale.item(equation - self.first_equation)
@@ -151,7 +169,7 @@ class Rows:
     def counts(self) -> np.ndarray:
         """The number of rows in each segment."""
         lost = self.signature.order if self.weak else self.form.overlap
-        return np.minimum(self.segments.length[self.numbers] - lost, SEGMENT_ROWS)
+        return np.minimum(self.segments.length[self.numbers] - lost, self.max_rows)
 
     def __iter__(self) -> Iterator[Batch]:
         if self._cache is None and self.cached:

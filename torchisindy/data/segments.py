@@ -4,14 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchisindy.data.cleaning import SHORTEST_FLOW
+from torchisindy.data.cleaning import SHORTEST_FLOW, Survey
 from torchisindy.data.frames import Derivatives, Form, Shifts, Weak
-from torchisindy.data.noise import bandwidth, noise_level, smoothing_reach
+from torchisindy.data.noise import bandwidth, smoothing_reach
 from torchisindy.data.record import Record
 from torchisindy.data.spans import Spans
 
 # Rows to a segment. Cost grows with it, while longer segments say more about slow terms.
 SEGMENT_ROWS = 24
+# Beyond this many samples, segments have half the rows. That halves the time of joint weights, and
+# widens Lorenz's standard errors by an eighth.
+PLENTY = 2_000_000
 # A weak segment's matrices grow with the square of its samples.
 LONGEST_SEGMENT = 1024
 # Rows that stand alone can be cut finely at no loss, which leaves enough segments to hold some out.
@@ -29,33 +32,33 @@ class Cut(NamedTuple):
     """The share of all frequencies in which the signal moves. Likewise."""
 
 
-def cut(record: Record, stretches: Spans, plain: bool, min_segments: int) -> Cut:
+def cut(record: Record, survey: Survey, plain: bool, min_segments: int) -> Cut:
     """A flow gets the weak form, unless the paper's `plain` algorithm is to see derivatives."""
-    signature = record.signature
+    signature, stretches = record.signature, survey.stretches
     form: Form
     if signature.kind != "flow":
         form = Shifts(signature.lags if signature.kind == "map" else 0)
     elif plain:
         form = Derivatives(signature.order)
     else:
-        return _cut_weak(record, stretches, min_segments)
+        return _cut_weak(record, stretches, survey.noise, min_segments)
     points = min(SEGMENT_ROWS, max(stretches.samples // (FINER * min_segments), 2))
     segments = stretches.cut(points + form.overlap, form.overlap)
     return Cut(form, segments, np.zeros(len(signature.variables)), 1.0)
 
 
-def _cut_weak(record: Record, stretches: Spans, min_segments: int) -> Cut:
+def _cut_weak(record: Record, stretches: Spans, noise: np.ndarray, min_segments: int) -> Cut:
     """Segments so long that their rows, which are their slowest modes, just span the signal."""
-    noise = noise_level(record, stretches)
     band = bandwidth(record, stretches, noise)
-    wanted = min(SEGMENT_ROWS / band, LONGEST_SEGMENT, stretches.samples / min_segments)
-    wanted = max(wanted, 1.5 * SEGMENT_ROWS)
+    rows = SEGMENT_ROWS // 2 if stretches.samples > PLENTY else SEGMENT_ROWS
+    wanted = min(rows / band, LONGEST_SEGMENT, stretches.samples / min_segments)
+    wanted = max(wanted, 1.5 * rows)
     longest = int(stretches.length.max())
     length = longest // max(round(longest / wanted), 1)  # The longest stretch divides evenly.
     segments = stretches.cut(length)
     owner = stretches.length.repeat(-(-stretches.length // length))
     segments = segments[segments.length >= np.clip(owner // CRUMBS, SHORTEST_FLOW, length)]
     if record.signature.order == 1:
-        return Cut(Weak(1, SEGMENT_ROWS), segments, noise, band)
+        return Cut(Weak(1, rows), segments, noise, band)
     reach = smoothing_reach(record, stretches, noise, length)
-    return Cut(Weak(2, SEGMENT_ROWS, reach), segments, noise, band)
+    return Cut(Weak(2, rows, reach), segments, noise, band)

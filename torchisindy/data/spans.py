@@ -77,13 +77,19 @@ class Spans:
         first = record.runs[0]
         edges = np.cumsum([0, first.x.shape[1], first.u.shape[1], first.y.shape[1]])
         columns, times = np.empty((edges[-1], *positions.shape)), np.empty(positions.shape)
-        for number in np.unique(self.run):
-            run, mine = record.runs[number], np.flatnonzero(self.run == number)
+        for number in (numbers := np.unique(self.run)):
+            run = record.runs[number]
+            mine = np.flatnonzero(self.run == number) if len(numbers) > 1 else slice(None)
             samples = run.samples(positions[mine])
             times[mine] = run.times(samples)
             for table, a, b in zip((run.x, run.u, run.y), edges, edges[1:], strict=False):
-                columns[a:b, mine] = table[samples].transpose(2, 0, 1)
+                if a < b:
+                    # `take` is several times quicker, but would copy a table that has strides.
+                    found = table.take(samples, 0) if table.flags.c_contiguous else table[samples]
+                    columns[a:b, mine] = found.transpose(2, 0, 1)
         if pad:
             return Loaded(columns, times)
         real = np.arange(positions.shape[1]) < self.length[:, None]
+        if real.all():
+            return Loaded(columns.reshape(len(columns), 1, -1), times.reshape(1, -1))
         return Loaded(columns[:, real][:, None], times[real][None])

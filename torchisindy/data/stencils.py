@@ -6,6 +6,7 @@ Times are (segments, samples). A rule is a matrix for each segment that acts on 
 from math import factorial
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 # Samples under a quadrature rule. More would be exact to a higher degree, but would amplify
 # noise at the ends of a segment, where the rule is one-sided.
@@ -53,7 +54,7 @@ def roughness_weights(t: np.ndarray) -> np.ndarray:
     steps = np.diff(t)
     if steps.size and np.ptp(steps) <= 1e-6 * steps.max():
         t = np.arange(float(width))
-    nodes = np.lib.stride_tricks.sliding_window_view(t, width, axis=-1)
+    nodes = sliding_window_view(t, width, axis=-1)
     nodes = (nodes - nodes[..., :1]) / (nodes[..., -1:] - nodes[..., :1])
     weights = 1 / (nodes[..., :, None] - nodes[..., None, :] + np.eye(width)).prod(-1)
     return weights / np.linalg.norm(weights, axis=-1, keepdims=True)
@@ -62,11 +63,11 @@ def roughness_weights(t: np.ndarray) -> np.ndarray:
 def roughness(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """What is left of `x` (..., samples) in each window once a polynomial is taken out."""
     width = weights.shape[-1]
-    count = x.shape[-1] - width + 1
-    rough = weights[..., 0] * x[..., :count]
-    for k in range(1, width):
-        rough += weights[..., k] * x[..., k : k + count]
-    return rough
+    if weights.size == width:
+        from scipy.ndimage import correlate1d
+
+        return correlate1d(x, weights.ravel())[..., width // 2 : x.shape[-1] - (width - 1) // 2]
+    return np.einsum("...wk,...wk->...w", sliding_window_view(x, width, axis=-1), weights)
 
 
 def _neighbours(first: np.ndarray, width: int, length: int) -> np.ndarray:

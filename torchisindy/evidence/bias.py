@@ -3,13 +3,15 @@
 Perturbing the states by their own noise shows how much of a Gram matrix that noise accounts for.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from torch import Tensor
 
-from torchisindy.evidence.products import Monomials
+from torchisindy.evidence.products import term_values
 from torchisindy.evidence.rows import Chunk
+from torchisindy.language.terms import Term
 
 # The correction is itself noisy. Where a column is all noise, it at most quadruples the variance
 # of that column's normal equation. Allowing for less lets false terms fit the correction.
@@ -22,8 +24,8 @@ class Perturbed(Chunk):
 
     perturbed: Tensor
 
-    def values(self, terms: Monomials) -> Tensor:
-        return terms(self.perturbed).sub_(terms(self.factors))
+    def values(self, terms: Sequence[Term]) -> Tensor:
+        return term_values(self.perturbed, terms).sub_(super().values(terms))
 
 
 def without_bias(gram: np.ndarray, noise: np.ndarray, precision: float) -> np.ndarray:

@@ -38,7 +38,7 @@ class Independent(RowEvidence):
         self.misfit: Tensor | None = None
         self.map_noise: Tensor | None = None
         """Each variable's noise variance in a map, which only joint weights can find out."""
-        sums = self.total(sum(map(self._spectrum, self.chunks()), start=np.zeros(1)))
+        sums = self.sum_of(self._spectrum)
         self.excess = sums[0].sum(1) / sums[3].sum(1)
         """Each equation's mean squared residual, over what noise explains if that is known."""
         if rows.weak:
@@ -106,17 +106,10 @@ class Independent(RowEvidence):
     def column_grams(self, terms: Sequence[Term]) -> list[np.ndarray]:
         """The Gram matrix of `terms`, and the part of it that is due to noise."""
         parts, place = np.ones((1, len(self.rows.segments))), int(self.excess.argmin())
-        gram = self.summed(self.chunks(), [terms], [place], parts)[0, 0, 1:, 1:]
-        chunks = self.chunks()
-        if self.map_noise is not None:
-            noise = self.map_noise[:, None]
-            chunks = (replace(p, batch=replace(p.batch, variance=noise)) for p in chunks)
-        elif not self.rows.weak:
+        gram = self.summed([terms], [place], parts)[0, 0, 1:, 1:]
+        if self.map_noise is None and not self.rows.weak:
             return [gram, np.zeros_like(gram)]
-        return [
-            gram,
-            self.summed(map(self._perturb, chunks), [terms], [place], parts)[0, 0, 1:, 1:],
-        ]
+        return [gram, self.summed([terms], [place], parts, self._perturb)[0, 0, 1:, 1:]]
 
     def correct(
         self, grams: np.ndarray, lists: list[Sequence[Term]], places: list[int], parts: np.ndarray
@@ -125,12 +118,14 @@ class Independent(RowEvidence):
         biased = np.flatnonzero((excess > BIASED[0]) & (excess < BIASED[1]) & self.rows.weak)
         if len(biased):
             lists, places = [lists[i] for i in biased], [places[i] for i in biased]
-            noise = self.summed(map(self._perturb, self.chunks()), lists, places, parts)
+            noise = self.summed(lists, places, parts, self._perturb)
             both = np.s_[:, biased, : noise.shape[-1], : noise.shape[-1]]
             grams[both] = without_bias(grams[both], noise, self.precision)
 
     def _perturb(self, chunk: Chunk) -> Perturbed:
         batch = chunk.batch
+        if self.map_noise is not None:
+            batch = replace(batch, variance=self.map_noise[:, None])
         perturbed = self.rows.factors_near(batch, batch.perturbed)
         residual = apply(batch.frame.left, (batch.perturbed - batch.x)[self.outputs])
         residual -= apply(batch.frame.right, self.model(perturbed) - chunk.outputs)

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchisindy.data.frames import apply
+from torchisindy.data.frames import Frame, apply
 from torchisindy.data.rows import Batch, Rows
 from torchisindy.evidence.products import distinct
 from torchisindy.evidence.rows import Chunk, RowEvidence
@@ -26,6 +26,8 @@ FLOW_ROUNDS, MAP_ROUNDS = 1, 5
 REACH = 5.0
 # The squared curvature of a typical chaotic map, in units of its deviation, with a margin.
 CURVATURE = 30.0
+# The deviation of a row that is to have no weight.
+WEIGHTLESS = 1e15
 
 
 class Joint(RowEvidence):
@@ -45,20 +47,16 @@ class Joint(RowEvidence):
             outputs, slopes = self._linearise(batch, estimate)
             change = (slopes * batch.states(batch.x - estimate)).sum(1)
             residual = batch.target - apply(frame.right, outputs + change)
-            mixing = self._mixing(batch, slopes, deviation)
-            covariance = mixing @ mixing.mT
+            covariance = self._covariance(batch, slopes, deviation)
             if self.variance is not None:
                 covariance.diagonal(dim1=1, dim2=2).add_(
                     self._curvature.repeat_interleave(residual.shape[-1])
                 )
-            whitener = _inverse_root(covariance, batch.valid.repeat(1, count))
-            noise = mixing.mT @ (whitener.mT @ (whitener @ _stacked(residual)))
-            noise = noise.view(-1, count, batch.x.shape[-1]).transpose(0, 1) * deviation[..., None]
+            root = _root(covariance, batch.valid.repeat(1, count))
+            noise = _noise(frame, slopes, _weighted(root, residual)) * deviation[..., None] ** 2
             estimate = self._smooth(batch, (batch.x - noise).clamp(low, high)).clamp(low, high)
         factors = self.rows.factors_near(batch, estimate)
-        return Chunk(
-            batch, factors.to(self.rows.term_dtype), self.model(factors), residual, whitener
-        )
+        return Chunk(batch, factors.to(self.rows.term_dtype), self.model(factors), residual, root)
 
     @cached_property
     def _curvature(self) -> Tensor:
@@ -90,6 +88,35 @@ class Joint(RowEvidence):
         above, below = self.model(self.rows.factors(nudged, u)).chunk(2, dim=1)
         slopes = ((above - below) / (2 * step)).nan_to_num(0, 0, 0)
         return self.model(self.rows.factors_near(batch, x)), slopes
+
+    def _covariance(self, batch: Batch, slopes: Tensor, deviation: Tensor) -> Tensor:
+        """(segments, equations * rows, same): of the residual.
+
+        With the frame's L and R, slopes J, and noise deviations s, its block for two equations is
+
+            [e = f] s_e^2 L L' - s_e^2 L diag(J_fe) R' - s_f^2 R diag(J_ef) L'
+                + R diag(sum over v of s_v^2 J_ev J_fv) R'
+
+        which is one matrix product for all segments, if they share their frame.
+        """
+        frame = batch.frame
+        if frame.views is not None or len(frame.left) > 1:
+            mixing = self._mixing(batch, slopes, deviation)
+            return mixing @ mixing.mT
+        [left], [right] = frame.left, frame.right
+        dtype = self.rows.term_dtype if self.rows.long else slopes.dtype
+        basis = torch.cat([right.T, left.T])[:, :, None].to(dtype) * right.T.repeat(2, 1)[
+            :, None
+        ].to(dtype)
+        slopes, variance = slopes.to(dtype), deviation.square().to(dtype)
+        scaled = slopes * variance[..., None]
+        squares = (scaled[:, None] * slopes[None]).sum(2)
+        half = torch.cat([squares / 2, -scaled.transpose(0, 1)], dim=-1) @ basis.flatten(1)
+        half = half.unflatten(-1, basis.shape[1:])
+        for e in range(len(half)):
+            half[e, e] += variance[e, :, None, None] * (left @ left.T / 2).to(dtype)
+        half = half.permute(2, 0, 3, 1, 4).flatten(3).flatten(1, 2)
+        return half + half.mT
 
     def _mixing(self, batch: Batch, slopes: Tensor, deviation: Tensor) -> Tensor:
         """(segments, equations * rows, variables * samples): from unit noise to the residual."""
@@ -130,24 +157,22 @@ class Joint(RowEvidence):
         )
 
     def whiten(self, chunk: Chunk, residual: Tensor) -> Tensor:
-        return _unstacked(chunk.whitener @ _stacked(residual), len(residual))
+        return _unstacked(_whitened(chunk.whitener, _stacked(residual)), len(residual))
 
     def weighted_residual(self, chunk: Chunk, places: Tensor) -> Tensor:
-        weighted = chunk.whitener.mT @ (chunk.whitener @ _stacked(chunk.residual))
-        return _unstacked(weighted, len(chunk.residual))[places]
+        return _weighted(chunk.whitener, chunk.residual)[places]
 
     def gram(
         self, chunk: Chunk, lists: list[Sequence[Term]], places: list[int], share: np.ndarray
     ) -> Tensor:
         terms, table = distinct(lists)
-        columns = chunk.columns(terms).permute(1, 2, 0)
-        by_equation = chunk.whitener.unflatten(2, (len(chunk.residual), -1))
-        parts = [chunk.whitener @ _stacked(chunk.residual)]
+        columns, (count, segments, rows) = chunk.columns(terms), chunk.residual.shape
+        matrix, end = columns.new_zeros(segments, 1 + sum(map(len, lists)), count, rows), 1
+        matrix[:, 0] = chunk.residual.transpose(0, 1)
         for place, row, each in zip(places, table, lists, strict=True):
-            parts.append(
-                by_equation[:, :, place] @ columns[..., indices(row[: len(each)], columns)]
-            )
-        matrix = torch.cat(parts, dim=2)
+            own = columns[indices(row[: len(each)], columns)]
+            matrix[:, end : (end := end + len(each)), place] = own.transpose(0, 1)
+        matrix = _whitened(chunk.whitener, matrix.flatten(2).mT)
         chosen = (marked(matrix, 0, marks).flatten(0, 1) for marks in share)
         return torch.stack([part.T @ part for part in chosen])[:, None]
 
@@ -159,10 +184,11 @@ class Joint(RowEvidence):
         sums = np.zeros(3)
         for chunk in self.chunks():
             roots = chunk.whitener.diagonal(dim1=1, dim2=2)
-            parts = [self.whiten(chunk, chunk.residual).square(), roots[roots > 0].log(), roots > 0]
+            real = roots < WEIGHTLESS / 2
+            parts = [self.whiten(chunk, chunk.residual).square(), roots[real].log(), real]
             sums += [float(part.sum()) for part in parts]
         squares, logs, rows = self.total(sums)
-        return squares / rows, np.log(max(squares, 1e-300) / rows) - 2 * logs / rows
+        return squares / rows, np.log(max(squares, 1e-300) / rows) + 2 * logs / rows
 
 
 def _stacked(residual: Tensor) -> Tensor:
@@ -171,14 +197,36 @@ def _stacked(residual: Tensor) -> Tensor:
 
 
 def _unstacked(stacked: Tensor, equations: int) -> Tensor:
-    return stacked.view(len(stacked), equations, -1).transpose(0, 1)
+    return stacked.reshape(len(stacked), equations, -1).transpose(0, 1)
 
 
-def _inverse_root(covariance: Tensor, valid: Tensor) -> Tensor:
-    """Whiteners, which give no weight to padding, or to a segment whose covariance is singular."""
+def _root(covariance: Tensor, valid: Tensor) -> Tensor:
+    """Cholesky factors, with no weight for padding or for a singular covariance."""
     diagonal = covariance.diagonal(dim1=1, dim2=2)
-    diagonal.mul_(1 + 100 * torch.finfo(covariance.dtype).eps).add_(~valid)
-    root, failed = torch.linalg.cholesky_ex(covariance)
-    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
-    inverse = torch.linalg.solve_triangular(root, identity, upper=False)
-    return inverse.nan_to_num_(0, 0, 0).mul_((valid & (failed == 0)[:, None])[..., None])
+    diagonal.mul_(1 + 100 * torch.finfo(covariance.dtype).eps).masked_fill_(~valid, WEIGHTLESS**2)
+    root, failed = torch.linalg.cholesky_ex(covariance.mT)
+    failed = (failed > 0) | ~root[:, -1, -1].isfinite()
+    if failed.any():
+        identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+        root = torch.where(failed[:, None, None], WEIGHTLESS * identity, root)
+    return root
+
+
+def _whitened(root: Tensor, columns: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(root.to(columns), columns, upper=False)
+
+
+def _weighted(root: Tensor, residual: Tensor) -> Tensor:
+    """The inverse covariance times the residual."""
+    whitened = _whitened(root, _stacked(residual).to(root))
+    weighted = torch.linalg.solve_triangular(root.mT, whitened, upper=True)
+    return _unstacked(weighted, len(residual)).to(residual)
+
+
+def _noise(frame: Frame, slopes: Tensor, weighted: Tensor) -> Tensor:
+    """(variables, segments, samples): the likeliest noise over its variance."""
+    through_model = (slopes * apply(frame.right.mT, weighted)[:, None]).sum(0)
+    if frame.views is not None:
+        blocks = zip(frame.views.unbind(1), through_model.split(len(weighted)), strict=True)
+        through_model = torch.stack([apply(view.mT, part) for view, part in blocks]).sum(0)
+    return apply(frame.left.mT, weighted) - through_model

@@ -3,8 +3,10 @@
 Factors are (factors, ...) tensors, so that gathering one reads contiguous memory.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import reduce
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -27,66 +29,87 @@ def distinct(lists: Sequence[Sequence[Term] | Equation]) -> tuple[list[Term], np
     return terms, table
 
 
-class Monomials:
-    """Evaluates `terms`, which are in order of rising degree, as (terms, ...)."""
+class Polynomials:
+    """Evaluates `equations` as (equations, ...): by a kernel on the CPU, else by dense products."""
 
-    def __init__(self, terms: Sequence[Term], like: Tensor) -> None:
-        degrees = np.fromiter(map(len, terms), int, len(terms))
-        self.count = len(terms)
-        # Step k multiplies the terms that have a k-th factor, which are a tail of the list.
-        firsts = np.searchsorted(degrees, np.arange(max(degrees.max(), 1)) + 1).tolist()
-        self.steps = [
-            (first, indices([term[position] for term in terms[first:]], like))
-            for position, first in enumerate(firsts)
-        ]
+    def __init__(self, equations: Sequence[Equation]) -> None:
+        self.equations = equations
+        terms = list(chain(*equations))
+        self.table = (
+            np.arange(len(equations)).repeat([len(each) for each in equations]),
+            np.array([c for each in equations for c in each.values()], float),
+            _padded(terms),
+        )
+        self._blocks: list[tuple[Tensor, Tensor]] = []
 
     def __call__(self, factors: Tensor) -> Tensor:
-        values = factors.new_empty(self.count, *factors.shape[1:])
-        (first, index), *later = self.steps
-        values[:first] = 1
-        torch.index_select(factors, 0, index, out=values[first:])
-        for first, index in later:
-            values[first:].mul_(factors.index_select(0, index))
-        return values
+        if factors.is_cpu:
+            return _sums(*self.table, factors, len(self.equations))
+        self._blocks = self._blocks or list(self._dense(factors))
+        flat = factors.flatten(1)
+        parts = [matrix @ _products(flat, terms) for matrix, terms in self._blocks]
+        return torch.cat(parts).view(-1, *factors.shape[1:])
 
-
-def term_values(factors: Tensor, terms: Sequence[Term]) -> Tensor:
-    return Monomials(terms, factors)(factors)
-
-
-class Polynomials:
-    """Evaluates `equations` as (equations, ...), a few at a time, since they share few terms."""
-
-    def __init__(self, equations: Sequence[Equation], like: Tensor) -> None:
-        self.count = len(equations)
-        self.blocks = []
-        for block in blocks(equations, TYPICAL_SAMPLES * max(map(len, equations))):
+    def _dense(self, like: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Coefficients and terms of a few equations at a time, since they share few terms."""
+        for block in blocks(self.equations, TYPICAL_SAMPLES * max(map(len, self.equations))):
             terms, table = distinct(block)
             matrix = np.zeros((len(block), len(terms)))
             for row, places, equation in zip(matrix, table, block, strict=True):
                 row[places[: len(equation)]] = list(equation.values())
-            self.blocks.append((torch.from_numpy(matrix).to(like), Monomials(terms, like)))
-
-    def __call__(self, factors: Tensor) -> Tensor:
-        flat = factors.flatten(1)
-        values = flat.new_empty(self.count, flat.shape[1])
-        parts = values.split([len(matrix) for matrix, _ in self.blocks])
-        for part, (matrix, monomials) in zip(parts, self.blocks, strict=True):
-            torch.mm(matrix, monomials(flat), out=part)
-        return values.view(-1, *factors.shape[1:])
+            yield torch.from_numpy(matrix).to(like), indices(_padded(terms), like)
 
 
-def child_sums(
-    chunks: Iterable[tuple[Tensor, Tensor]], parents: list[Sequence[Term]]
-) -> list[Tensor]:
+def term_values(factors: Tensor, terms: Sequence[Term]) -> Tensor:
+    """(terms, ...)."""
+    if factors.is_cpu:
+        return _sums(
+            np.arange(len(terms)), np.ones(len(terms)), _padded(terms), factors, len(terms)
+        )
+    return _products(factors, indices(_padded(terms), factors))
+
+
+def _padded(terms: Sequence[Term]) -> np.ndarray:
+    """(terms, degree): their factors, and then -1."""
+    degree = max([1, *map(len, terms)])
+    return np.array([t + (-1,) * (degree - len(t)) for t in terms], int).reshape(-1, degree)
+
+
+def _products(factors: Tensor, terms: Tensor) -> Tensor:
+    with_one = torch.cat([torch.ones_like(factors[:1]), factors])
+    return reduce(Tensor.mul_, (with_one.index_select(0, each + 1) for each in terms.T))
+
+
+def _sums(
+    owners: np.ndarray, coefficients: np.ndarray, terms: np.ndarray, factors: Tensor, count: int
+) -> Tensor:
+    from torchisindy.dynamics.polynomials import sum_terms
+
+    sums = factors.new_empty(count, *factors.shape[1:])
+    flat = factors.flatten(1).contiguous().numpy()
+    sum_terms(owners, coefficients, terms, flat, sums.flatten(1).numpy())
+    return sums
+
+
+class Gradients(NamedTuple):
+    """What screening needs of some samples."""
+
+    factors: Tensor
+    """(factors, samples)."""
+    gradient: Tensor
+    """(equations, samples): of the loss, at the outputs."""
+    condensed: Callable[[Tensor], Tensor] = torch.as_tensor
+    """From (..., samples) to fewer values that have nearly the same products with the factors."""
+
+
+def child_sums(chunks: Iterable[Gradients], parents: list[Sequence[Term]]) -> list[Tensor]:
     """The gradients of all centred children, then the energies of their parents and factors.
 
-    A chunk holds factors (factors, samples), and the loss's gradient at the outputs (equations,
-    samples). The children's gradients are `(parents * gradient) @ factors.T`, so none is built.
+    The children's gradients are `(parents * gradient) @ factors.T`, so none is built.
     """
     sums: list[Tensor] = []
     width = max(map(len, parents))
-    for factors, gradient in chunks:
+    for factors, gradient, condensed in chunks:
         factors = factors.float()
         centred = factors - factors.mean(1, keepdim=True)
         gradient = (gradient - gradient.mean(1, keepdim=True)).float()
@@ -94,7 +117,8 @@ def child_sums(
             shapes = [(len(parents), width, len(factors)), (len(parents), width), (len(factors),)]
             sums = [factors.new_zeros(shape) for shape in shapes]
         products, parent_energy, factor_energy = sums
-        factor_energy += centred.square().sum(1)
+        factor_energy += torch.linalg.vector_norm(centred, dim=1).square()
+        centred = condensed(centred)
         for part in blocks(range(len(parents)), width * factors.shape[1], scale=2):
             rows = slice(part[0], part[-1] + 1)
             terms, table = distinct(parents[rows])
@@ -109,5 +133,5 @@ def child_sums(
             weighted = (
                 values.index_select(0, index).view(*table.shape, -1).mul_(gradient[rows, None])
             )
-            products[rows, : table.shape[1]] += weighted @ centred.T
+            products[rows, : table.shape[1]] += condensed(weighted) @ centred.T
     return sums

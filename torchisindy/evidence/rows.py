@@ -1,8 +1,9 @@
 """Evidence from regression rows, weighted by the errors expected in them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,9 +12,10 @@ from torch import Tensor
 from torchisindy.data.frames import apply
 from torchisindy.data.rows import Batch, Rows
 from torchisindy.evidence.moments import Dictionaries, Moments
-from torchisindy.evidence.products import Monomials, Polynomials, child_sums
+from torchisindy.evidence.products import Gradients, Polynomials, child_sums, term_values
 from torchisindy.language.terms import Equation, Term
 from torchisindy.tensors import indices, to_numpy
+from torchisindy.threads import in_parallel
 
 # No model of the errors is good to better than this share of the residual. Without it, a long
 # enough record would find a term for every imperfection.
@@ -22,7 +24,7 @@ TOLERANCE = 2e-4
 
 def in_row_units(rows: Rows, equations: Sequence[Equation], which: Sequence[int]) -> Polynomials:
     scaled = [{term: c / rows.unit(e, term) for term, c in equations[e].items()} for e in which]
-    return Polynomials(scaled, rows.like)
+    return Polynomials(scaled)
 
 
 @dataclass
@@ -37,15 +39,20 @@ class Chunk:
     residual: Tensor
     """(equations, segments, rows)."""
     whitener: Tensor
-    """One over each row's deviation, or (segments, equations * rows, same) if rows are coupled."""
+    """One over each row's deviation. For coupled rows, the Cholesky factor of their covariance."""
 
-    def values(self, terms: Monomials) -> Tensor:
-        return terms(self.factors)
+    def values(self, terms: Sequence[Term]) -> Tensor:
+        return term_values(self.factors, terms)
 
     def columns(self, terms: Sequence[Term]) -> Tensor:
         """(terms, segments, rows)."""
-        values = self.values(Monomials(terms, self.factors))
+        values = self.values(terms)
         return apply(self.batch.frame.right.to(values), values).to(self.residual)
+
+
+def _modes(band: Tensor, values: Tensor) -> Tensor:
+    """From (..., segments * points) to the few modes that hold the signal."""
+    return apply(band.to(values), values.unflatten(-1, (-1, band.shape[-1]))).flatten(-2)
 
 
 class RowEvidence(ABC):
@@ -101,13 +108,23 @@ class RowEvidence(ABC):
     def scores(self, parents: Dictionaries) -> Tensor:
         sums = child_sums(self._gradients(list(parents)), list(parents.values()))
         products, parent_energy, factor_energy = map(self.reduce, sums)
-        return products.abs_() / parent_energy.sqrt()[..., None] / factor_energy.sqrt()
+        return products.abs_().div_(parent_energy.sqrt()[..., None]).div_(factor_energy.sqrt())
 
-    def _gradients(self, equations: Sequence[int]) -> Iterator[tuple[Tensor, Tensor]]:
-        places = indices([self.place[e] for e in equations], self.rows.like)
+    def _gradients(self, equations: Sequence[int]) -> Iterator[Gradients]:
+        rows, places = self.rows, indices([self.place[e] for e in equations], self.rows.like)
+        # The states are as smooth as the rows, so two points to a row sum their products well.
+        smooth = rows.weak and not rows.signature.controls
+        stride = (
+            max(int(np.median(rows.segments.length)) // (2 * rows.max_rows), 1) if smooth else 1
+        )
+        some = np.s_[..., stride // 2 :: stride]
         for chunk in self.chunks():
-            gradient = apply(-chunk.batch.frame.right.mT, self.weighted_residual(chunk, places))
-            yield chunk.factors.flatten(1), gradient.flatten(1)
+            frame, factors = chunk.batch.frame, chunk.factors[some]
+            gradient = apply(-frame.right[some].mT, self.weighted_residual(chunk, places))
+            found = Gradients(factors.flatten(1).contiguous(), gradient.flatten(1))
+            if frame.band is not None and len(factors) > 4 * frame.band.shape[1]:
+                found = found._replace(condensed=partial(_modes, frame.band[some]))
+            yield found
 
     def moments(self, dictionaries: Dictionaries, corrected: bool = True) -> Moments:
         return self.moments_of(dictionaries, np.ones((1, len(self.rows.segments))), corrected)[0]
@@ -118,7 +135,7 @@ class RowEvidence(ABC):
         """The moments of each of the `parts` (parts, segments), which mark their segments."""
         groups = [list(dictionaries)] if self.coupled else [[e] for e in dictionaries]
         lists, places = list(dictionaries.values()), [self.place[e] for e in dictionaries]
-        grams = self.summed(self.chunks(), lists, places, parts)
+        grams = self.summed(lists, places, parts)
         if corrected:
             self.correct(grams, lists, places, parts)
         counts = self.total(parts[:, self.rows.numbers] @ self.rows.counts())
@@ -161,12 +178,23 @@ class RowEvidence(ABC):
 
     def summed(
         self,
-        chunks: Iterable[Chunk],
         lists: list[Sequence[Term]],
         places: list[int],
         parts: np.ndarray,
+        change: Callable[[Chunk], Chunk] = lambda chunk: chunk,
     ) -> np.ndarray:
-        each = (to_numpy(self.gram(p, lists, places, parts[:, p.batch.number] > 0)) for p in chunks)
+        """The Gram matrices of all chunks, each after a `change`."""
+        return self.sum_of(
+            lambda p: to_numpy(self.gram(change(p), lists, places, parts[:, p.batch.number] > 0))
+        )
+
+    def sum_of(self, part: Callable[[Chunk], np.ndarray]) -> np.ndarray:
+        """Over all chunks and processes."""
+        each: Iterable[np.ndarray]
+        if self.rows.long and self.rows.like.is_cpu:
+            each = in_parallel(lambda batch: part(self.weigh(batch)), self.rows)
+        else:
+            each = map(part, self.chunks())
         return self.total(sum(each, start=np.zeros(1)))
 
     def floor(self, groups: list[list[int]]) -> np.ndarray:

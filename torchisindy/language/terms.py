@@ -52,4 +52,4 @@ def count_monomials(n_factors: int, max_degree: int) -> int:
 
 def in_order(terms: Iterable[Term]) -> list[Term]:
     """The distinct terms by degree, then by factor: the order in which they are shown."""
-    return sorted(set(terms), key=lambda term: (len(term), term))
+    return sorted(sorted(set(terms)), key=len)

@@ -26,21 +26,6 @@ COMPILED_MEMBERS = 20
 MAX_VALUES = 500_000_000
 
 
-def runge_kutta(
-    f: Callable[[float, Tensor], Tensor], x: Tensor, dt: float | Tensor, substeps: int = 1
-) -> Tensor:
-    """Cross an interval of length `dt` in classical RK4 steps. `f` takes the fraction crossed."""
-    h = dt / substeps
-    half, sixth = h / 2, h / 6
-    for i in range(substeps):
-        k1 = f(i / substeps, x)
-        k2 = f((i + 0.5) / substeps, x + half * k1)
-        k3 = f((i + 0.5) / substeps, x + half * k2)
-        k4 = f((i + 1) / substeps, x + h * k3)
-        x = x + sixth * (k1 + k4 + 2 * (k2 + k3))
-    return x
-
-
 def simulate(
     model: Callable[[Tensor], Tensor],
     system: Callable[[], System],

@@ -32,6 +32,8 @@ STRAINED, DECISIVE = 2.0, 40.0
 class TiedSubset(BestSubset):
     """The equations with `misfit` pay the higher price."""
 
+    ties_equations = True
+
     def __init__(self, misfit: Collection[int]) -> None:
         self.misfit = misfit
 

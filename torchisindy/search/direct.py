@@ -1,20 +1,37 @@
 """The solvers that settle a stage at once from its Gram matrices."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 from torchisindy.evidence.misfit import strict
 from torchisindy.evidence.moments import Dictionaries, Equations, Moments
 from torchisindy.evidence.protocol import Evidence
+from torchisindy.language.terms import Term
 from torchisindy.search.lasso import lasso
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search, Solution
+
+# Entries of the Gram matrices that are solved together. Solving makes several copies of them.
+GRAM_VALUES = 2**22
+
+
+def _of_like_size(dictionaries: Dictionaries) -> Iterator[Dictionaries]:
+    """In batches, since each batch's Gram matrices are padded to its largest."""
+    part: dict[int, Sequence[Term]] = {}
+    for e in sorted(dictionaries, key=lambda e: len(dictionaries[e])):
+        if len(part) * len(dictionaries[e]) ** 2 > GRAM_VALUES:
+            yield dict(sorted(part.items()))
+            part = {}
+        part[e] = dictionaries[e]
+    yield dict(sorted(part.items()))
 
 
 class Direct(ABC):
     """A `Solver` that needs no training."""
 
+    ties_equations = False
+    """Whether it must see all equations at once."""
     _stage: tuple[Dictionaries, Evidence] | None = None
 
     @abstractmethod
@@ -41,7 +58,11 @@ class Direct(ABC):
     def finish(self, search: Search) -> Solution:
         assert self._stage is not None
         (dictionaries, evidence), self._stage = self._stage, None
-        survivors = self.solve(search, evidence.moments(dictionaries), search.current)
+        survivors: Equations = {}
+        whole = evidence.coupled or self.ties_equations
+        for part in [dictionaries] if whole else _of_like_size(dictionaries):
+            survivors |= self.solve(search, evidence.moments(part), search.current)
+        survivors = {e: survivors[e] for e in sorted(survivors)}
         return Solution(dictionaries, survivors, evidence)
 
 

@@ -17,8 +17,11 @@ import numpy as np
 from torchisindy.data.rows import Rows
 from torchisindy.evidence.independent import Independent
 from torchisindy.evidence.joint import Joint
+from torchisindy.evidence.moments import Dictionaries
 from torchisindy.evidence.rows import RowEvidence
+from torchisindy.language.terms import CONSTANT, in_order
 from torchisindy.language.vocabulary import Vocabulary
+from torchisindy.search.candidates import orthogonalise, steepest
 from torchisindy.search.direct import Direct
 from torchisindy.search.numbers import tuned
 from torchisindy.search.stages import Search
@@ -32,6 +35,8 @@ AT_ONCE, WORTH_TRYING, WORTH_KEEPING = 1.3, 2.5, 1.3
 CLEAN = 0.3
 # The share of the residual that a term must remove to be in the first joint model.
 SIMPLIFYING = 0.15
+# New terms that each equation tries on the whole of a long record.
+SHORTLIST = 6
 
 
 Weights = Literal["provisional", "joint", "independent"]
@@ -42,6 +47,8 @@ class Phase:
     weights: Weights
     whole: bool = False
     """Whether a long record is used whole, rather than thinned."""
+    screened: bool = True
+    """False until the spread has given a shortlist for the first stage on the whole record."""
     rival: float = 0.0
     """A map's mean log-variance by least squares, which joint weights must beat."""
 
@@ -87,6 +94,10 @@ class Phases:
             vocabulary, search.equations = tuned(kind, self.thinned, search.equations, search.rules)
             search.rules = replace(search.rules, vocabulary=vocabulary)
             self.adopt(vocabulary)
+        if not self.phase.screened:
+            spread = kind(self.all_rows.with_extremes(), search.equations, search.open)
+            search.shortlist = _shortlist(search, spread)
+            self.phase.screened = True
         self.latest = kind(self.rows, search.equations, search.open or self.searched)
         return self.latest
 
@@ -100,7 +111,7 @@ class Phases:
         if phase.joint != was_joint:
             search.reopen()
         elif not (search.open or phase.whole or self.all_rows.cached):
-            phase.whole = True
+            phase.whole, phase.screened = True, False
             search.reopen()
 
     def _after_provisional(self, search: Search) -> Weights:
@@ -138,6 +149,17 @@ class Phases:
         if self.rows.weak:
             return bool(excess < WORTH_KEEPING + 8 * chance)
         return bool(log_variance < self.phase.rival - 2 * chance)
+
+
+def _shortlist(search: Search, evidence: RowEvidence) -> Dictionaries:
+    """The survivors, and the terms that come nearest to joining them."""
+    survivors = {e: list(search.equations[e]) for e in search.open}
+    moments = evidence.moments(search.expand(evidence))
+    rivals = orthogonalise(moments, search.rules, search.current, survivors)
+    return {
+        e: in_order([*terms, *steepest(rivals[e], SHORTLIST)]) or [CONSTANT]
+        for e, terms in survivors.items()
+    }
 
 
 def _only_noise(evidence: Independent, limit: float) -> bool:

@@ -67,7 +67,9 @@ class Rules:
         )
 
     def is_small(self, term: Term) -> bool:
-        return len(term) <= self.max_degree and self.degree(term) - len(term) <= self.max_derivative
+        return len(term) <= self.max_degree and (
+            not self.orders or self.degree(term) - len(term) <= self.max_derivative
+        )
 
     @cached_property
     def breadth(self) -> int:
@@ -83,8 +85,10 @@ class Rules:
 
     def is_reduced(self, term: Term) -> bool:
         """False where an identity, or a factor's few levels, make `term` a sum of others."""
-        distinct = all(term.count(factor) < count for factor, count in self.levels.items())
-        return distinct and self.vocabulary.is_reduced(term)
+        for factor, count in self.levels.items():
+            if term.count(factor) >= count:
+                return False
+        return self.vocabulary.is_reduced(term)
 
     def partners(self, dictionaries: Iterable[Iterable[Term]]) -> dict[int, list[Term]]:
         """The allowed terms that constraints tie to these, which are given for each equation."""

@@ -13,10 +13,14 @@ def screen(evidence: Evidence, parents: Dictionaries, count: int) -> dict[int, l
     children: dict[int, list[Term]] = {}
     by_width = sorted(parents, key=lambda e: len(parents[e]))
     for block in blocks(by_width, max(map(len, parents.values())) * 4096, scale=32):
-        scores = evidence.scores({e: parents[e] for e in block})
-        top = scores.nan_to_num_(0, 0).flatten(1).topk(min(count, scores[0].numel()))
-        places = np.divmod(to_numpy(top.indices).astype(int), scores.shape[-1])
-        for e, values, *place in zip(block, to_numpy(top.values), *places, strict=True):
-            pairs = zip(values.tolist(), *(each.tolist() for each in place), strict=True)
+        scores = evidence.scores({e: parents[e] for e in block}).nan_to_num_(0, 0)
+        # The best children are among those of the best factors, which are far fewer to rank.
+        factors = scores.amax(1).topk(min(count, scores.shape[2])).indices
+        scores = scores.gather(2, factors[:, None].expand(-1, scores.shape[1], -1))
+        top = scores.flatten(1).topk(min(count, scores[0].numel()))
+        parent, place = np.divmod(to_numpy(top.indices).astype(int), scores.shape[2])
+        places = parent, np.take_along_axis(to_numpy(factors).astype(int), place, 1)
+        for e, values, *found in zip(block, to_numpy(top.values), *places, strict=True):
+            pairs = zip(values.tolist(), *(each.tolist() for each in found), strict=True)
             children[e] = [multiply(parents[e][p], f) for value, p, f in pairs if value > 0]
     return children

@@ -92,6 +92,8 @@ class Search:
     stages: list[Tally] = field(default_factory=list)
     strain: tuple[int, float, int] | None = None
     """If the record resists constraints: where most, its error's growth, and the terms added."""
+    shortlist: Dictionaries | None = None
+    """The only candidates of the next stage, where cheaper evidence has screened them."""
 
     @classmethod
     def start(cls, rules: Rules) -> Self:
@@ -121,6 +123,8 @@ class Search:
 
     def expand(self, evidence: Evidence) -> dict[int, list[Term]]:
         """The next dictionary of each open equation: its survivors and their best children."""
+        if self.shortlist:
+            return {e: list(self.shortlist[e]) for e in self.open}
         rules, degree = self.rules, self._whole_degree
         whole = list(monomials(rules.factors, degree))
         candidates = {e: {*whole, *self.runners_up.get(e, ())} for e in self.open}
@@ -156,7 +160,8 @@ class Search:
 
     def prune(self, solution: Solution) -> None:
         """Keep the survivors, and close each equation in which they repeat, looking ahead first."""
-        exhaustive, going_on = self._exhaustive, []
+        exhaustive, going_on = self._exhaustive or bool(self.shortlist), []
+        self.shortlist = None
         for e, equation in solution.survivors.items():
             self.equations[e] = equation
             if self._goes_on(e, solution, exhaustive):

@@ -80,24 +80,24 @@ class LeastSquares:
         return spread
 
 
-def _gather(
-    s: Subsets, chosen: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The chosen columns' places, their rows of the Gram matrix, and its inverse root."""
+def _gather(s: Subsets, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The chosen columns' places, which of those are not padding, and their inverse root."""
     counts = chosen.sum(1)
     width = max(counts.max(), 1)
     index = np.argsort(~chosen, axis=1, kind="stable")[:, :width]
     real = np.arange(width) < counts[:, None]
-    rows = s.gram[s.problem[:, None], index + 1] * real[..., None]
-    inner = np.take_along_axis(rows, index[:, None, :] + 1, axis=2) * real[:, None, :]
+    inner = s.gram[s.problem[:, None, None], index[..., None] + 1, index[:, None] + 1]
+    inner *= real[..., None] & real[:, None]
     inner += np.eye(width) * np.where(real, 1e-15 * width, 1)[:, None]
-    return index, real, rows, _inverse_root(inner)
+    return index, real, _inverse_root(inner)
 
 
 def _inverse_root(gram: np.ndarray) -> np.ndarray:
     """Columns that depend on each other can make `gram` indefinite, by rounding."""
+    from torchisindy.search.kernels import invert_lower
+
     try:
-        return np.linalg.inv(np.linalg.cholesky(gram))
+        return invert_lower(np.linalg.cholesky(gram))
     except np.linalg.LinAlgError:
         energies, axes = np.linalg.eigh(gram)
         least = 1e-14 + 2 * np.maximum(-energies[..., :1], 0)
@@ -105,8 +105,8 @@ def _inverse_root(gram: np.ndarray) -> np.ndarray:
 
 
 def solve(s: Subsets, chosen: np.ndarray) -> LeastSquares:
-    index, real, rows, root = _gather(s, chosen)
-    whitened = root @ rows
+    index, real, root = _gather(s, chosen)
+    whitened = root @ (s.gram[s.problem[:, None], index + 1] * real[..., None])
     regression = root.mT @ whitened
     correlation = s.gram[s.problem, 0] - (whitened[:, None, :, 0] @ whitened)[:, 0]
     spare = np.einsum("bii->bi", s.gram)[s.problem] - np.einsum("bij,bij->bj", whitened, whitened)
@@ -172,28 +172,18 @@ def descend(s: Subsets, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def eliminate(s: Subsets, chosen: np.ndarray) -> np.ndarray:
     """Drop columns, the least worth their price first, for as long as that helps."""
-    index, real, rows, root = _gather(s, chosen)
-    whitened = root @ rows[..., :1]
+    from torchisindy.search.kernels import drop_columns
+
+    index, real, root = _gather(s, chosen)
+    whitened = root @ (s.gram[s.problem[:, None], index + 1, 0] * real)[..., None]
     coefficients, inverse = (root.mT @ whitened)[..., 0], root.mT @ root
     rss = np.maximum(1 - (whitened**2).sum((1, 2)), 0)
     forced, price = (np.take_along_axis(part, index, axis=1) for part in (s.forced, s.price))
-    price = np.where(real & ~forced, price, -np.inf)
-    each = np.arange(len(chosen))
-    variance = np.einsum("bii->bi", inverse)  # A view, which follows the updates below.
-    for _ in range(index.shape[1]):
-        cost = coefficients**2 / np.maximum(variance, 1)
-        noise = np.maximum(rss / np.maximum(s.rows - real.sum(1), 1), s.floor / s.rows)
-        saving = price - cost / noise[:, None]
-        worst = saving.argmax(1)
-        drops = saving[each, worst] > 0
-        if not drops.any():
-            break
-        column = inverse[each, worst]
-        pivot = column * (drops / np.maximum(variance[each, worst], 1))[:, None]
-        rss += cost[each, worst] * drops
-        coefficients -= pivot * coefficients[each, worst][:, None]
-        inverse -= pivot[:, :, None] * column[:, None, :]
-        real[drops, worst[drops]], price[drops, worst[drops]] = False, -np.inf
+    price = np.where(forced, -np.inf, price)
+    for problem in zip(
+        inverse, coefficients, price, real, rss, s.rows.astype(float), s.floor, strict=True
+    ):
+        drop_columns(*problem)
     kept = np.zeros_like(chosen)
     np.put_along_axis(kept, index, real, axis=1)
     return kept

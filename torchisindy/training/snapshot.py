@@ -21,7 +21,17 @@ REASONS = {
     "whole": WHOLE_DICTIONARY,
     "shrunk": SHRUNK,
 }
-FIELDS = ("equations", "open", "effort", "runners_up", "close_calls", "seen", "parents", "working")
+FIELDS = (
+    "equations",
+    "open",
+    "effort",
+    "runners_up",
+    "close_calls",
+    "seen",
+    "shortlist",
+    "parents",
+    "working",
+)
 
 
 def snapshot(search: Search) -> dict[str, Any]:
