@@ -43,7 +43,19 @@ def remarked(*remarks):
     return ONE.assign(status=pd.Series(dict(zip([3, 50, 90], remarks, strict=False))))
 
 
+def mistyped(frame, column, *cells):
+    frame = frame.astype({column: object}).reset_index(drop=True)
+    frame.loc[range(len(cells)), column] = cells
+    return frame
+
+
 TABLES = {
+    "slips in a label": (mistyped(stacked(site="abc"), "site", " a ", "A", "\uff41"), "3 runs"),
+    "labels that differ in case": (stacked(site="aAb"), "3 runs"),
+    "slips in a long table": (
+        mistyped(mistyped(ONE.melt("t"), "variable", "X", "x "), "t", "\uff10"),
+        "120 rows x 2 columns",
+    ),
     "numbered runs": (stacked(run=[1, 2, 3]), "3 runs, told apart by 'run'"),
     "interleaved labels": (stacked(site="abc").sort_values("t"), "3 runs, told apart by 'site'"),
     "labels of any name": (stacked(spring="abc"), "3 runs, told apart by 'spring'"),

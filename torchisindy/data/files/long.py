@@ -4,7 +4,7 @@ import pandas as pd
 
 from torchisindy.data.files.cells import Kind
 from torchisindy.data.files.columns import Columns
-from torchisindy.data.files.names import names_a_run, names_a_value, names_a_variable, tidy
+from torchisindy.data.files.names import names_a_run, names_a_value, names_a_variable, spelled_alike
 from torchisindy.data.files.sheet import Sheet, counted, quoted
 
 
@@ -44,11 +44,11 @@ def widened(columns: Columns, time: int) -> Sheet | None:
     if len(values) != 1:
         raise ValueError("--long needs one column of values, or one that is named `value`")
 
-    keys, label = (
-        [time, *(k for k in runs if k != time)],
-        sheet.frame[labels[0]].map(tidy, "ignore"),
-    )
+    keys, label = [time, *(k for k in runs if k != time)], spelled_alike(sheet.frame[labels[0]])
     rows = sheet.frame[keys].assign(label=label, value=columns.floats(values[0]), row=label.index)
+    rows[keys[1:]] = rows[keys[1:]].apply(spelled_alike)
+    if columns.kinds[time] is Kind.NUMBER:
+        rows[time] = columns.floats(time)
     rows = rows[label.notna() & (label != "")]
     # A label that comes again at one time is a replicate, or belongs to the next run.
     rows["copy"] = rows.groupby([*keys, "label"], dropna=False).cumcount()

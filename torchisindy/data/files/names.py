@@ -4,6 +4,8 @@ import re
 import unicodedata
 from enum import IntEnum
 
+import pandas as pd
+
 from torchisindy.data.files.cells import Kind, kind_of
 
 SAVED_INDEX = "Unnamed: 0"
@@ -128,6 +130,20 @@ def tidy(name: object) -> str:
     """A name on one line, without control characters."""
     spaced = " ".join(str(name).split())
     return "".join(filter(str.isprintable, spaced))
+
+
+def spelled_alike(cells: pd.Series) -> pd.Series:
+    """Labels without slips of typing: in spaces, in Unicode's forms, or once or twice in case."""
+    if pd.api.types.is_numeric_dtype(cells):
+        return cells
+    exact: dict[str, str] = {}
+    caseless: dict[str, str] = {}
+    spelling = {}
+    for cell, count in cells.value_counts().items():  # The commonest spelling comes first.
+        plain = unicodedata.normalize("NFKC", tidy(cell))
+        usual = caseless.setdefault(plain.casefold(), tidy(cell))
+        spelling[cell] = exact.setdefault(plain, usual if count <= 2 else tidy(cell))
+    return cells.map(spelling)
 
 
 def escape(name: str) -> str:

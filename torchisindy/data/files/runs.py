@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchisindy.data.files.names import names_a_run
+from torchisindy.data.files.names import names_a_run, spelled_alike
 from torchisindy.data.files.sheet import Sheet, counted, listed
 from torchisindy.data.files.timeline import is_even
 
@@ -24,7 +24,8 @@ class Split(NamedTuple):
 
 
 def by_columns(frame: pd.DataFrame, columns: Sequence[int]) -> Split:
-    return Split(frame.groupby(list(columns), sort=False, dropna=False).ngroup(), columns)
+    labels = frame[list(columns)].apply(spelled_alike)
+    return Split(labels.groupby(list(columns), sort=False, dropna=False).ngroup(), columns)
 
 
 def by_restarts(t: pd.Series) -> Split:
