@@ -57,8 +57,12 @@ def launch(
         module.to(_dtype(trainer, options))
         checkpoint = checkpoints.find(resume, Path(trainer.default_root_dir), module.fingerprint)
         model.library.requires_grad_(False)  # Its numbers have been fitted.
+        # Before 2.6 Lightning has no such option, but `find` has loaded the file that way.
+        safely: Any = (
+            {"weights_only": True} if "weights_only" in signature(trainer.fit).parameters else {}
+        )
         try:
-            trainer.fit(module, ckpt_path=checkpoint, weights_only=True)
+            trainer.fit(module, ckpt_path=checkpoint, **safely)
         except SystemExit as stop:  # Lightning's answer to Ctrl-C would end the caller's program.
             if isinstance(stop.__context__, KeyboardInterrupt):
                 raise stop.__context__ from None

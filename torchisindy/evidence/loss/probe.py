@@ -1,7 +1,7 @@
 """A training loss as a function of one layer's equations."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from copy import copy
 from typing import Any
 
@@ -113,13 +113,19 @@ class Probe:
         try:
             self.layers.hold(equations)
             # Compiled code would be compiled again for each width, and would skip our hook.
-            with torch.enable_grad(), torch.compiler.set_stance("force_eager"):
+            with torch.enable_grad(), _eagerly():
                 yield
         finally:
             library.vocabulary = own
             library.set_terms(terms)
             for name, tensor in tensors.items():
                 replace(head, name, tensor)
+
+
+def _eagerly() -> AbstractContextManager:
+    """Before torch 2.6, compiled code cannot be suspended."""
+    stance = getattr(torch.compiler, "set_stance", None)
+    return stance("force_eager") if stance else nullcontext()
 
 
 class _Tap(torch.autograd.Function):
