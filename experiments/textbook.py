@@ -5,6 +5,7 @@ python -m experiments.textbook
 
 import json
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from itertools import product
@@ -26,7 +27,7 @@ def path(rates, start):
     """By SciPy, so that neither side is judged by its own integrator. NaN where it fails."""
     from scipy.integrate import odeint
 
-    with np.errstate(all="ignore"):
+    with warnings.catch_warnings(action="ignore"):
         x, info = odeint(
             rates, start, TIMES, rtol=1e-11, atol=1e-13, tfirst=True, full_output=True, mxstep=3000
         )

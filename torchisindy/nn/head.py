@@ -50,7 +50,8 @@ class SparseLinear(nn.Module):
         self.register_buffer("gain", torch.ones(n_equations, n_terms))
         self.register_buffer("base", torch.zeros(n_equations, n_terms))
         self.register_buffer("projection", torch.zeros(n_equations, 0, n_terms))
-        self.register_load_state_dict_pre_hook(_adopt_shapes)
+        # The public spelling of this hook needs torch 2.5.
+        self._register_load_state_dict_pre_hook(_adopt_shapes, with_module=True)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         _upgrade(state["_buffers"], "")

@@ -38,7 +38,8 @@ class MonomialLibrary(nn.Module):
         self.adopt(inputs)
         self.register_buffer("index", torch.empty(0, dtype=torch.long), persistent=False)
         self.set_terms(monomials(range(len(inputs)), 1) if terms is None else terms)
-        self.register_load_state_dict_pre_hook(_adopt_terms)
+        # The public spelling of this hook needs torch 2.5.
+        self._register_load_state_dict_pre_hook(_adopt_terms, with_module=True)
 
     @property
     def terms(self) -> list[Term]:
