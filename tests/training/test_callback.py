@@ -6,6 +6,7 @@ import pytest
 import pytorch_lightning as pl
 import torch
 import torch.nn.functional as F
+from packaging.version import Version
 from pytorch_lightning.callbacks import EarlyStopping, StochasticWeightAveraging
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
@@ -192,6 +193,7 @@ def test_without_stop_the_survivors_train_on_unpenalised_also_in_a_second_fit():
     assert_recovers(module.dynamics, CUBIC)
 
 
+@pytest.mark.skipif(Version(pl.__version__) < Version("2.6"), reason="Lightning refuses it")
 def test_callback_works_in_the_lightning_namespace():
     class Theirs(other.LightningModule):
         training_step = Snippet.training_step

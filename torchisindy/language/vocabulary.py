@@ -183,10 +183,10 @@ class Vocabulary:
             if isinstance(step, _Run):
                 blocks.append(TENSORS[step.function](x.narrow(dim, step.start, step.length)))
             else:
-                columns = columns or (
-                    dict(zip(self._inputs, x.split(1, dim), strict=True))
-                    | self.named_numbers(None if numbers is None else numbers.unbind())
-                )
+                columns = columns or {
+                    **dict(zip(self._inputs, x.split(1, dim), strict=True)),
+                    **self.named_numbers(None if numbers is None else numbers.unbind()),
+                }
                 blocks.append(step.evaluate(columns, TENSORS))
         return torch.cat(blocks, dim)
 

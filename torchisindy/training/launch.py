@@ -67,6 +67,8 @@ def launch(
             if isinstance(stop.__context__, KeyboardInterrupt):
                 raise stop.__context__ from None
             raise
+        if trainer.interrupted:  # Before 2.4, Lightning swallows Ctrl-C.
+            raise KeyboardInterrupt
     model.library.requires_grad_(True)
 
 

@@ -91,7 +91,7 @@ def _from_hdf5(path: Path) -> dict[str, Any]:
         return array["real"] + 1j * array["imag"] if array.dtype.names else array
 
     with parsing(_FORM), h5py.File(path) as file:
-        found = plain(file, 0)
+        found = plain(file["/"], 0)
     check_limit(values, MAX_VALUES, "values or more")
     return found
 

@@ -75,6 +75,7 @@ class Probe:
         """
         calls: list[Tensor] = []
 
+        @torch.compiler.disable
         def record(_: Any, arguments: tuple[Tensor, ...]) -> None:
             _Tap.apply(arguments[0].detach(), calls.append)
 
