@@ -8,6 +8,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, nn
 
+from torchisindy.data.dataframes import by_name, one_run_by_name
 from torchisindy.language.expressions import listing
 from torchisindy.language.signature import Signature
 from torchisindy.language.system import System, Written, read_system
@@ -183,6 +184,7 @@ class ISINDy(nn.Module):
         its velocities, lags and unmeasured variables. The rest may be NaN. By default they are as
         few as will do. `t` is the step or the times, and `u` has a row for each sample.
         """
+        x, t, _, u = one_run_by_name(x, t, None, u)
         return free_run.along_record(self._system(), x, t, u, warmup)
 
     def linearize(self, x: Any, u: Any = None) -> tuple[NDArray, NDArray]:
@@ -202,6 +204,7 @@ class ISINDy(nn.Module):
         path: storage.FilePath | None = None,
         *,
         y: Any = None,
+        runs: str | Sequence[str] | None = None,
     ) -> "Figure":
         """One sheet of pictures, saved if `path` is given. With data `x`, it shows the fit too.
 
@@ -211,6 +214,7 @@ class ISINDy(nn.Module):
 
         compared = None
         if x is not None:
+            x, t, y, u = by_name(x, t, y, u, runs)
             compared = comparison.compare(self._system(), self.predict, self.simulate, x, t, u, y)
         figure = plots.sheet(self._system(), self.report, compared)
         if path is not None:

@@ -18,11 +18,11 @@ SPRING = "x' = 1*v\nv' = -2*x - 0.3*v\n"
 T = np.arange(120) / 20
 
 
-def swing(start, force=0.0):
+def swing(start, force=0.0, t=T):
     x, v = odeint(
-        lambda s, _: [s[1], force - 2 * s[0] - 0.3 * s[1]], start, T, rtol=1e-12, atol=1e-12
-    ).T
-    return pd.DataFrame({"t": T, "x": x, "v": v})
+        lambda s, _: [s[1], force - 2 * s[0] - 0.3 * s[1]], start, [0, *t], rtol=1e-12, atol=1e-12
+    )[1:].T
+    return pd.DataFrame({"t": t, "x": x, "v": v})
 
 
 ONE, RUNS = swing([2, 0]), [swing(start) for start in ([2, 0], [0, 1], [-1, 3])]
@@ -86,6 +86,24 @@ TABLES = {
     "a step": (alone("Ts", 0.05, ONE[["x", "v"]]), "a step of 0.05"),
     "a rate beside time": (alone("fs", 20), "took 'fs' for a setting"),
     "another setting": (alone("mass", 3), "left out 'mass', which holds one setting"),
+    "a step in every row": (ONE[["x", "v"]].assign(**{"Ts (ms)": 50}), "a step of 0.05"),
+    "uneven time under a longer name": (
+        stacked(subject="abc").query("t < 2 or index % 2 == 0").rename(columns={"t": "TimePoint"}),
+        "moves one way",
+    ),
+    "labels that start with a digit": (stacked(file=["1.csv", "2.csv", "3.csv"]), "by 'file'"),
+    "a clock that runs on": (stacked(test_id=[1, 2, 3]).eval("t = t + 6 * test_id"), "3 runs"),
+    "numbered rows in runs": (stacked(animal="abc").assign(tube_id=range(360)), "(identifiers)"),
+    "joined files": (
+        pd.concat([RUNS[0], pd.DataFrame([ONE.columns], columns=ONE.columns), RUNS[1]]),
+        "skipped 1 repeated header; 2 runs",
+    ),
+    "long with row numbers": (ONE.melt("t").assign(id=range(240)), "left out 'id'"),
+    "long, logged twice": (ONE.melt("t").iloc[[*range(240), 3, 4, 5]], "dropped 3 rows"),
+    "sensors read in turn": (
+        pd.concat([ONE[["t", "x"]].melt("t"), swing([2, 0], t=T + 0.001)[["t", "v"]].melt("t")]),
+        "240 rows x 2 columns",
+    ),
     "remarks": (remarked("2nd attempt", "3 knocks heard"), "left out 'status' (text)"),
     "a number among remarks": (remarked("door opened", "42", "1 of 2 lamps"), "left out 'status'"),
 }
@@ -128,6 +146,19 @@ def as_structs():
     savemat("file", {"runs": np.array(list(map(fields, RUNS)), object)}, appendmat=False)
 
 
+def as_numbered_structs():
+    savemat("file", {f"run{k}": fields(run) for k, run in enumerate(RUNS)}, appendmat=False)
+
+
+def as_signals():
+    signals = {name: {"time": T, "data": ONE[name].to_numpy()} for name in "xv"}
+    savemat("file", signals, appendmat=False)
+
+
+def as_struct_with_a_step():
+    savemat("file", {"data": fields(ONE[["x", "v"]]), "Ts": 0.05, "x0": [2, 0]}, appendmat=False)
+
+
 def as_version_7_3():
     with h5py.File("file", "w", userblock_size=512, track_order=True) as file:
         file["t"] = T[None]
@@ -142,7 +173,18 @@ def as_version_7_3():
 
 
 @pytest.mark.parametrize(
-    "write", [as_gzip, as_zip, as_struct, as_cells, as_structs, as_version_7_3]
+    "write",
+    [
+        as_gzip,
+        as_zip,
+        as_struct,
+        as_cells,
+        as_structs,
+        as_numbered_structs,
+        as_signals,
+        as_struct_with_a_step,
+        as_version_7_3,
+    ],
 )
 def test_packed_and_nested_files_need_no_flag(run, write):
     write()
@@ -158,10 +200,45 @@ def test_the_size_limit_is_on_the_unpacked_data(refusal, monkeypatch, write):
     assert "unpacked, and the limit is" in refusal("fit file")
 
 
-def test_a_column_that_is_constant_in_each_run_is_an_input(run):
-    pd.concat(swing([2, 1], force).assign(force=force) for force in (0, 1, 3, -2)).to_csv(
-        "t.csv", index=False
-    )
+def test_structs_with_the_same_fields_are_not_merged(run, refusal):
+    savemat("file.mat", {"measured": fields(ONE), "reference": fields(RUNS[1])})
+    assert "--key" in refusal("fit file.mat")
+    assert run("fit file.mat --key measured").out == SPRING
+
+
+def test_a_stored_step_yields_to_the_flag_and_is_not_read_as_time(run):
+    np.savez("file", x=ONE.x, v=ONE.v, dt=0.1)
+    assert run("fit file.npz").out.startswith("x' = 0.5*v")
+    assert run("fit file.npz --dt 0.05").out == SPRING
+    assert ti.read("file.npz").t is None
+
+
+def test_a_long_table_may_name_its_variables_by_codes(run):
+    ONE.rename(columns={"x": 1, "v": 2}).melt("t", var_name="channel").to_csv("t.csv", index=False)
+    assert run("fit t.csv").out == SPRING.replace("x", "channel_1").replace("v", "channel_2")
+
+
+def test_a_long_table_may_not_mix_units(refusal):
+    ONE.melt("t").assign(unit=["m"] * 60 + ["cm"] * 180).to_csv("t.csv", index=False)
+    assert "'x' has several units" in refusal("fit t.csv")
+
+
+def test_a_measurement_named_like_a_label_stays():
+    stacked(run="abc").rename(columns={"x": "Id"}).round(1).to_csv("t.csv", index=False)
+    assert list(ti.read("t.csv").x[0]) == ["Id", "v"]
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        lambda run, force: run.assign(force=force),
+        lambda run, force: alone("force", force, run),
+        lambda run, force: run.melt("t").assign(force=force),
+    ],
+    ids=["in every row", "in the first row", "long"],
+)
+def test_a_column_that_is_constant_in_each_run_is_an_input(run, shape):
+    pd.concat(shape(swing([2, 1], f), f) for f in (0, 1, 3, -2)).to_csv("t.csv", index=False)
     outcome = run("fit t.csv --test t.csv")
     assert outcome.out == "x' = 1*v\nv' = -2*x - 0.3*v + 1*force\n"
     assert "took 'force' as an input" in outcome.err
@@ -185,6 +262,11 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(run, refusal, table, f
     assert run(f"fit table.csv {cure}").out == SPRING
 
 
+def test_unlabelled_runs_are_not_averaged_as_replicates(refusal):
+    stacked().sort_values("t").to_csv("table.csv", index=False)
+    assert "--no-runs to average them" in refusal("fit table.csv")
+
+
 def test_read_lists_runs_only_where_it_must(run):
     for name in ("numbered runs", "time goes on"):
         TABLES[name][0].to_csv(name, index=False)
@@ -205,9 +287,21 @@ def test_a_dataframes_columns_may_be_named():
         ti.fit(table, t="time")
     with pytest.raises(ValueError, match="`t` names 'clock'"):
         ti.fit(table, t="clock")
+    with pytest.raises(ValueError, match="no label"):
+        ti.fit(mistyped(table, "subject", None), t="time", runs="subject")
+
+    one = table.query("force == 3").sort_values("time")
+    assert model.free_run(one, "time", "force") == pytest.approx(one[["x", "v"]], abs=1e-6)
+    assert model.plot(table, "time", "force", runs="subject").axes
 
 
-@pytest.mark.parametrize("span", ["--steps 100000000000", "--until 1e300"])
+def test_a_dataframe_loses_no_measurement():
+    assert f"{ti.fit(TABLES['replicates'][0].astype({'v': object}), 't')}\n" == SPRING
+    with pytest.raises(ValueError, match=r"'n\.d\.' in the column 'v'"):
+        ti.fit(mistyped(ONE, "v", "n.d."), t="t")
+
+
+@pytest.mark.parametrize("span", ["--steps 100000000000", "--until 1e300", "--steps " + "9" * 400])
 def test_a_simulation_too_large_to_hold_is_refused_by_its_limit(refusal, span):
     ti.ISINDy.from_equations({"x": "-x"}).save("model.json")
     assert "the limit is 500,000,000" in refusal(f"simulate model.json --x0 1 --dt 1 {span}")

@@ -44,7 +44,9 @@ class Reading:
         str | None, Option(metavar="COLUMN", help="With one value a row, the variable's column.")
     ] = None
 
-    def read(self, path: Path, columns: Sequence[str] | None = None) -> "Table":
+    def read(
+        self, path: Path, columns: Sequence[str] | None = None, wants_time: bool = False
+    ) -> "Table":
         from torchisindy.data.files.options import Options
         from torchisindy.data.files.reader import read_with
 
@@ -53,7 +55,9 @@ class Reading:
         keywords = {**vars(self), "time": False if self.no_time else self.time}
         keywords["runs"] = False if self.no_runs else lists.names(self.runs) or None
         del keywords["no_time"], keywords["no_runs"]
-        return read_with(path, Options(columns=columns, named_runs=True, **keywords))
+        return read_with(
+            path, Options(columns=columns, named_runs=True, wants_time=wants_time, **keywords)
+        )
 
 
 def find(name: str, among: Sequence[str]) -> str | None:

@@ -63,7 +63,7 @@ def read_runs(
     files: Sequence[Path], roles: Roles, reading: Reading, known: Sequence[str] = ()
 ) -> Runs:
     """The `known` variables of a model stay variables, however little they are measured."""
-    whole = [reading.read(file, roles.wanted()) for file in files]
+    whole = [reading.read(file, roles.wanted(), wants_time=roles.dt is None) for file in files]
     summary = " | ".join(table.summary for table in whole)
     files = [file for file, table in zip(files, whole, strict=True) for _ in table.runs()]
     tables = [run for table in whole for run in table.runs()]
@@ -102,13 +102,17 @@ def _assign_settings(tables: "list[Table]", roles: Roles, known: Sequence[str], 
         if find(name, taken) or not all(name in table.x for table in tables):
             continue
         columns = [table.x[name] for table in tables]
-        if all(each.count() <= 1 < len(each) - 1 for each in columns):
+        if split and not (known or roles.names) and _is_set_by_run(columns):
+            roles.u = [*(roles.u or ()), f"`{name}`"]
+            said += f"; took {name!r} as an input, since it is constant in each run"
+        elif all(each.count() <= 1 < len(each) - 1 for each in columns):
             for table in tables:
                 del table.x[name]
             said += f"; left out {name!r}, which holds one setting"
-        elif split and not (known or roles.names) and _is_set_by_run(columns):
-            roles.u = [*(roles.u or ()), f"`{name}`"]
-            said += f"; took {name!r} as an input, since it is constant in each run"
+    for table in tables:
+        for name in table.x:
+            if find(name, lists.names(roles.u)) and table.x[name].count() == 1:
+                table.x[name] = table.x[name].min()  # A merged cell fills only its first row.
     return said
 
 

@@ -40,13 +40,15 @@ def by_name(x: Any, t: Any, y: Any, u: Any, runs: Any) -> Arguments:
             )
         if role == "t" and len(names) > 1:
             raise ValueError(f"`t` must name one column, not {names}")
+    taken = [name for names in named.values() for name in names]
+    labels = [*named.get("t", ()), *named.get("runs", ())]
+    frames = [_with_numbers(frame, labels) for frame in frames]
     if runs is not None:
         if any(role not in named and getattr(value, "ndim", 0) for role, value in roles.items()):
             raise ValueError("with `runs`, give `t`, `u` and `y` as names of columns too")
-        frames = [
-            rows for f in frames for _, rows in f.groupby(named["runs"], sort=False, dropna=False)
-        ]
-    taken = [name for names in named.values() for name in names]
+        if any(f[named["runs"]].isna().any(axis=None) for f in frames):
+            raise ValueError(f"some rows have no label in {named['runs']}: fill them, or drop them")
+        frames = [rows for f in frames for _, rows in f.groupby(named["runs"], sort=False)]
     variables = list(frames[0].drop(columns=taken).select_dtypes(["number", "bool"]))
     kept = list(dict.fromkeys([*variables, *named.get("y", ()), *named.get("u", ())]))
     if "t" in named:
@@ -56,7 +58,7 @@ def by_name(x: Any, t: Any, y: Any, u: Any, runs: Any) -> Arguments:
         if any(each.dtype.kind not in "iuf" for each in seconds):
             raise ValueError(f"the column {clock!r} must hold numbers or datetimes")
         for frame, times in zip(frames, seconds, strict=True):
-            if runs is None and times.duplicated().mean() > 0.3 > frame.duplicated().mean():
+            if runs is None and _has_runs(frame.drop(columns=clock), times):
                 raise ValueError(
                     f"the times in {clock!r} repeat: name the column of runs in `runs`"
                 )
@@ -68,6 +70,42 @@ def by_name(x: Any, t: Any, y: Any, u: Any, runs: Any) -> Arguments:
         frames, t = [rows for rows, _ in ordered], [times for _, times in ordered]
     y, u = ([f[named[role]] for f in frames] if role in named else roles[role] for role in "yu")
     return Arguments([frame[variables] for frame in frames], t, y, u)
+
+
+def one_run_by_name(x: Any, t: Any, y: Any, u: Any) -> Arguments:
+    """The same for a single run, which is not put in a list."""
+    pairs = zip((x, t, y, u), by_name(x, t, y, u, None), strict=True)
+    return Arguments(*(given if found is given else found[0] for given, found in pairs))
+
+
+def _with_numbers(frame: Any, labels: list[str]) -> Any:
+    """A column that holds mostly numbers is a measurement, even if pandas keeps it as objects."""
+    import pandas as pd
+
+    frame = frame.copy(deep=False)
+    for name in frame.columns.difference(labels, sort=False):
+        if frame[name].dtype.kind == "O" and frame[name].dtype != "category":
+            numbers = pd.to_numeric(frame[name], errors="coerce")
+            if 2 * numbers.count() > frame[name].count():
+                if len(words := frame[name][numbers.isna()].dropna()):
+                    raise ValueError(f"{words.iloc[0]!r} in the column {name!r} is not a number")
+                frame[name] = numbers
+    return frame
+
+
+def _has_runs(frame: Any, times: Any) -> bool:
+    """Whether repeated times belong to several runs, rather than to replicates."""
+    from torchisindy.data.files.runs import SHARED, find_split
+    from torchisindy.data.files.sheet import Sheet
+
+    if times.duplicated().mean() < SHARED:
+        return False
+    sheet = Sheet.of(frame.assign(**{"": times}), [*map(str, frame), ""])
+    last = frame.shape[1]
+    try:
+        return bool(find_split(sheet, sheet.frame.iloc[:, :last], last, sheet.frame[last]))
+    except ValueError:  # It could be either.
+        return True
 
 
 def _names(value: Any) -> list[str]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from torchisindy.data.cleaning import FLOW_GAP, MAP_GAP
 from torchisindy.data.record import Record, Run
@@ -210,9 +211,10 @@ def _unbroken(run: Run, signature: Signature) -> Iterator[Part]:
     breaks = np.diff(lacking.cumsum()[seen]) > 0
     if signature.kind == "map":
         breaks |= steps > (np.diff(seen) + MAP_GAP - 1) * typical_step(run.t)
-    elif len(steps) > 1:  # A step far longer than both its neighbours is no change of pace.
-        padded = np.pad(steps, 1)
-        breaks |= steps > FLOW_GAP * np.maximum(padded[:-2], padded[2:])
+    elif len(steps) > 1:  # A step far longer than its neighbours is no change of pace.
+        reach = round(1 / np.isfinite(x[seen]).mean())  # Sensors may be read in turn.
+        around = sliding_window_view(np.pad(steps, reach), 2 * reach + 1)
+        breaks |= steps > FLOW_GAP * np.delete(around, reach, axis=1).max(1)
     for first, end in pairwise([0, *np.flatnonzero(breaks) + 1, len(seen)]):
         if end - first > signature.lags:
             part = slice(seen[first], seen[end - 1] + 1)

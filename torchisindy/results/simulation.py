@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from decimal import Decimal
 from numbers import Integral
 from typing import Any
 
@@ -95,7 +96,7 @@ def counting(rows: int, signature: Signature) -> NDArray:
 def check_size(values: int) -> None:
     if values > MAX_VALUES:
         raise ValueError(
-            f"the simulation would hold {float(values):.3g} values, and the limit is "
+            f"the simulation would hold {Decimal(values):.3g} values, and the limit is "
             f"{MAX_VALUES:,}: take fewer or longer steps"
         )
 

@@ -88,7 +88,7 @@ def test_names_survive_a_code_page(read_text, names, encoding, options):
         ("a,a\n1,2\n3,4", {}, "more than one column is named 'a'"),
         ("a,b\n1,2\n\n3,oops\n5,6", {}, "line 4, column 'b': 'oops' is not a number"),
         ("a,b\nabout 1,2\n3,4\n5,6", {}, "line 2, column 'a': 'about 1'"),
-        ("a,b\n1,2\na,b\n5,6", {}, "line 3, column 'a'"),
+        ("a,b\n1,2\na,4\n5,6", {}, "line 3, column 'a'"),
         ("a,b\n1,2 V\n3,4 V", {}, "'2 V' is not a number"),
         ("a,b\n1,2\n3,1_0", {}, "'1_0' is not a number"),
         ("a;b\n1,5;1\n2.5;2", {}, "line 3, .* '2.5' .* --decimal"),

@@ -18,7 +18,7 @@ from torchisindy.data.files.limits import (
     check_limit,
     check_unpacked_size,
 )
-from torchisindy.data.files.names import TimeClaim, tidy, time_claim
+from torchisindy.data.files.names import TimeClaim, step_in, tidy, time_claim
 from torchisindy.data.files.options import Options
 from torchisindy.data.files.sheet import Sheet, listed, parsing, quoted
 
@@ -26,6 +26,8 @@ Arrays = dict[str, np.ndarray]
 
 _WIDE = 4
 """An array with over this many times more columns than rows holds a variable in each row."""
+_FEW_VALUES = 10
+"""Beside a struct, an array this small is a start or a set of parameters, and no record."""
 
 
 def load_npy(path: Path, options: Options) -> Sheet:
@@ -42,20 +44,34 @@ def load_mat(path: Path, options: Options) -> Sheet:
     arrays, others = _flat(stored)
     plain = {name: each.squeeze() for name, each in arrays.items() if _is_tabular(each)}
     clock = _time_vector(plain, options)
+    beside = [name for name in plain if name != clock]
     if options.key in others:
         stored = {name: stored[name] for name in (clock, options.key) if name}
-        options = replace(options, key=None)
-    elif plain.keys() - {clock} or not any(matlab.runs_in(stored[name]) for name in others):
+        options, beside = replace(options, key=None), []
+    elif options.key or not _holds_the_record(stored, others, [plain[name] for name in beside]):
         return _assemble(arrays, others, options)
-    sheets = [_assemble(run, [], options) for run in matlab.runs_in(stored) or [{}]]
+    runs = matlab.runs_in({name: stored[name] for name in stored if name not in beside})
+    sheets = [_assemble(run, beside, options) for run in runs or [{}]]
     first = sheets[0]
     first.notes.insert(0, f"opened {listed([name for name in stored if name in others])}")
     if any(sheet.names != first.names for sheet in sheets):
         raise ValueError("its runs have different columns; pick a variable with --key")
+    if any(sheet.step != first.step for sheet in sheets):
+        raise ValueError("its runs state different steps; save each in a file of its own")
     if len(sheets) == 1:
         return first
     numbered = pd.concat([sheet.frame.assign(run=k) for k, sheet in enumerate(sheets)])
-    return replace(Sheet.of(numbered, [*first.names, "run"], first.notes), stacked=True)
+    return replace(
+        Sheet.of(numbered, [*first.names, "run"], first.notes), stacked=True, step=first.step
+    )
+
+
+def _holds_the_record(stored: dict[str, Any], nested: list[str], beside: list[np.ndarray]) -> bool:
+    """Whether the `nested` structs and cells do, rather than the plain arrays `beside` them."""
+    if any(array.size > _FEW_VALUES for array in beside):
+        return False
+    runs = (run for name in nested for run in matlab.runs_in(stored[name]))
+    return any(not beside or each.size > _FEW_VALUES for run in runs for each in run.values())
 
 
 def npy_array(path: Path) -> np.ndarray:
@@ -156,6 +172,16 @@ def _frame(array: np.ndarray) -> pd.DataFrame:
 
 
 def _assemble(stored: Arrays, others: list[str], options: Options) -> Sheet:
+    """The table, with the step that a scalar such as `dt` states."""
+    for name, array in stored.items() if options.wants_time else ():
+        positive = array.size == 1 and array.dtype.kind in "iuf" and 0 < array.item() < np.inf
+        if positive and (step := step_in(name, array.item())):
+            rest = {other: each for other, each in stored.items() if other != name}
+            return replace(_tabulate(rest, others, options), step=step)
+    return _tabulate(stored, others, options)
+
+
+def _tabulate(stored: Arrays, others: list[str], options: Options) -> Sheet:
     """Make one table of a time vector, vectors of its length, and at most one matrix."""
     arrays = {name: array.squeeze() for name, array in stored.items() if _is_tabular(array)}
     others = others + [name for name in stored if name not in arrays]

@@ -78,11 +78,12 @@ class Columns:
             name = self.sheet.names[k]
             if step_in(name, 1.0) and not self.is_picked(k) and self.options.time != name:
                 values = np.unique(self.numbers(k))
-                if len(values) == 1 and 0 < values[0] < np.inf and self.floats(k).isna().any():
+                single = len(values) == 1 and 0 < values[0] < np.inf
+                if single and (self.options.wants_time or self.floats(k).isna().any()):
                     self.left.remove(k)
                     self.sheet.notes.append(f"took {quoted(name)} for a setting, {values[0]:g}")
                     return step_in(name, float(values[0]))
-        return None
+        return self.sheet.step
 
     def is_picked(self, column: int) -> bool:
         """Whether the caller asked for this column, by its own name, as a variable."""

@@ -2,15 +2,18 @@
 
 import struct
 import zlib
+from collections import Counter
 from collections.abc import Iterator
 from math import prod
 from pathlib import Path
+from string import digits
 from typing import IO, Any
 
 import numpy as np
 
 from torchisindy.data.files.limits import MAX_BYTES, MAX_VALUES, check_limit
-from torchisindy.data.files.sheet import parsing
+from torchisindy.data.files.names import names_a_value
+from torchisindy.data.files.sheet import listed, parsing
 from torchisindy.errors import require
 
 HDF5_BASED = b"MATLAB 7.3"
@@ -102,7 +105,26 @@ def runs_in(tree: Any, name: str = "") -> list[dict[str, np.ndarray]]:
         return [{name: tree}]
     if isinstance(tree, list):
         return [run for each in tree for run in runs_in(each, name) if run]
-    parts = [runs for key, each in (tree or {}).items() if (runs := runs_in(each, key))]
-    count = max(map(len, parts), default=0)
-    parts = [runs * (count // len(runs)) for runs in parts if len(runs) in (1, count)]
-    return [{k: v for run in runs for k, v in run.items()} for runs in zip(*parts, strict=True)]
+    parts = {key: runs for key, each in (tree or {}).items() if (runs := runs_in(each, key))}
+    numbered = [key for key in parts if isinstance(tree[key], dict) and key[-1].isdigit()]
+    if len({(key.rstrip(digits), *tree[key]) for key in numbered}) == 1:  # As `run1` and `run2`.
+        parts[numbered[0]] = [run for key in numbered for run in parts.pop(key)]
+    count = max(map(len, parts.values()), default=0)
+    parts = {key: runs for key, runs in parts.items() if len(runs) in (1, count)}
+    return [
+        _joined({key: runs[k % len(runs)] for key, runs in parts.items()}) for k in range(count)
+    ]
+
+
+def _joined(parts: dict[str, dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """Where structs each have a field such as `data`, it takes the name of its struct."""
+    owners = Counter(name for arrays in parts.values() for name in arrays)
+    joined: dict[str, np.ndarray] = {}
+    for key, arrays in parts.items():
+        for name, array in arrays.items():
+            generic = owners[name] > 1 and (name.lower() == "data" or names_a_value(name))
+            first = joined.setdefault(key if generic else name, array)
+            if array.size > 1 and first is not array and not np.array_equal(first, array):
+                rivals = listed([key for key in parts if name in parts[key]])
+                raise ValueError(f"each of {rivals} has its own {name!r}; pick one with --key")
+    return joined

@@ -35,6 +35,15 @@ _UNIT = (
     r"|(?i:deg(?:rees?|[CF])?|radians?|rpm|pp[mb]|dB|a\.?u\.?|units?|counts?|thousands|volts?)"
     rf"|h|(?i:{_SPAN}|(?:yr|year)s?)"
 )
+_RUN = (
+    r"run|trial|test|exp|experiment|batch|rep|replicate|traj|trajectory|episode|segment|shot|site"
+    r"|subj|subject|patient|participant|volunteer|individual|animal|mouse|rat|specimen|well"
+)
+_VARIABLE = (
+    r"var|variable|name|key|species|analyte|channel|sensor|signal|tag|quantity|parameter|measure"
+    r"|metric|state"
+)
+_NUMBERED = r"(?: ?(?:id|no|nr|number))?"
 _UNITS = re.compile(rf"[(\[].*[)\]]|-*|(?:{_UNIT})(?:[/*· ](?:{_UNIT})|\^?-?\d)*")
 
 
@@ -73,31 +82,22 @@ def mentions_time(name: str) -> bool:
     return not {"time", "elapsed", "clock", "timer"}.isdisjoint(_words(name).split())
 
 
+def hints_at_time(name: str) -> bool:
+    """As `NominalTime` and `hours_post_dose` do, and Simulink's and LabVIEW's names for it."""
+    return bool(re.search(rf"time|elapsed|clock|^(?:{_SPAN}) |^tout$|^x value$", _words(name)))
+
+
 def names_a_run(name: str) -> bool:
-    runs = r"run|subject|site|trial|experiment|batch|replicate|rep|patient|trajectory|traj|episode"
-    return (
-        re.fullmatch(rf"(?:{runs}|well|individual)(?: ?(?:id|no|nr|number))?|id", _words(name))
-        is not None
-    )
+    named = names_an_identifier(name) or re.fullmatch(rf"(?:{_RUN}){_NUMBERED}", _words(name))
+    return bool(named) and not names_a_variable(name)
+
+
+def names_an_identifier(name: str) -> bool:
+    return re.fullmatch(r"(?:.* )?id", _words(name)) is not None
 
 
 def names_a_variable(name: str) -> bool:
-    return _words(name) in {
-        "variable",
-        "var",
-        "name",
-        "key",
-        "species",
-        "channel",
-        "sensor",
-        "signal",
-        "tag",
-        "quantity",
-        "parameter",
-        "measure",
-        "metric",
-        "state",
-    }
+    return re.fullmatch(rf"(?:{_VARIABLE})(?: name|{_NUMBERED})", _words(name)) is not None
 
 
 def names_a_value(name: str) -> bool:
@@ -112,14 +112,12 @@ def names_a_remark(name: str) -> bool:
 
 
 def step_in(name: str, value: float) -> float | None:
-    """The step between samples, if a setting of this name gives it in seconds or hertz."""
-    words = _words(name)
-    if re.fullmatch(
-        r"(?:ts|dt|(?:time )?step|sampl(?:e|ing) (?:time|period|interval))(?: s)?", words
-    ):
-        return value
-    rate = re.fullmatch(r"(?:fs|sampl(?:e|ing) (?:rate|frequency))(?: hz)?", words)
-    return 1 / value if rate else None
+    """The step between samples, if a setting of this name gives it as a time or a rate."""
+    words, period = _words(name), r"ts|dt|(?:time )?step|sampl(?:e|ing) (?:time|period|interval)"
+    if step := re.fullmatch(rf"(?:{period})(?: (m)?s)?", words):
+        return value / (1000 if step[1] else 1)
+    rate = re.fullmatch(r"(?:fs|sampl(?:e|ing) (?:rate|frequency))(?: (k)?hz)?", words)
+    return rate and 1 / value / (1000 if rate[1] else 1)
 
 
 def is_unit(cell: str) -> bool:

@@ -37,6 +37,8 @@ class Options:
     long: str | None = None
     named_runs: bool = False
     """Whether a column such as `subject` splits even a file whose times run one way."""
+    wants_time: bool = False
+    """Whether weaker signs will do for time, such as a stored scalar `dt`, since none was given."""
 
     def __post_init__(self) -> None:
         if isinstance(self.columns, str):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchisindy.data.files.names import names_a_run, spelled_alike
+from torchisindy.data.files.names import spelled_alike
 from torchisindy.data.files.sheet import Sheet, counted, listed
 from torchisindy.data.files.timeline import is_even
 
@@ -36,7 +36,7 @@ def by_restarts(t: pd.Series) -> Split:
 
 def named_split(sheet: Sheet, frame: pd.DataFrame) -> Split | None:
     """By the columns of `frame` that have a name such as `subject`."""
-    if not (columns := [k for k in frame if names_a_run(sheet.names[k])]):
+    if not (columns := sheet.run_columns(frame)):
         return None
     split = by_columns(frame, columns)
     return split if split.run.any() and split.run.value_counts().median() >= SHORTEST else None
@@ -48,7 +48,10 @@ def find_split(sheet: Sheet, frame: pd.DataFrame, time: int, t: pd.Series) -> Sp
         return named
     distinct = frame.assign(t=t).drop_duplicates()
     repeats, restarts = distinct.t.duplicated().mean(), by_restarts(t)
-    if not repeats and is_even(np.sort(distinct.t)):
+    values = frame.select_dtypes("number")
+    # Time also starts again where each variable is listed after the other.
+    in_turn = values.size and (values.notna().groupby(restarts.run).any().sum() == 1).all()
+    if not repeats and (in_turn or is_even(np.sort(distinct.t))):
         return None
     spans = t.groupby(restarts.run).agg(["min", "max", "size"])
     sizes = spans["size"]
@@ -77,6 +80,15 @@ def find_split(sheet: Sheet, frame: pd.DataFrame, time: int, t: pd.Series) -> Sp
         raise ValueError(
             f"{sheet.cite(time, row)} is out of order; pass --runs with the time column if a new "
             "run starts there, or with the column that names the runs, or --no-runs to sort them"
+        )
+    if (
+        repeats >= SHARED
+        and (values.groupby(t).var().mean() > values.var() / 2).all()
+        and values.size
+    ):
+        raise ValueError(
+            "rows at one time differ more than replicates do; name the column that tells their "
+            "runs apart with --runs, or pass --no-runs to average them"
         )
     return None
 

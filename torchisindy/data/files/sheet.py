@@ -1,10 +1,12 @@
 """A file's columns as stored, before any of them is given a meaning."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import pandas as pd
+
+from torchisindy.data.files.names import names_a_run
 
 
 @dataclass
@@ -25,6 +27,8 @@ class Sheet:
     """Whether the loader has put runs end to end, and numbered them in the last column."""
     is_wide: bool = False
     """Whether it is known to have a column for each variable."""
+    step: float | None = None
+    """Between samples, if a scalar beside the arrays states it."""
 
     @classmethod
     def of(cls, frame: pd.DataFrame, names: Sequence[str], notes: Sequence[str] = ()) -> "Sheet":
@@ -32,6 +36,16 @@ class Sheet:
         frame.index = pd.RangeIndex(1, len(frame) + 1)
         frame.columns = pd.RangeIndex(len(names))
         return cls(frame, list(names), list(notes))
+
+    def run_columns(self, among: Iterable[int]) -> list[int]:
+        """Those with a name such as `subject`, unless they number single rows."""
+        named = (k for k in among if names_a_run(self.names[k]) and self.holds_labels(k))
+        return [k for k in named if self.frame[k].value_counts().median() > 1]
+
+    def holds_labels(self, column: int) -> bool:
+        """Text or whole numbers. A current may be named `Id` too."""
+        cells = self.frame[column].dropna()
+        return cells.dtype.kind != "f" or bool((cells % 1 == 0).all())
 
     def title(self, column: int) -> str:
         name = self.names[column]

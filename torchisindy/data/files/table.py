@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchisindy.data.files.cells import Kind
 from torchisindy.data.files.columns import Columns
 from torchisindy.data.files.limits import MAX_COLUMNS, check_limit
 from torchisindy.data.files.long import widened
-from torchisindy.data.files.names import names_a_run, names_a_saved_index, tidy
+from torchisindy.data.files.names import names_a_run, names_a_saved_index, names_an_identifier, tidy
 from torchisindy.data.files.options import Options
 from torchisindy.data.files.runs import (
     Split,
@@ -49,6 +48,7 @@ def to_table(sheet: Sheet, options: Options, file_name: str) -> Table:
     check_limit(len(sheet.names), MAX_COLUMNS, "columns")
     if sheet.frame.empty:
         raise ValueError("it has no rows of values")
+    _drop_repeated_headers(sheet)
     columns = Columns(sheet, options)
     step, time = columns.take_step(), take_time(columns)
     if time is None:
@@ -83,6 +83,15 @@ def to_table(sheet: Sheet, options: Options, file_name: str) -> Table:
     if unit is not None:
         source += f", in {unit} from the first"
     return _table(runs, name if is_named else "t", file_name, [source, *sheet.notes])
+
+
+def _drop_repeated_headers(sheet: Sheet) -> None:
+    """They are left by joining files end to end."""
+    if any(sheet.names) and all(dtype.kind == "O" for dtype in sheet.frame.dtypes):
+        repeated = sheet.frame.fillna("").eq(sheet.names).all(axis=1)
+        if 0 < repeated.sum() < len(repeated):
+            sheet.frame = sheet.frame[~repeated].copy()
+            sheet.notes.append(f"skipped {counted(int(repeated.sum()), 'repeated header')}")
 
 
 def _untimed(columns: Columns, step: float | None, file_name: str) -> Table:
@@ -121,10 +130,13 @@ def _split(columns: Columns, time: int | None, t: pd.Series | None, one_way: boo
         or "time starting again"
     )
     sheet.notes.append(f"{counted(split.run.nunique(), 'run')}, told apart by {by}")
-    for k in split.columns:
-        setting = columns.kinds[k] is Kind.NUMBER and not names_a_run(sheet.names[k])
-        if not (columns.is_picked(k) or (setting and sheet.names[k])):
+    for k in [k for k in columns.left if not columns.is_picked(k)]:
+        name, values = sheet.names[k], columns.numbers(k)
+        if k in split.columns and not (name and len(values) and not names_a_run(name)):
             columns.left.remove(k)
+        elif names_an_identifier(name) and len(values) and sheet.holds_labels(k):
+            columns.left.remove(k)
+            sheet.notes.append(f"left out {quoted(name)} (identifiers)")
     return split
 
 

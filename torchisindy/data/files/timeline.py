@@ -7,9 +7,9 @@ from torchisindy.data.files.cells import Kind
 from torchisindy.data.files.columns import Columns
 from torchisindy.data.files.names import (
     TimeClaim,
+    hints_at_time,
     mentions_time,
     names_a_date,
-    names_a_run,
     names_a_saved_index,
     time_claim,
 )
@@ -37,7 +37,7 @@ def take_time(columns: Columns) -> int | None:
         if time is None:
             time = _unnamed_time(columns)
         if time is None:
-            time = _even_time(columns)
+            time = _likely_time(columns)
         if time is not None:
             columns.left.remove(time)
         elif wanted:
@@ -130,23 +130,29 @@ def _unnamed_time(columns: Columns) -> int | None:
     return None
 
 
-def _even_time(columns: Columns) -> int | None:
-    """Any other column that steps evenly in each run, with no name or one like `log time`."""
+def _likely_time(columns: Columns) -> int | None:
+    """Any other column that steps evenly in each run, with no name or one like `log time`.
+
+    If time is wanted, one with such a name need only move one way.
+    """
     sheet = columns.sheet
     for k in columns.left if len(columns.left) > 1 else ():
-        if (mentions_time(sheet.names[k]) or not sheet.names[k]) and not columns.is_picked(k):
-            values = columns.numbers(k)
-            pieces = np.split(
-                values, 1 + np.flatnonzero(np.diff(values) < 0)[: len(values) // _MIN_EVEN_SAMPLES]
+        name = sheet.names[k]
+        hinted = columns.options.wants_time and hints_at_time(name)
+        if columns.is_picked(k) or not (hinted or mentions_time(name) or not name):
+            continue
+        values = columns.numbers(k)
+        restarts = np.flatnonzero(np.diff(values) < 0)[: len(values) // _MIN_EVEN_SAMPLES]
+        pieces = np.split(values, 1 + restarts)
+        rises = all(len(p) >= _MIN_EVEN_SAMPLES and _is_monotonic(p) for p in pieces)
+        even = rises and all(map(is_even, pieces))
+        if even or (hinted and (rises or _moves_one_way(columns, k))):
+            sheet.notes[:] = [note for note in sheet.notes if not note.startswith("kept column")]
+            reason = "steps evenly" if even else "moves one way"
+            sheet.notes.append(
+                f"took {sheet.title(k)} as time since it {reason} (--no-time keeps it)"
             )
-            if all(len(p) >= _MIN_EVEN_SAMPLES and _is_monotonic(p) and is_even(p) for p in pieces):
-                sheet.notes[:] = [
-                    note for note in sheet.notes if not note.startswith("kept column")
-                ]
-                sheet.notes.append(
-                    f"took {sheet.title(k)} as time since it steps evenly (--no-time keeps it)"
-                )
-                return k
+            return k
     return None
 
 
@@ -155,11 +161,8 @@ def _moves_one_way(columns: Columns, column: int) -> bool:
     values, sheet = columns.numbers(column), columns.sheet
     if _is_monotonic(values) or len(values) < len(sheet.frame):
         return _is_monotonic(values)
-    runs = [
-        k
-        for k in columns.left
-        if names_a_run(sheet.names[k]) or sheet.names[k] in (columns.options.runs or ())
-    ]
+    runs = [k for k in columns.left if sheet.names[k] in (columns.options.runs or ())]
+    runs += sheet.run_columns(columns.left)
     groups = columns.floats(column).groupby([sheet.frame[k] for k in runs]) if runs else ()
     return bool(runs) and all(
         len(each) == 1 or _is_monotonic(each.to_numpy()) for _, each in groups
