@@ -1,5 +1,6 @@
 """Records that many tests share. They are read-only, since they last for the whole run."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,11 @@ import pytest
 
 from experiments.systems import LORENZ, noisy
 from tests.records import iterate
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the objects that the imports made."""
+    gc.freeze()
 
 
 def _frozen(x):

@@ -267,6 +267,13 @@ def test_unlabelled_runs_are_not_averaged_as_replicates(refusal):
     assert "--no-runs to average them" in refusal("fit table.csv")
 
 
+def test_uneven_days_in_runs_are_a_doubt_only_where_time_is_wanted(refusal):
+    days = stacked(subject=[1, 2, 3]).rename(columns={"t": "day"}).eval("day = day ** 2")
+    days.to_csv("t.csv", index=False)
+    assert "--time day" in refusal("fit t.csv")
+    assert list(ti.read("t.csv").x) == list(days)
+
+
 def test_read_lists_runs_only_where_it_must(run):
     for name in ("numbered runs", "time goes on"):
         TABLES[name][0].to_csv(name, index=False)

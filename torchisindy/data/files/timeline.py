@@ -157,16 +157,16 @@ def _likely_time(columns: Columns) -> int | None:
 
 
 def _moves_one_way(columns: Columns, column: int) -> bool:
-    """In the whole file, or in each run that a column names."""
+    """In the whole file, or in each run that a column names: evenly, unless time is wanted."""
     values, sheet = columns.numbers(column), columns.sheet
     if _is_monotonic(values) or len(values) < len(sheet.frame):
         return _is_monotonic(values)
     runs = [k for k in columns.left if sheet.names[k] in (columns.options.runs or ())]
     runs += sheet.run_columns(columns.left)
-    groups = columns.floats(column).groupby([sheet.frame[k] for k in runs]) if runs else ()
-    return bool(runs) and all(
-        len(each) == 1 or _is_monotonic(each.to_numpy()) for _, each in groups
-    )
+    if not (runs and (columns.options.wants_time or is_even(np.unique(values)))):
+        return False
+    groups = columns.floats(column).groupby([sheet.frame[k] for k in runs])
+    return all(len(each) == 1 or _is_monotonic(each.to_numpy()) for _, each in groups)
 
 
 def _is_monotonic(values: np.ndarray) -> bool:
