@@ -223,9 +223,9 @@ def test_a_long_table_may_not_mix_units(refusal):
     assert "'x' has several units" in refusal("fit t.csv")
 
 
-def test_a_measurement_named_like_a_label_stays():
-    stacked(run="abc").rename(columns={"x": "Id"}).round(1).to_csv("t.csv", index=False)
-    assert list(ti.read("t.csv").x[0]) == ["Id", "v"]
+def test_a_measurement_named_like_a_label_stays(tmp_path):
+    stacked(run="abc").rename(columns={"x": "Id"}).round(1).to_csv(tmp_path / "t.csv", index=False)
+    assert list(ti.read(tmp_path / "t.csv").x[0]) == ["Id", "v"]
 
 
 @pytest.mark.parametrize(
