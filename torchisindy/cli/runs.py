@@ -109,9 +109,10 @@ def _assign_settings(tables: "list[Table]", roles: Roles, known: Sequence[str], 
             for table in tables:
                 del table.x[name]
             said += f"; left out {name!r}, which holds one setting"
+    inputs = lists.names(roles.u)
     for table in tables:
         for name in table.x:
-            if find(name, lists.names(roles.u)) and table.x[name].count() == 1:
+            if find(name, inputs) and table.x[name].count() == 1:
                 table.x[name] = table.x[name].min()  # A merged cell fills only its first row.
     return said
 

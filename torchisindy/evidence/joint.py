@@ -105,9 +105,8 @@ class Joint(RowEvidence):
             return mixing @ mixing.mT
         [left], [right] = frame.left, frame.right
         dtype = self.rows.term_dtype if self.rows.long else slopes.dtype
-        basis = torch.cat([right.T, left.T])[:, :, None].to(dtype) * right.T.repeat(2, 1)[
-            :, None
-        ].to(dtype)
+        first, second = torch.cat([right.T, left.T]).to(dtype), right.T.repeat(2, 1).to(dtype)
+        basis = first[:, :, None] * second[:, None]  # Each sample's share of R R', then of L R'.
         slopes, variance = slopes.to(dtype), deviation.square().to(dtype)
         scaled = slopes * variance[..., None]
         squares = (scaled[:, None] * slopes[None]).sum(2)

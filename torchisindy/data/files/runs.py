@@ -49,9 +49,7 @@ def find_split(sheet: Sheet, frame: pd.DataFrame, time: int, t: pd.Series) -> Sp
     distinct = frame.assign(t=t).drop_duplicates()
     repeats, restarts = distinct.t.duplicated().mean(), by_restarts(t)
     values = frame.select_dtypes("number")
-    # Time also starts again where each variable is listed after the other.
-    in_turn = values.size and (values.notna().groupby(restarts.run).any().sum() == 1).all()
-    if not repeats and (in_turn or is_even(np.sort(distinct.t))):
+    if not repeats and (is_even(np.sort(distinct.t)) or _listed_in_turn(values, restarts)):
         return None
     spans = t.groupby(restarts.run).agg(["min", "max", "size"])
     sizes = spans["size"]
@@ -91,6 +89,11 @@ def find_split(sheet: Sheet, frame: pd.DataFrame, time: int, t: pd.Series) -> Sp
             "runs apart with --runs, or pass --no-runs to average them"
         )
     return None
+
+
+def _listed_in_turn(values: pd.DataFrame, restarts: Split) -> bool:
+    """Whether time starts again only because each variable is listed after the other."""
+    return bool(values.size and (values.notna().groupby(restarts.run).any().sum() == 1).all())
 
 
 def in_order(

@@ -131,10 +131,11 @@ def _split(columns: Columns, time: int | None, t: pd.Series | None, one_way: boo
     )
     sheet.notes.append(f"{counted(split.run.nunique(), 'run')}, told apart by {by}")
     for k in [k for k in columns.left if not columns.is_picked(k)]:
-        name, values = sheet.names[k], columns.numbers(k)
-        if k in split.columns and not (name and len(values) and not names_a_run(name)):
-            columns.left.remove(k)
-        elif names_an_identifier(name) and len(values) and sheet.holds_labels(k):
+        name = sheet.names[k]
+        if k in split.columns:
+            if not name or names_a_run(name) or not columns.numbers(k).size:  # Else a setting.
+                columns.left.remove(k)
+        elif names_an_identifier(name) and columns.numbers(k).size and sheet.holds_labels(k):
             columns.left.remove(k)
             sheet.notes.append(f"left out {quoted(name)} (identifiers)")
     return split
