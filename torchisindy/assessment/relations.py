@@ -29,6 +29,8 @@ def relations(evidence: Independent, rules: Rules) -> tuple[list[Term], list[lis
     if not terms:
         return [], []
     columns = _Columns(evidence, terms)
+    if np.linalg.eigvalsh(columns.gram - columns.allowance)[0] > 0:
+        return [], []
     flat = []
     for factor in sorted({f for term in terms for f in term}):
         powers = [term for term in (CONSTANT, (factor,), (factor, factor)) if term in terms]
@@ -58,13 +60,14 @@ def _candidates(evidence: Independent, rules: Rules) -> list[Term]:
 
 
 class _Columns:
-    """The standardised Gram matrices of `terms` and of their noise."""
+    """The standardised Gram matrix of `terms`, and what noise and rounding account for in it."""
 
     def __init__(self, evidence: Independent, terms: Sequence[Term]) -> None:
         gram, noise = evidence.column_grams(terms)
         norms = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
-        self.gram, self.noise = gram / np.outer(norms, norms), noise / np.outer(norms, norms)
-        self.rounding = 1e-12 + 100 * evidence.precision
+        self.gram, noise = gram / np.outer(norms, norms), noise / np.outer(norms, norms)
+        rounding = 1e-12 + 100 * evidence.precision
+        self.allowance = WITHIN_NOISE * noise + rounding * np.eye(len(terms))
         self.place = {term: i for i, term in enumerate(terms)}
 
     def relations(self, terms: Sequence[Term]) -> Iterator[list[Term]]:
@@ -76,10 +79,10 @@ class _Columns:
                 continue
             trial = [*basis, term]
             block = np.ix_(*[[self.place[t] for t in trial]] * 2)
-            gram, noise = self.gram[block], self.noise[block]
+            gram = self.gram[block]
             weights = np.append(-np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]), 1)
             left = max(weights @ gram @ weights, 0)
-            if left > WITHIN_NOISE * weights @ noise @ weights + self.rounding * weights @ weights:
+            if left > weights @ self.allowance[block] @ weights:
                 basis.append(term)
                 continue
             if len(term) == 1:

@@ -63,10 +63,9 @@ def roughness_weights(t: np.ndarray) -> np.ndarray:
 def roughness(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """What is left of `x` (..., samples) in each window once a polynomial is taken out."""
     width = weights.shape[-1]
-    if weights.size == width:
-        from scipy.ndimage import correlate1d
-
-        return correlate1d(x, weights.ravel())[..., width // 2 : x.shape[-1] - (width - 1) // 2]
+    if weights.size == width:  # All series in one pass. Windows that span two are cut off.
+        rough = np.correlate(x.ravel(), weights.ravel(), "same").reshape(x.shape)
+        return rough[..., width // 2 : x.shape[-1] - (width - 1) // 2]
     return np.einsum("...wk,...wk->...w", sliding_window_view(x, width, axis=-1), weights)
 
 

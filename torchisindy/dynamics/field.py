@@ -81,8 +81,8 @@ def evaluate(
     n, width = z.shape
     for i in range(n):
         registers[i] = z[i, 0]
-        for k in range(width):
-            out[i, k] = 0.0
+    for p in range(out.size):
+        out.flat[p] = 0.0
     count = len(terms)
     while count and terms[count - 1, 0] == NUMBER:
         count -= 1

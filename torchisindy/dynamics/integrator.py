@@ -48,7 +48,7 @@ class Workspace(NamedTuple):
         square = states if width > 1 or states <= MOST_IMPLICIT else 0
         return cls(
             np.array([np.inf, 0, evaluations]),
-            np.zeros((PASSES + 4, states, width)),
+            np.zeros((PASSES + 5, states, width)),
             np.zeros((square, registers)),
             np.zeros((3, square, square)),
         )
@@ -90,6 +90,16 @@ def _invert(matrices: np.ndarray, h: float) -> None:
 
 
 @kernel
+def _multiply(left: np.ndarray, right: np.ndarray, product: np.ndarray) -> None:
+    for i in range(len(left)):
+        for k in range(right.shape[1]):
+            total = 0.0
+            for j in range(len(right)):
+                total += left[i, j] * right[j, k]
+            product[i, k] = total
+
+
+@kernel
 def _fastest_rate(slopes: np.ndarray, scale: np.ndarray, matrices: np.ndarray) -> float:
     """About the Jacobian's spectral radius, by the power method."""
     n, growth = len(scale), 1.0
@@ -125,6 +135,7 @@ def advance(
     (n, width), t, attempts = z.shape, 0.0, 0
     first_rate, rate, y, d = table[PASSES], table[PASSES + 1], table[PASSES + 2], table[PASSES + 3]
     along = slopes if width > 1 else slopes[:0]
+    solved, entries = table[PASSES + 4], range(n * width)
     while t < duration:
         last = 1.05 * memory[STEP] >= duration - t
         step = duration - t if last else memory[STEP]
@@ -154,26 +165,21 @@ def advance(
                 if s:
                     set_controls(registers, n, controls, (t + s * h) / duration)
                     evaluate(operations, terms, registers, coefficients, y, rate, along)
-                for i in range(n):
-                    for k in range(width):
-                        rate[i, k] = h * rate[i, k] - d[i, k] if s else h * first_rate[i, k]
-                for i in range(n):
-                    for k in range(width):
-                        change = 0.0 if implicit else rate[i, k]
-                        for j in range(n * implicit):
-                            change += matrices[1, i, j] * rate[j, k]
-                        d[i, k] = d[i, k] + 2 * change if 0 < s < m else change
-                        y[i, k] = (y[i, k] if s else z[i, k]) + d[i, k]
+                for p in entries:
+                    rate.flat[p] = h * rate.flat[p] - d.flat[p] if s else h * first_rate.flat[p]
+                if implicit:
+                    _multiply(matrices[1], rate, solved)
+                change = solved if implicit else rate
+                for p in entries:
+                    d.flat[p] = d.flat[p] + 2 * change.flat[p] if 0 < s < m else change.flat[p]
+                    y.flat[p] = (y.flat[p] if s else z.flat[p]) + d.flat[p]
 
             # Aitken and Neville's scheme leaves the best estimate in `table[0]`.
             for j in range(done, -1, -1):
                 weight = 0.0 if j == done else 1 / ((m / SUBSTEPS[implicit, j]) ** 2 - 1)
-                for i in range(n):
-                    for k in range(width):
-                        finer = y[i, k] if j == done else table[j + 1, i, k]
-                        table[j, i, k] = finer + (
-                            weight * (finer - table[j, i, k]) if weight else 0
-                        )
+                coarse, fine = table[j].flat, (y if j == done else table[j + 1]).flat
+                for p in entries:
+                    coarse[p] = fine[p] + (weight * (fine[p] - coarse[p]) if weight else 0)
             if done:
                 error = 0.0
                 for i in range(n):

@@ -12,7 +12,7 @@ from torchisindy.language.vocabulary import Vocabulary
 
 OPERATIONS = ("add", "sub", "mul", "truediv", "pow", *FUNCTIONS)
 # In place of an equation, it marks a number inside a function.
-NUMBER = -1
+NUMBER = 2**32 - 1
 # A soft `sign` turns within this share of its argument's typical size.
 SOFTNESS = 3e-3
 
@@ -26,6 +26,7 @@ class Program(NamedTuple):
     """(terms, 2 + degree): a term's equation and degree, then the registers of its factors.
 
     Last may come `NUMBER` and a register, for each number that is fitted like a coefficient.
+    Unsigned indices spare a kernel the check for negative ones.
     """
     registers: np.ndarray
     """Scratch space, with the constants filled in."""
@@ -57,7 +58,7 @@ class Program(NamedTuple):
                 backend["sign"] = partial(tape.soft_sign, iter(sizes))
             place[f] = tape.place(vocabulary.formula(f).evaluate(values, backend))
         degree = max((len(term) for _, term in columns), default=0)
-        terms = np.zeros((len(columns) + numbers, 2 + degree), np.int64)
+        terms = np.zeros((len(columns) + numbers, 2 + degree), np.uint32)
         for row, register in zip(terms[len(columns) :], free, strict=True):
             row[:2] = NUMBER, register.index
         for row, (e, term) in zip(terms, columns, strict=False):

@@ -87,7 +87,7 @@ def _sums(
 
     sums = factors.new_empty(count, *factors.shape[1:])
     flat = factors.flatten(1).contiguous().numpy()
-    sum_terms(owners, coefficients, terms, flat, sums.flatten(1).numpy())
+    sum_terms(owners, coefficients.astype(flat.dtype), terms, flat, sums.flatten(1).numpy())
     return sums
 
 
