@@ -11,7 +11,7 @@ from torch import Tensor
 from torchisindy.assessment.bootstrap import BLOCKS
 from torchisindy.data.batches import Batch
 from torchisindy.data.rows import Rows
-from torchisindy.evidence.moments import Equations
+from torchisindy.evidence.moments import Equations, Moments
 from torchisindy.evidence.products import Polynomials
 from torchisindy.evidence.rows import RowEvidence, in_row_units
 from torchisindy.language.terms import CONSTANT, Equation, in_order
@@ -35,6 +35,8 @@ class Accuracy:
     """By equation. Errors are root-mean-square, over the deviation of what is predicted."""
 
     standard_errors: Equations
+    moments: Moments
+    """Of each equation's terms after the constant, on all the rows."""
     one_step: dict[int, float] = field(default_factory=dict)
     rollout: dict[int, float] = field(default_factory=dict)
     steps: int = 0
@@ -57,7 +59,8 @@ def measure(evidence: RowEvidence, equations: Sequence[Equation], rules: Rules) 
     # The coefficients saw the whole record, of which these rows may be only a spread.
     share = rows.samples / rows.segments.samples
     errors_of = selection.standard_errors(chosen, blocks).items()
-    accuracy = Accuracy({e: {t: v * share**0.5 for t, v in row.items()} for e, row in errors_of})
+    scaled = {e: {t: v * share**0.5 for t, v in row.items()} for e, row in errors_of}
+    accuracy = Accuracy(scaled, whole)
     held = rows.numbers[~seen[rows.numbers]]
     if not len(held) or part.rows.min() <= chosen.sum(1).max() + 2:
         return accuracy

@@ -70,7 +70,9 @@ def conclude(
     for e, errors in step.errors.items() if step else ():
         accuracy.standard_errors[e] |= errors
     found = {e: search.equations[e] for e in searched}
-    moments = evidence.moments(with_constant(found), corrected=False)
+    moments = accuracy.moments
+    if best is not evidence:
+        moments = evidence.moments(with_constant(found), corrected=False)
     unexplained = dict(zip(searched, moments.unexplained(found).tolist(), strict=True))
     names, variables = rows.signature.equations, rows.signature.variables
 
