@@ -34,7 +34,7 @@ class Gradients:
         return total
 
 
-@pytest.mark.parametrize("terms", [[()], [(2, 2, 5)], list(monomials(range(6), 3))], ids=len)
+@pytest.mark.parametrize("terms", [[()], [(2, 2, 5), ()], list(monomials(range(6), 7))], ids=len)
 def test_terms_are_products_of_their_factors(terms):
     values = products.term_values(torch.from_numpy(FACTORS), terms)
     assert values.numpy() == pytest.approx(np.array([built(term) for term in terms]))

@@ -39,6 +39,13 @@ def test_lorenz96_with_shuffled_columns_is_exact_without_the_full_dictionary():
     assert max(stage.dictionary for stage in model.report.stages) < 20 * 200
 
 
+def test_quadratic_flow_of_many_variables_takes_one_stage_to_find_and_one_to_confirm():
+    x, truth = lorenz96(50, samples=4000)
+    model = fit(noisy(x, 0.01, seed=3), 0.01)
+    assert_recovers(model, truth, rel=0.05)
+    assert [stage.survivors for stage in model.report.stages] == [200, 200]
+
+
 def test_equations_in_small_blocks_give_the_same_model(monkeypatch):
     x, truth = lorenz96(10, samples=1500)
     x = noisy(x, 0.01)

@@ -12,6 +12,8 @@ class Evidence(Protocol):
 
     coupled: bool
     """Whether one equation's coefficients bear on the choice of another's."""
+    builds_children: bool
+    """Whether `scores` evaluates every child, rather than one matrix product for them all."""
 
     @property
     def name(self) -> str:

@@ -60,6 +60,7 @@ class RowEvidence(ABC):
 
     coupled: bool
     weights: str
+    builds_children = False
 
     def __init__(self, rows: Rows, equations: Sequence[Equation], searched: Sequence[int]) -> None:
         self.rows, self.equations, self.searched = rows, list(equations), list(searched)

@@ -40,14 +40,11 @@ def children(
     effort = EFFORTS[level]
     affordable = LOOK_AHEAD_BUDGET / (len(families) * len(rules.factors) * evidence.samples)
     budget = max(min(effort.parents, int(affordable)), EFFORTS[0].parents)
+    parents = {e: _parents(e, family, rules, level, budget) for e, family in families.items()}
     # With no survivor to go by, screening all products of two saves the stages that lead to them.
-    every = list(monomials(rules.factors, 1)) if len(rules.factors) < affordable else []
-    parents = {
-        e: every
-        if every and rules.max_degree > 1 and not (level or family.survivors)
-        else _parents(e, family, rules, level, budget)
-        for e, family in families.items()
-    }
+    cheap = not evidence.builds_children and len(rules.factors) < affordable
+    empty = {e for e in families if cheap and not (level or families[e].survivors)}
+    parents |= {e: list(monomials(rules.factors, min(rules.max_degree - 1, 1))) for e in empty}
     found = {}
     for e, ranked in screen(evidence, parents, 3 * effort.children).items():
         survivors, runners_up = families[e]
@@ -59,8 +56,8 @@ def children(
         # Screening saw centred factors, whose product stands for a child with its divisors.
         with_divisors = [*admitted[: effort.children // 4], *(survivors if level else ())]
         found[e] = list(chain(admitted, *map(divisors, with_divisors)))
-        if not survivors and e < len(rules.vocabulary):
-            found[e].append((e,))  # Screening cannot see it: x * dx/dt averages to zero.
+        if e in empty and e < len(rules.vocabulary):
+            found[e].append((e,))  # Screening misses it, since x * dx/dt averages to zero.
         if level and not evidence.explained(e):
             found[e] += islice(_cousins(survivors), COUSINS)
     return found

@@ -44,7 +44,7 @@ class Sums(NamedTuple):
 
 
 class FieldEvidence:
-    coupled = False
+    coupled, builds_children = False, True
 
     def __init__(
         self,
