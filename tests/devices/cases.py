@@ -7,7 +7,7 @@ device is passed in, so that importing this registers nothing.
 import json
 import traceback
 from contextlib import nullcontext
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -35,8 +35,9 @@ PATHS = [
 ]
 
 
-def arguments(path):
-    """Those that take `fit` down a path."""
+@cache
+def arguments():
+    """Those that take `fit` down each path."""
     rng, t = np.random.default_rng(0), np.arange(1000) * 0.05
     x = noisy(LORENZ.record(1500), 0.005, seed=1)
     holes = np.where(np.arange(1500)[:, None] % 200 == 100, np.nan, x)
@@ -53,7 +54,7 @@ def arguments(path):
         "numbers": {"x": t, "y": noisy(t / (7 + t), 0.01), "functions": "1/(?+x0)"},
         "bounded": {"x": x, "t": 0.01, "constraints": "bounded"},
         "regression": {"x": x, "y": noisy(x[:, 0] * x[:, 1], 0.01)},
-    }[path]
+    }
 
 
 def assert_placed(model, backend):
@@ -73,12 +74,12 @@ def the_device_is_strict(backend):
 
 
 def fit_gives_the_hosts_model(path, backend):
-    expected = fit(**arguments(path)).coefficients()
-    model = fit(**arguments(path), device=backend.DEVICE)
+    on_host, model = fit(**arguments()[path]), fit(**arguments()[path], device=backend.DEVICE)
+    expected = on_host.coefficients()
     assert any(expected.values())
     assert_placed(model, backend)
     if model.vocabulary.numbers:  # They are part of the terms' names.
-        model.library.adopt(fit(**arguments(path)).vocabulary)
+        model.library.adopt(on_host.vocabulary)
     assert_recovers(model, expected, rel=1e-6 if backend.RUNTIME.float64 else 0.01)
 
 
