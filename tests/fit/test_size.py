@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from experiments.systems import LORENZ, lorenz96, noisy
+from experiments.systems import LORENZ, integrate, lorenz96, noisy
 from tests.records import HENON, assert_recovers, fit
 from torchisindy import tensors
 from torchisindy.data import chunks, rows, segments
@@ -44,6 +44,17 @@ def test_quadratic_flow_of_many_variables_takes_one_stage_to_find_and_one_to_con
     model = fit(noisy(x, 0.01, seed=3), 0.01)
     assert_recovers(model, truth, rel=0.05)
     assert [stage.survivors for stage in model.report.stages] == [200, 200]
+
+
+def test_linear_network_with_many_links_to_a_node_is_exact():
+    rng, links = np.random.default_rng(7), np.zeros((32, 32))
+    for row in links:
+        row[rng.choice(32, 2, replace=False)] = rng.uniform(0.5, 1.5, 2)
+    matrix = links - links.T - 0.1 * np.eye(32)
+    runs = integrate(lambda x: x @ matrix.T, rng.normal(size=(6, 32)), 0.05, 300).swapaxes(0, 1)
+    truth = {f"x{i}": {f"x{j}": c for j, c in enumerate(row) if c} for i, row in enumerate(matrix)}
+    model = fit([noisy(run, 0.01, seed) for seed, run in enumerate(runs)], 0.05)
+    assert_recovers(model, truth, rel=0.3)
 
 
 def test_equations_in_small_blocks_give_the_same_model(monkeypatch):

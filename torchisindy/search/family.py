@@ -24,6 +24,8 @@ EFFORTS = (Effort(8, 8), Effort(48, 36), Effort(400, 60))
 LOOK_AHEAD_BUDGET = 6e10
 # It also admits this many terms in the survivors' own factors, unscreened.
 COUSINS = 72
+# Dictionaries up to this size, for one equation and for all, cost less to hold than to screen.
+WHOLE, WHOLE_IN_ALL = 130, 800
 
 
 class Family(NamedTuple):
@@ -60,6 +62,9 @@ def children(
             found[e].append((e,))  # Screening misses it, since x * dx/dt averages to zero.
         if level and not evidence.explained(e):
             found[e] += islice(_cousins(survivors), COUSINS)
+            # Among thousands of children, chance can outrank a linear term that is one of several.
+            if len(rules.factors) < WHOLE:
+                found[e] += monomials(rules.factors, 1)
     return found
 
 
