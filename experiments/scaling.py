@@ -133,9 +133,10 @@ def variables():
     for count in (10, 20, 40, 100, 1000, 10_000):
         x, truth = lorenz96(count)
         arguments = noisy(x, 0.01 if count < 1000 else 0.05), 0.01, truth
-        we[count] = measure(ours, *arguments, 9 if count <= 100 else 1)
+        we[count] = measure(ours, *arguments, 49 if count <= 100 else 1)
         if count <= 40:
-            they[count] = measure(partial(theirs, degree=2, threshold=PEER_THRESHOLD), *arguments)
+            peer = partial(theirs, degree=2, threshold=PEER_THRESHOLD)
+            they[count] = measure(peer, *arguments, 3)
     rows = [
         [
             count,

@@ -4,6 +4,7 @@ import numpy as np
 
 from torchisindy.data.observations import Observations
 from torchisindy.dynamics.simulation import Simulator
+from torchisindy.evidence.trajectory.effort import EVALUATIONS
 from torchisindy.language.system import System
 from torchisindy.results.report import Report
 
@@ -20,7 +21,8 @@ def endure(report: Report, system: System, data: Observations, starts: np.ndarra
 
     A noisy start can lie outside the basin of a sound model, so others get their turn first.
     """
-    simulator, count = Simulator(system, TOLERANCE), data.y.shape[1]
+    # A search's allowance, since a run that whirls ever faster would take all that it is given.
+    simulator, count = Simulator(system, TOLERANCE, EVALUATIONS), data.y.shape[1]
     for run in np.argsort(-np.diff(data.edges), kind="stable")[:RUNS]:
         first, end = data.edges[run], min(data.edges[run + 1], data.edges[run] + LONG)
         times = np.append(0, data.durations[first : end - 1].cumsum())

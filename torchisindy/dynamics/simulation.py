@@ -12,8 +12,10 @@ EVALUATIONS, EVALUATIONS_EACH = 10_000_000, 2000
 
 
 class Simulator:
-    def __init__(self, system: System, tolerance: float = TOLERANCE) -> None:
-        self.signature, self.tolerance = system.signature, tolerance
+    def __init__(
+        self, system: System, tolerance: float = TOLERANCE, evaluations: int = EVALUATIONS
+    ) -> None:
+        self.signature, self.tolerance, self.evaluations = system.signature, tolerance, evaluations
         self.program, self.coefficients = compiled(system.vocabulary, system.equations)
 
     def path(
@@ -26,7 +28,7 @@ class Simulator:
         from torchisindy.dynamics.integrator import Workspace, follow
 
         path = np.full((len(times), len(start)), np.nan)
-        path[0], evaluations = start, EVALUATIONS + EVALUATIONS_EACH * len(times)
+        path[0], evaluations = start, self.evaluations + EVALUATIONS_EACH * len(times)
         follow(
             self.program,
             self.coefficients,

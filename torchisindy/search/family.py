@@ -44,7 +44,9 @@ def children(
     budget = max(min(effort.parents, int(affordable)), EFFORTS[0].parents)
     parents = {e: _parents(e, family, rules, level, budget) for e, family in families.items()}
     # With no survivor to go by, screening all products of two saves the stages that lead to them.
-    cheap = not evidence.builds_children and len(rules.factors) < affordable
+    cheap = not evidence.builds_children and len(rules.factors) < min(
+        affordable, EFFORTS[-1].parents
+    )
     empty = {e for e in families if cheap and not (level or families[e].survivors)}
     parents |= {e: list(monomials(rules.factors, min(rules.max_degree - 1, 1))) for e in empty}
     found = {}
@@ -63,7 +65,7 @@ def children(
         if level and not evidence.explained(e):
             found[e] += islice(_cousins(survivors), COUSINS)
             # Among thousands of children, chance can outrank a linear term that is one of several.
-            if len(rules.factors) < WHOLE:
+            if len(rules.factors) < WHOLE and not evidence.coupled:
                 found[e] += monomials(rules.factors, 1)
     return found
 
