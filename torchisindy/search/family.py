@@ -24,8 +24,6 @@ EFFORTS = (Effort(8, 8), Effort(48, 36), Effort(400, 60))
 LOOK_AHEAD_BUDGET = 6e10
 # It also admits this many terms in the survivors' own factors, unscreened.
 COUSINS = 72
-# Dictionaries up to this size, for one equation and for all, cost less to hold than to screen.
-WHOLE, WHOLE_IN_ALL = 130, 800
 
 
 class Family(NamedTuple):
@@ -44,11 +42,15 @@ def children(
     budget = max(min(effort.parents, int(affordable)), EFFORTS[0].parents)
     parents = {e: _parents(e, family, rules, level, budget) for e, family in families.items()}
     # With no survivor to go by, screening all products of two saves the stages that lead to them.
-    cheap = not evidence.builds_children and len(rules.factors) < min(
-        affordable, EFFORTS[-1].parents
-    )
+    widest = min(affordable, EFFORTS[-1].parents)
+    cheap = not evidence.builds_children and len(rules.factors) < widest
     empty = {e for e in families if cheap and not (level or families[e].survivors)}
     parents |= {e: list(monomials(rules.factors, min(rules.max_degree - 1, 1))) for e in empty}
+    unexplained = {e for e in families if level and not evidence.explained(e)}
+    # Among so many children, chance can outrank a linear term. So those are ranked apart as well.
+    apart = {e: [CONSTANT] for e in sorted(empty | unexplained) if not evidence.coupled}
+    linear = screen(evidence, apart, effort.children) if apart else {}
+
     found = {}
     for e, ranked in screen(evidence, parents, 3 * effort.children).items():
         survivors, runners_up = families[e]
@@ -59,14 +61,11 @@ def children(
         admitted = list(islice(fresh, effort.children))
         # Screening saw centred factors, whose product stands for a child with its divisors.
         with_divisors = [*admitted[: effort.children // 4], *(survivors if level else ())]
-        found[e] = list(chain(admitted, *map(divisors, with_divisors)))
+        found[e] = list(chain(admitted, linear.get(e, ()), *map(divisors, with_divisors)))
         if e in empty and e < len(rules.vocabulary):
             found[e].append((e,))  # Screening misses it, since x * dx/dt averages to zero.
-        if level and not evidence.explained(e):
+        if e in unexplained:
             found[e] += islice(_cousins(survivors), COUSINS)
-            # Among thousands of children, chance can outrank a linear term that is one of several.
-            if len(rules.factors) < WHOLE and not evidence.coupled:
-                found[e] += monomials(rules.factors, 1)
     return found
 
 

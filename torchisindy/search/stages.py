@@ -16,10 +16,12 @@ from torchisindy.language.terms import (
     in_order,
     monomials,
 )
-from torchisindy.search.family import EFFORTS, WHOLE, WHOLE_IN_ALL, Family, children
+from torchisindy.search.family import EFFORTS, Family, children
 from torchisindy.search.rules import Rules
 from torchisindy.search.selection import CloseCall, Selection
 
+# Dictionaries up to this size, for one equation and for all, cost less to hold than to screen.
+WHOLE, WHOLE_IN_ALL = 130, 800
 # With this few equations, looking ahead is cheap enough to do even where nothing seems amiss.
 FEW_EQUATIONS = 10
 # Stages allowed to an equation. If every term is a candidate, only its weights can still change.
