@@ -6,6 +6,7 @@ from unittest.mock import patch
 from torchisindy import fitting
 from torchisindy.data import rows, segments
 from torchisindy.evidence import independent
+from torchisindy.evidence.rows import RowEvidence
 from torchisindy.search import family, phases, selection, stages
 
 
@@ -48,6 +49,9 @@ ABLATIONS = {
         _no_joint() + _constant(independent, "BIASED", (0, 0))
     ),
     "the look-ahead, and whole small dictionaries": _survivors_only,
+    "those, and the first stage's products of two": lambda: (
+        _survivors_only() + _constant(RowEvidence, "screens_pairs", False)
+    ),
     "starts from complete dictionaries": partial(_constant, selection, "WIDEST_START", 0),
     "trial terms": partial(_constant, selection, "TRIAL_TERMS", 0),
     "the price of degree": partial(_constant, selection, "DEGREE_PRICE", 0),

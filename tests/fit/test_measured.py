@@ -64,3 +64,12 @@ def test_bounded_wake_settles_on_its_limit_cycle(measured):
     assert model.report.trapping_region
     path = model.simulate(x[0], np.arange(6000) * 0.1).detach().numpy()
     assert path[-500:, :2].std(0) == pytest.approx(x[-500:, :2].std(0), rel=0.1)
+
+
+def test_coupled_drives_are_simulated_far_better_than_by_a_linear_model(measured):
+    runs = [measured(f"ced_{level}.csv") for level in ("low", "high")]
+    y, u = ([run[column].to_numpy() for run in runs] for column in "yu")
+    model = fit([each[:400] for each in y], u=[each[:400] for each in u], lags="auto")
+    for outputs, inputs, limit in zip(y, u, (0.105, 0.135), strict=True):
+        path = model.free_run(outputs[400:], u=inputs[400:], warmup=10)
+        assert np.sqrt(np.mean((np.ravel(path) - outputs[400:])[10:] ** 2)) < limit

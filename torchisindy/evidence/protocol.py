@@ -12,8 +12,10 @@ class Evidence(Protocol):
 
     coupled: bool
     """Whether one equation's coefficients bear on the choice of another's."""
-    builds_children: bool
-    """Whether `scores` evaluates every child, rather than one matrix product for them all."""
+
+    @property
+    def screens_pairs(self) -> bool:
+        """Whether an equation with no terms does well to screen all products of two factors."""
 
     @property
     def name(self) -> str:

@@ -60,7 +60,6 @@ class RowEvidence(ABC):
 
     coupled: bool
     weights: str
-    builds_children = False
 
     def __init__(self, rows: Rows, equations: Sequence[Equation], searched: Sequence[int]) -> None:
         self.rows, self.equations, self.searched = rows, list(equations), list(searched)
@@ -74,6 +73,11 @@ class RowEvidence(ABC):
     @property
     def name(self) -> str:
         return f"{self.weights} weights" + ("" if self.rows.cached else " on the whole record")
+
+    @property
+    def screens_pairs(self) -> bool:
+        """For a flow. In a map, products would only stand in for the linear part that leads it."""
+        return self.rows.weak
 
     @abstractmethod
     def weigh(self, batch: Batch) -> Chunk: ...

@@ -43,7 +43,7 @@ def children(
     parents = {e: _parents(e, family, rules, level, budget) for e, family in families.items()}
     # With no survivor to go by, screening all products of two saves the stages that lead to them.
     widest = min(affordable, EFFORTS[-1].parents)
-    cheap = not evidence.builds_children and len(rules.factors) < widest
+    cheap = evidence.screens_pairs and len(rules.factors) < widest
     empty = {e for e in families if cheap and not (level or families[e].survivors)}
     parents |= {e: list(monomials(rules.factors, min(rules.max_degree - 1, 1))) for e in empty}
     unexplained = {e for e in families if level and not evidence.explained(e)}

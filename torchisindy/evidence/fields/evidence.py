@@ -44,7 +44,7 @@ class Sums(NamedTuple):
 
 
 class FieldEvidence:
-    coupled, builds_children = False, True
+    coupled, screens_pairs = False, False
 
     def __init__(
         self,

@@ -41,7 +41,7 @@ TYPICAL_TERMS = 3
 class LossEvidence:
     """Everything is measured when it is first needed."""
 
-    coupled, builds_children, name = True, True, "the training loss"
+    coupled, screens_pairs, name = True, False, "the training loss"
 
     def __init__(self, probe: Probe, equations: Sequence[Equation]) -> None:
         self.probe, self.equations = probe, list(equations)

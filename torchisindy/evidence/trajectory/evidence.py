@@ -22,7 +22,7 @@ UNEVEN, PRECISE = 1e-2, 1e-4
 class Linearised(ABC):
     """A fit's errors as a linear function of the coefficients, absent terms' included."""
 
-    coupled, builds_children, precision = True, True, 1e-14
+    coupled, screens_pairs, precision = True, False, 1e-14
     name: str
 
     def __init__(self, fit: Fit | Approximation, factors: int, rows: float, floor: float) -> None:
