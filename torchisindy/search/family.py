@@ -40,12 +40,15 @@ def children(
     effort = EFFORTS[level]
     affordable = LOOK_AHEAD_BUDGET / (len(families) * len(rules.factors) * evidence.samples)
     budget = max(min(effort.parents, int(affordable)), EFFORTS[0].parents)
-    parents = {e: _parents(e, family, rules, level, budget) for e, family in families.items()}
     # With no survivor to go by, screening all products of two saves the stages that lead to them.
     widest = min(affordable, EFFORTS[-1].parents)
     cheap = evidence.screens_pairs and len(rules.factors) < widest
     empty = {e for e in families if cheap and not (level or families[e].survivors)}
-    parents |= {e: list(monomials(rules.factors, min(rules.max_degree - 1, 1))) for e in empty}
+    every = list(monomials(rules.factors, min(rules.max_degree - 1, 1))) if empty else []
+    parents = {
+        e: every if e in empty else _parents(e, family, rules, level, budget)
+        for e, family in families.items()
+    }
     unexplained = {e for e in families if level and not evidence.explained(e)}
     # Among so many children, chance can outrank a linear term. So those are ranked apart as well.
     apart = {e: [CONSTANT] for e in sorted(empty | unexplained) if not evidence.coupled}
