@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from math import prod
+from types import EllipsisType
 from typing import TypeVar
 
 import numpy as np
@@ -23,6 +24,11 @@ def blocks(items: Sequence[Item], values_each: int, scale: int = 1) -> Iterator[
 def indices(values: Sequence[int] | np.ndarray, like: Tensor) -> Tensor:
     """Whole numbers on the device of `like`."""
     return torch.from_numpy(np.asarray(values, dtype=np.int64)).to(like.device)
+
+
+def every(stride: int) -> tuple[EllipsisType, slice]:
+    """An index of the middle one of every `stride` entries, along the last axis."""
+    return np.s_[..., stride // 2 :: stride]
 
 
 def marked(tensor: Tensor, dim: int, marks: np.ndarray) -> Tensor:

@@ -4,14 +4,16 @@ Perturbing the states by their own noise shows how much of a Gram matrix that no
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
 
+from torchisindy.data.frames import Frame
 from torchisindy.evidence.products import term_values
 from torchisindy.evidence.rows import Chunk
 from torchisindy.language.terms import Term
+from torchisindy.tensors import every
 
 # The correction is itself noisy. Where a column is all noise, it at most quadruples the variance
 # of that column's normal equation. Allowing for less lets false terms fit the correction.
@@ -26,6 +28,21 @@ class Perturbed(Chunk):
 
     def values(self, terms: Sequence[Term]) -> Tensor:
         return term_values(self.perturbed, terms).sub_(super().values(terms))
+
+
+def thinned(chunk: Chunk, stride: int) -> Chunk:
+    """Every `stride`th sample, weighted so that white noise gives the rows the same covariance.
+
+    Each sample's noise adds its own share to that covariance, and neighbours add much the same.
+    Velocities mix their noise and uneven samples differ in weight, so those are kept whole.
+    """
+    batch, frame, some = chunk.batch, chunk.batch.frame, every(stride)
+    if stride == 1 or frame.views is not None or len(frame.left) > 1:
+        return chunk
+    frame = Frame(frame.left[some] * stride**0.5, frame.right[some] * stride**0.5)
+    batch = replace(batch, x=batch.x[some], u=batch.u[some], frame=frame)
+    factors = chunk.factors[some].contiguous()
+    return replace(chunk, batch=batch, factors=factors, outputs=chunk.outputs[some])
 
 
 def without_bias(gram: np.ndarray, noise: np.ndarray, precision: float) -> np.ndarray:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchisindy.data.frames import apply
 from torchisindy.data.rows import Batch, Rows
-from torchisindy.evidence.bias import Perturbed, without_bias
+from torchisindy.evidence.bias import Perturbed, thinned, without_bias
 from torchisindy.evidence.products import distinct
 from torchisindy.evidence.rows import Chunk, RowEvidence
 from torchisindy.language.terms import Equation, Term
@@ -123,6 +123,7 @@ class Independent(RowEvidence):
             grams[both] = without_bias(grams[both], noise, self.precision)
 
     def _perturb(self, chunk: Chunk) -> Perturbed:
+        chunk = thinned(chunk, self.stride)
         batch = chunk.batch
         if self.map_noise is not None:
             batch = replace(batch, variance=self.map_noise[:, None])

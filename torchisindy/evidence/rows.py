@@ -14,7 +14,7 @@ from torchisindy.data.rows import Batch, Rows
 from torchisindy.evidence.moments import Dictionaries, Moments
 from torchisindy.evidence.products import Gradients, Polynomials, child_sums, term_values
 from torchisindy.language.terms import Equation, Term
-from torchisindy.tensors import indices, to_numpy
+from torchisindy.tensors import every, indices, to_numpy
 from torchisindy.threads import in_parallel
 
 # No model of the errors is good to better than this share of the residual. Without it, a long
@@ -79,6 +79,14 @@ class RowEvidence(ABC):
         """For a flow. In a map, products would only stand in for the linear part that leads it."""
         return self.rows.weak
 
+    @property
+    def stride(self) -> int:
+        """The states are as smooth as the rows, so two points to a row sum their products well."""
+        rows = self.rows
+        if not rows.weak or rows.signature.controls:
+            return 1
+        return max(int(np.median(rows.segments.length)) // (2 * rows.max_rows), 1)
+
     @abstractmethod
     def weigh(self, batch: Batch) -> Chunk: ...
 
@@ -116,13 +124,8 @@ class RowEvidence(ABC):
         return products.abs_().div_(parent_energy.sqrt()[..., None]).div_(factor_energy.sqrt())
 
     def _gradients(self, equations: Sequence[int]) -> Iterator[Gradients]:
-        rows, places = self.rows, indices([self.place[e] for e in equations], self.rows.like)
-        # The states are as smooth as the rows, so two points to a row sum their products well.
-        smooth = rows.weak and not rows.signature.controls
-        stride = (
-            max(int(np.median(rows.segments.length)) // (2 * rows.max_rows), 1) if smooth else 1
-        )
-        some = np.s_[..., stride // 2 :: stride]
+        places = indices([self.place[e] for e in equations], self.rows.like)
+        some = every(self.stride)
         for chunk in self.chunks():
             frame, factors = chunk.batch.frame, chunk.factors[some]
             gradient = apply(-frame.right[some].mT, self.weighted_residual(chunk, places))
