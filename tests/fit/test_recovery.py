@@ -54,6 +54,12 @@ def test_benchmark_systems_are_exact_clean_and_at_one_percent_noise(name):
         assert coefficient_error(found, system.equations) < error
 
 
+@pytest.mark.parametrize("seed", [1, 6, 18])
+def test_terms_that_cancel_along_a_thin_attractor_do_not_keep_each_other(seed):
+    system = chaotic_systems()["IsothermalChemical"]
+    assert_recovers(fit(noisy(system.record(), 0.01, seed), system.dt), system.equations, rel=0.02)
+
+
 def test_map_of_pure_fifth_degree_terms_is_exact():
     starts = np.random.default_rng(0).uniform(-1, 1, (300, 2))
     runs = [iterate(lambda x, y: [0.9 * y**5, -0.8 * x**3 * y**2], x0, 3) for x0 in starts]

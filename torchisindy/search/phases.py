@@ -21,6 +21,7 @@ from torchisindy.evidence.moments import Dictionaries
 from torchisindy.evidence.rows import RowEvidence
 from torchisindy.language.terms import CONSTANT, in_order
 from torchisindy.language.vocabulary import Vocabulary
+from torchisindy.search.cancelling import without_cancelling
 from torchisindy.search.candidates import orthogonalise, steepest
 from torchisindy.search.direct import Direct
 from torchisindy.search.numbers import tuned
@@ -51,6 +52,8 @@ class Phase:
     """False until the spread has given a shortlist for the first stage on the whole record."""
     rival: float = 0.0
     """A map's mean log-variance by least squares, which joint weights must beat."""
+    challenged: bool = False
+    """Whether terms that cancel have been looked for. Once is enough, and cannot go in circles."""
 
     @property
     def joint(self) -> bool:
@@ -106,8 +109,11 @@ class Phases:
         phase, was_joint = self.phase, self.phase.joint
         if phase.weights == "provisional":
             phase.weights = self._after_provisional(search)
-        elif phase.joint and not (search.open or phase.whole or self._joint_holds()):
-            phase.weights = "independent"
+        elif phase.joint and not (search.open or phase.whole):
+            if self._drop_cancelling(search):
+                search.reopen()
+            elif not self._joint_holds():
+                phase.weights = "independent"
         if phase.joint != was_joint:
             search.reopen()
         elif not (search.open or phase.whole or self.all_rows.cached):
@@ -140,6 +146,14 @@ class Phases:
         moments.tolerance += SIMPLIFYING
         search.revise(self.solver.solve_afresh(search, moments))
         return True
+
+    def _drop_cancelling(self, search: Search) -> bool:
+        if self.phase.challenged or not self.rows.weak or search.rules.constraints:
+            return False
+        self.phase.challenged = True
+        if fewer := without_cancelling(search, self.rows, self.searched):
+            search.revise(fewer)
+        return bool(fewer)
 
     def _joint_holds(self) -> bool:
         """Whether the error really was measurement noise, rather than in the dynamics."""
