@@ -5,6 +5,7 @@ Apache-2.0): coefficients, a starting point, and a step of about a hundredth of 
 """
 
 import json
+import os
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -16,6 +17,15 @@ from scipy.integrate import solve_ivp
 from torchisindy.language.vocabulary import Vocabulary
 
 Coefficients = dict[str, dict[str, float]]
+
+
+def nudged(start):
+    """`start`, moved by as many parts in 1e15 as `TORCHISINDY_NUDGE` says, and by default none.
+
+    This imitates the rounding of another processor, which a chaotic record amplifies.
+    """
+    parts = int(os.environ.get("TORCHISINDY_NUDGE") or 0)
+    return np.array(start, float) * (1 + parts * 1e-15)
 
 
 @dataclass
@@ -39,7 +49,7 @@ class System:
     def record(self, samples=5000, dt=None, x0=None, times=None, bound=np.inf):
         """States at even steps, or at `times`. It ends early if one of them passes `bound`."""
         times = np.arange(samples) * (dt or self.dt) if times is None else times
-        x0 = np.array(self.x0 if x0 is None else x0, float)
+        x0 = nudged(self.x0 if x0 is None else x0)
 
         def escapes(_, x):
             return np.abs(x).max() - min(bound, 1e300)
@@ -86,7 +96,7 @@ def coefficient_error(found: Coefficients, truth: Coefficients) -> float:
 
 def integrate(rate, x0, dt, samples, substeps=4):
     """Runge-Kutta on whole arrays, for systems too large or too many for `solve_ivp`."""
-    path, x, h = np.empty((samples, *np.shape(x0))), np.array(x0, float), dt / substeps
+    path, x, h = np.empty((samples, *np.shape(x0))), nudged(x0), dt / substeps
     for sample in range(samples):
         path[sample] = x
         for _ in range(substeps):

@@ -1,4 +1,11 @@
-"""Records that many tests share. They are read-only, since they last for the whole run."""
+"""Records that many tests share. They are read-only, since they last for the whole run.
+
+A chaotic record differs wholly between two processors, so a test on one must hold for any
+realisation. Take its tolerance from the statistic's spread over many, and never from one run.
+`TORCHISINDY_NUDGE=k`, for k = 1, 2, 3, ..., gives other realisations: it moves the start of each
+record by k parts in 1e15. `System.record`, `integrate` and `iterate` obey it. A chaotic record
+that is made in another way must pass its start through `experiments.systems.nudged`.
+"""
 
 import gc
 import os
@@ -9,6 +16,12 @@ import pytest
 
 from experiments.systems import LORENZ, noisy
 from tests.records import iterate
+
+
+def pytest_report_header():
+    """Name the nudge, without which a failure could not be repeated."""
+    nudge = os.environ.get("TORCHISINDY_NUDGE")
+    return [f"TORCHISINDY_NUDGE={nudge}"] if nudge else []
 
 
 def pytest_collection_finish():

@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 
 import torchisindy as ti
+from experiments.systems import nudged
 
 LOGISTIC = {"x0": {"x0": 3.9, "x0^2": -3.9}}
 HENON = {"x0": {"1": 1.0, "x1": 1.0, "x0^2": -1.4}, "x1": {"x0": 0.3}}
 
 
 def iterate(step, x0, samples=1000):
-    path = [x0]
+    path = [nudged(x0)]
     for _ in range(samples - 1):
         path.append(step(*path[-1]))
     return np.array(path, float)

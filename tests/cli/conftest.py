@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy.integrate import odeint
 
+from tests.records import iterate
 from torchisindy.cli import main
 
 
@@ -79,8 +80,6 @@ def forced(record):
 @pytest.fixture
 def logistic(tmp_path):
     """logistic.csv, which has no time column."""
-    p = [0.3]
-    for _ in range(199):
-        p.append(3.9 * p[-1] * (1 - p[-1]))
+    p = iterate(lambda p: [3.9 * p * (1 - p)], [0.3], 200)[:, 0].tolist()
     pd.DataFrame({"p": p}).to_csv(tmp_path / "logistic.csv", index=False)
     return p

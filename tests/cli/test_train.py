@@ -5,8 +5,10 @@ from pathlib import Path
 from unittest.mock import Mock
 
 import pytest
+from scipy.integrate import odeint
 
 import torchisindy as ti
+from experiments.systems import nudged
 
 
 @pytest.fixture
@@ -52,7 +54,11 @@ def test_bad_input_gets_one_line_that_names_it(flags, message, refusal, spring):
     assert message in refusal(f"train spring.csv {flags}")
 
 
-def test_demo_finds_lorenz_and_says_how_to_open_tensorboard(run):
+def test_demo_finds_lorenz_and_says_how_to_open_tensorboard(run, monkeypatch):
+    def from_nudged_start(rate, start, *args, **options):
+        return odeint(rate, nudged(start), *args, **options)
+
+    monkeypatch.setattr("scipy.integrate.odeint", from_nudged_start)
     outcome = run("demo")
     terms = [re.findall(r"\d\*(\S+)", line) for line in outcome.out.splitlines()]
     assert terms == [["x", "y"], ["x", "y", "x*z"], ["z", "x*y"]]

@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import torchisindy as ti
-from experiments.systems import LORENZ, integrate, noisy
+from experiments.systems import LORENZ, integrate, noisy, nudged
 from tests.records import LOGISTIC, assert_recovers, fit, iterate
 
 TIMES = np.arange(3000) * 0.05
@@ -20,7 +20,8 @@ def duffing():
     def rate(t, x):
         return [x[1], x[0] - 0.3 * x[1] - x[0] ** 3 + 0.5 * np.cos(1.2 * t)]
 
-    return solve_ivp(rate, TIMES[[0, -1]], [1, 0], "DOP853", TIMES, rtol=1e-10, atol=1e-10).y.T
+    start = nudged([1, 0])
+    return solve_ivp(rate, TIMES[[0, -1]], start, "DOP853", TIMES, rtol=1e-10, atol=1e-10).y.T
 
 
 def reloaded(model, folder):

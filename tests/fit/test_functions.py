@@ -7,7 +7,7 @@ from scipy.integrate import odeint
 
 import torchisindy as ti
 from experiments.systems import LORENZ, noisy
-from tests.records import fit
+from tests.records import fit, iterate
 
 pytestmark = pytest.mark.filterwarnings("error::torchisindy.FitWarning")
 
@@ -41,10 +41,8 @@ def driven():
 
 
 def ricker():
-    x = [0.5]
-    for _ in range(300):
-        x.append(17 * x[-1] * np.exp(-0.8 * x[-1]))
-    return {"x": noisy(np.array(x)[:, None], 0.02)}
+    x = iterate(lambda x: [17 * x * np.exp(-0.8 * x)], [0.5], 301)
+    return {"x": noisy(x, 0.02)}
 
 
 def five_samples_a_run():
