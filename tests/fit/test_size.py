@@ -1,6 +1,7 @@
 """Many variables and long records, at sizes scaled down."""
 
 import tracemalloc
+from statistics import geometric_mean
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from tests.records import HENON, assert_recovers, fit
 from torchisindy import tensors
 from torchisindy.data import chunks, rows, segments
 from torchisindy.data.batches import Loader
-from torchisindy.search import direct
+from torchisindy.search import direct, phases
 
 
 @pytest.fixture
@@ -68,8 +69,11 @@ def test_equations_in_small_blocks_give_the_same_model(monkeypatch):
 
 @pytest.mark.parametrize("holes", [False, True])
 def test_long_flow_is_read_in_chunks_and_ends_fitted_on_all_of_it(
-    noisy_lorenz, shrink_limits, holes
+    noisy_lorenz, shrink_limits, holes, monkeypatch
 ):
+    # A spread this short gives up joint weights on one record in six. Both fits must keep them,
+    # or they would differ by their weights and not by how the record is read.
+    monkeypatch.setattr(phases, "WORTH_KEEPING", np.inf)
     x = noisy_lorenz.copy()
     if holes:
         x[640::700] = np.nan
@@ -80,9 +84,14 @@ def test_long_flow_is_read_in_chunks_and_ends_fitted_on_all_of_it(
     assert_recovers(chunked, LORENZ.equations)
     assert_recovers(chunked, whole.coefficients(), rel=5e-4)
     assert chunked.report.left_out == whole.report.left_out
-    errors = whole.report.standard_errors["x1"]
-    # They are scaled from a spread of the record, which is tiny here. Unscaled, they would double.
-    assert chunked.report.standard_errors["x1"] == pytest.approx(errors, rel=0.25)
+    # The standard errors are scaled from the spread, whose four segments leave each one rough.
+    # Over 50 records the mean ratio lay between 0.83 and 1.40. Unscaled, it is 2.7 times that.
+    ratios = [
+        chunked.report.standard_errors[name][term] / error
+        for name, errors in whole.report.standard_errors.items()
+        for term, error in errors.items()
+    ]
+    assert 0.6 < geometric_mean(ratios) < 1.8
 
 
 def test_term_that_acts_only_between_the_segments_of_the_spread_is_found(shrink_limits):
