@@ -8,10 +8,14 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 # By default the files with the fewest tests would come last, and they are the slowest.
 PYTEST := -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test lowest lint
+.PHONY: demo quick test lowest lint
 
 demo: .venv/.core
 	$(BIN)/torchisindy demo
+
+# All but the slow tests: some of each part of the package, in about a minute.
+quick: .venv/.dev
+	$(ONE_THREAD) $(BIN)/python $(PYTEST) -m "not slow"
 
 test: .venv/.dev
 	$(ONE_THREAD) $(BIN)/python $(PYTEST)

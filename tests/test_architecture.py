@@ -48,6 +48,7 @@ def test_only_training_imports_lightning():
     assert users == {"training"}
 
 
+@pytest.mark.slow
 def test_fitting_loads_no_slow_import():
     program = (
         "import sys, numpy, torchisindy as ti;"

@@ -22,6 +22,7 @@ def test_standard_errors_of_a_regression_are_those_of_least_squares():
     assert report.rollout_error == {}
 
 
+@pytest.mark.slow
 def test_intervals_of_a_noisy_flow_cover_the_truth_as_often_as_they_claim(lorenz):
     misses = []
     for seed in range(30):

@@ -19,6 +19,7 @@ def test_inclusion_comes_only_on_request_and_changes_no_coefficient(marginal):
     assert plain.coefficients() == resampled.coefficients()
 
 
+@pytest.mark.slow
 def test_true_terms_of_lorenz_are_always_chosen_and_no_others_often(noisy_lorenz):
     inclusion = fit(noisy_lorenz, 0.01, bootstrap=20).report.inclusion
     for name, truth in LORENZ.equations.items():

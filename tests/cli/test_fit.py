@@ -20,6 +20,7 @@ def test_equations_go_to_standard_output_and_one_line_says_what_was_read(run, sp
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORMS)
 def test_every_file_form_gives_the_clean_files_equations(name, run, spring, tmp_path):
     form = FORMS[name]

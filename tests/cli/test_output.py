@@ -75,6 +75,7 @@ def test_version_is_the_packages(run):
     assert run("--version").out == f"torchisindy {version('torchisindy')}\n"
 
 
+@pytest.mark.slow
 def test_closed_pipe_is_quiet_and_the_model_is_still_saved(spring, tmp_path):
     reader, writer = os.pipe()
     os.close(reader)

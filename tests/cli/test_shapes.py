@@ -109,6 +109,7 @@ TABLES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TABLES)
 def test_a_table_of_any_shape_needs_no_flag(run, name):
     table, says = TABLES[name]

@@ -9,6 +9,8 @@ from torch.utils import backend_registration
 from tests.devices import cases
 from tests.training.support import output, python
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def outcomes(tmp_path_factory):

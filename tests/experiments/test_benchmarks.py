@@ -5,6 +5,8 @@ from experiments import latent, recovery
 from experiments.ablations import ABLATIONS
 from experiments.systems import chaotic_systems, noisy
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def coullet():

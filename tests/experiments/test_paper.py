@@ -11,6 +11,7 @@ from experiments.paper.__main__ import main
 from experiments.paper.study import Study
 
 
+@pytest.mark.slow
 def test_quick_run_repeats_the_experiments_that_need_no_data(tmp_path, capsys):
     main(["--quick", "--output", str(tmp_path)])
     logistic, lorenz, stages, sizes = (
@@ -26,6 +27,7 @@ def test_quick_run_repeats_the_experiments_that_need_no_data(tmp_path, capsys):
     assert "Skipped the traffic experiments" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_traffic_fits_agree_with_the_reference_and_with_scikit_learn(tmp_path):
     path = Path(os.environ.get("TORCHISINDY_DATA", "")) / "traffic_test.csv"
     if not path.is_file():

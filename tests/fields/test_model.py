@@ -91,5 +91,6 @@ def test_the_layer_maps_batches_of_fields_to_rates():
         ti.PDE("u", {"x": 1}, boundary=("periodic", "fixed"))
 
 
+@pytest.mark.slow
 def test_a_missing_term_grows_through_a_solver():
     assert_recovers(closure.learn(), {"u": closure.MISSING}, rel=0.01)

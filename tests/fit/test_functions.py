@@ -89,6 +89,7 @@ def test_auto_finds_saturation_and_prints_it_as_a_fraction(saturating):
     assert f"Fitted in 1/({half:.4g}+s): {half:.4g} +-" in str(saturating.report)
 
 
+@pytest.mark.slow
 def test_the_choice_does_not_depend_on_units(saturating):
     model = ti.fit(**enzyme(unit=1e-6), functions="auto")
     assert numbers(model) == pytest.approx([1e-6 * numbers(saturating)[0]], rel=1e-3)
@@ -127,6 +128,7 @@ def test_train_takes_numbers_too(tmp_path):
     assert [*numbers(model), *sizes(model)[0]] == pytest.approx([0.5, -1.2], rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "starts"),
     [

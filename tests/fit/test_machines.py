@@ -63,6 +63,7 @@ def test_refit_keeps_the_lags(delayed, rng):
     assert_recovers(model, delayed.coefficients(), rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dead", [0, 47])
 def test_dead_time_far_from_zero_under_noise(dead, rng):
     u = 1000 + steps(rng, 800, 10)
@@ -74,6 +75,7 @@ def test_dead_time_far_from_zero_under_noise(dead, rng):
     )
 
 
+@pytest.mark.slow
 def test_measurement_noise_biases_no_coefficient_of_two_inputs_and_outputs(rng):
     a, b, u = [[0.8, 0.15], [-0.2, 0.7]], [[0.5, 0], [0.2, 0.4]], rng.normal(size=(1000, 2))
     y = noisy(dlsim((a, b, np.eye(2), np.zeros((2, 2)), 1), u)[1], 0.05)

@@ -5,6 +5,8 @@ import pytest
 
 from tests.records import fit
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("sensors", "beta", "error", "count"),

@@ -160,6 +160,7 @@ def test_report_gives_the_free_run_and_warns_of_a_divergence():
     assert any("diverges on its own record" in warning for warning in explosive.warnings)
 
 
+@pytest.mark.slow
 @settings(max_examples=15, derandomize=True, deadline=None, database=None)
 @given(
     kinds=st.lists(st.integers(0, 7), min_size=2, max_size=3),

@@ -44,6 +44,7 @@ def test_classic_oscillators_are_exact_at_one_percent_noise(name):
     assert_recovers(fit(noisy(system.record(), 0.01), system.dt), system.equations, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Chen", "Coullet", "Hadley", "HyperLu", "SprottJ"])
 def test_benchmark_systems_are_exact_clean_and_at_one_percent_noise(name):
     system = chaotic_systems()[name]
@@ -54,6 +55,7 @@ def test_benchmark_systems_are_exact_clean_and_at_one_percent_noise(name):
         assert coefficient_error(found, system.equations) < error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 6, 18])
 def test_terms_that_cancel_along_a_thin_attractor_do_not_keep_each_other(seed):
     system = chaotic_systems()["IsothermalChemical"]
@@ -101,6 +103,7 @@ def test_units_do_not_change_the_terms_of_a_noisy_map(henon, powers):
     assert terms(model.coefficients()) == terms(HENON)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("t", [None, 0.01])
 def test_white_noise_yields_no_terms_but_constants(seed, t):

@@ -11,6 +11,7 @@ import torchisindy as ti
 from tests.records import assert_recovers
 from tests.training.support import CUBIC, Each, Mine, cubic, grow, whole
 
+pytestmark = pytest.mark.slow
 DUFFING = {"x0": {"x1": 1}, "x1": {"x0": 1, "x1": -0.3, "x0^3": -1}}
 
 

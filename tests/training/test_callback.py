@@ -40,6 +40,7 @@ class Snippet(pl.LightningModule):
         return ti.ProximalAdam([{"params": self.dynamics.parameters(), "l1": 1e-3}], lr=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "truth",
     [
@@ -82,6 +83,7 @@ def test_one_parameter_resizes_and_its_moments_restart_while_an_encoders_go_on()
     assert_recovers(module.dynamics, CUBIC)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -76,6 +76,7 @@ def test_fingerprint_is_of_the_angles_as_they_were_given():
     assert fingerprint(problem, None)["data"] == _digest(make_record(angle, 0.1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "step"), [({}, 30), ({}, 50), ({"horizon": 2}, 25), ({"beta": 0.02}, 500)], ids=str
 )
@@ -132,6 +133,7 @@ main(["train", "henon.csv"])
 """
 
 
+@pytest.mark.slow
 def test_command_killed_mid_stage_resumes_to_the_same_equations(henon, capsys):
     np.savetxt("henon.csv", henon, delimiter=",", header="x0,x1", comments="")
     with python("-c", STALLING) as process:

@@ -76,6 +76,7 @@ def test_float64_checkpoint_of_a_users_module_resumes_in_float32():
     assert_recovers(module.dynamics, CUBIC)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("half", "size"), [(torch.bfloat16, 1.0), (torch.float16, 0.001)])
 def test_layer_behind_a_half_precision_decoder_is_exact(half, size):
     """In float16 these gradients underflow, unless they are scaled between stages too."""

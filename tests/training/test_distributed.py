@@ -10,6 +10,7 @@ from tests.records import HENON, terms
 from tests.training import ranks
 from tests.training.support import CUBIC, output, python
 
+pytestmark = pytest.mark.slow
 LAUNCHES = {
     "ddp": ["flow", "module", "beta", "horizon", "uneven", "unlike", "unlike-module"],
     "ddp_spawn": ["flow", "module"],

@@ -14,6 +14,7 @@ from experiments.systems import LORENZ, noisy
 from tests.records import assert_recovers, terms
 from tests.training.support import CUBIC, QUIET, UNLOGGED, Each, Mine, cubic, grow, trainer, whole
 
+pytestmark = pytest.mark.slow
 NOISES = {
     "unit": torch.randn_like,
     "as large": lambda gradient: torch.randn_like(gradient) * gradient.square().mean().sqrt(),

@@ -57,6 +57,7 @@ def test_train_has_a_metric_to_monitor(logistic):
     assert best.best_model_score < 1e-10
 
 
+@pytest.mark.slow
 def test_it_grows_when_compiled_whole():
     torch.compiler.reset()
     module = ti.ISINDyModule(ti.ISINDy(2, max_degree=3))

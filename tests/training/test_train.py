@@ -30,6 +30,7 @@ def one_step_error(model, x):
     return ((model.predict(x[:-1]) - x[1:]) ** 2).sum(1).mean()
 
 
+@pytest.mark.slow
 def test_beta_on_traffic_comes_within_two_percent_of_the_papers_algorithm(measured):
     x = measured("traffic_test.csv").to_numpy()[:, :6]
     assert one_step_error(train(x, beta=0.01), x) == pytest.approx(0.006206, rel=0.02)
