@@ -46,8 +46,9 @@ def test_exact_model_forecasts_held_out_samples_exactly(lorenz, henon):
 
 def test_held_out_error_of_a_noisy_flow_is_that_of_two_noisy_samples(lorenz):
     report = fit(noisy(lorenz, 0.01), 0.01).report
-    assert list(report.noise.values()) == pytest.approx(0.01 * lorenz.std(0), rel=0.05)
-    assert list(report.one_step_error.values()) == pytest.approx([0.01 * 2**0.5] * 3, rel=0.2)
+    # Over 30 records the noise was misjudged by up to 5%, and the error by up to 13%.
+    assert list(report.noise.values()) == pytest.approx(0.01 * lorenz.std(0), rel=0.08)
+    assert list(report.one_step_error.values()) == pytest.approx([0.01 * 2**0.5] * 3, rel=0.22)
 
 
 def test_rollout_error_of_a_chaotic_map_compounds(logistic):

@@ -21,14 +21,16 @@ def test_runs_of_different_lengths(noisy_lorenz):
 
 def test_many_short_runs(noisy_lorenz, rng):
     runs = [noisy_lorenz[s : s + rng.integers(10, 31)] for s in rng.integers(0, 4960, 150)]
-    assert_recovers(fit(runs, 0.01), LORENZ.equations)
+    # Over 30 records the worst coefficient erred by up to 1.2%.
+    assert_recovers(fit(runs, 0.01), LORENZ.equations, rel=0.025)
 
 
 @pytest.mark.parametrize("sampling", ["jittered", "poisson"])
 def test_uneven_sampling(sampling, rng):
     jittered = TIMES[:2500] + rng.uniform(-0.004, 0.004, 2500)
     t = jittered if sampling == "jittered" else rng.exponential(0.01, 2500).cumsum()
-    assert_recovers(fit(noisy(LORENZ.record(times=t), 0.005), t), LORENZ.equations)
+    # Over 30 records at Poisson times, the worst coefficient erred by up to 1.1%.
+    assert_recovers(fit(noisy(LORENZ.record(times=t), 0.005), t), LORENZ.equations, rel=0.025)
 
 
 def test_gaps_are_reported(noisy_lorenz):

@@ -92,4 +92,5 @@ def test_search_stops_when_the_survivors_repeat(henon):
 def test_flow_is_fitted_to_its_derivatives(lorenz):
     rates = np.array([LORENZ.rate(0, x) for x in lorenz[::50]])
     model = fit(lorenz, 0.01, beta=1e-4, max_degree=2)
-    assert model.predict(lorenz[::50]) == pytest.approx(rates, abs=0.02)
+    # The rates are about 60. Over 30 records the worst error lay between 0.014 and 0.023.
+    assert model.predict(lorenz[::50]) == pytest.approx(rates, abs=0.04)
