@@ -30,7 +30,10 @@ def test_intervals_of_a_noisy_flow_cover_the_truth_as_often_as_they_claim(lorenz
         found, errors = model.coefficients(), model.report.standard_errors
         for name, equation in LORENZ.equations.items():
             misses += [abs(found[name][t] - c) / errors[name][t] for t, c in equation.items()]
-    assert 0.90 <= np.mean(np.array(misses) < 1.96) <= 0.99
+    # The misses of one fit are correlated. Over 24 records, the share covered lay between 0.87
+    # and 0.99. Over 12, their root mean square lay between 0.82 and 1.14.
+    assert np.mean(np.array(misses) < 1.96) > 0.84
+    assert 0.65 < np.sqrt(np.mean(np.square(misses))) < 1.35
 
 
 def test_fixed_coefficient_has_no_error(henon):

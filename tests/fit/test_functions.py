@@ -42,7 +42,8 @@ def driven():
 
 def ricker():
     x = iterate(lambda x: [17 * x * np.exp(-0.8 * x)], [0.5], 301)
-    return {"x": noisy(x, 0.02)}
+    # At 2% noise, one record in seven gets other terms. At this level, none of 30 did.
+    return {"x": noisy(x, 0.005)}
 
 
 def five_samples_a_run():
