@@ -1,12 +1,13 @@
 """A model near an operating point, as the matrices of a state-space system."""
 
-from collections.abc import Callable
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchisindy.language.signature import Signature
 from torchisindy.results.arguments import as_array, as_table, as_tensor, check_controls, has_columns
@@ -14,20 +15,31 @@ from torchisindy.tensors import to_numpy
 
 
 def linearize(
-    f: Callable[[Tensor], Tensor], signature: Signature, x: Any, u: Any, like: Tensor
+    model: nn.Module, signature: Signature, x: Any, u: Any, like: Tensor
 ) -> tuple[NDArray, NDArray]:
-    """A and B of `f` at one point, which is in the dtype and on the device of `like`."""
+    """A and B of `model` at one point, which is in the dtype and on the device of `like`."""
     check_controls(signature, u)
     controls = np.empty(0) if u is None else _point(u, signature.controls, "u")
     point = np.append(_state(x, signature), controls[[control for control, _ in signature.taps]])
-    with torch.enable_grad():
-        slopes = to_numpy(torch.autograd.functional.jacobian(f, as_tensor(point, like)))
+    slopes = _jacobian(model, point, like)
     if not np.isfinite(slopes).all():
         raise ValueError("the model has no finite slope at this `x` and `u`")
     by_state, by_input = np.split(slopes, [len(signature.states)], axis=1)
     if signature.kind != "map":
         return by_state, by_input
     return _with_memory(signature, by_state, by_input)
+
+
+@torch.inference_mode(False)
+def _jacobian(model: nn.Module, point: NDArray, like: Tensor) -> NDArray:
+    """The slopes of `model` at `point`, of shape (equations, inputs), in any autograd mode.
+
+    Autograd cannot use a tensor that was made in inference mode, so copies stand in for those.
+    """
+    tensors = chain(model.named_parameters(), model.named_buffers())
+    copies = {name: tensor.clone() for name, tensor in tensors if tensor.is_inference()}
+    f = partial(torch.func.functional_call, model, copies)
+    return to_numpy(torch.autograd.functional.jacobian(f, as_tensor(point, like)))
 
 
 def _with_memory(
