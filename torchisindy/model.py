@@ -227,9 +227,9 @@ class ISINDy(nn.Module):
             path, self._system(), self._description(self.vocabulary), self.head.weight.dtype
         )
 
-    def to_sympy(self) -> dict[str, Any]:
+    def to_sympy(self, real: bool = False) -> dict[str, Any]:
         """A SymPy expression for each equation's name."""
-        return export.to_sympy(self._system())
+        return export.to_sympy(self._system(), real)
 
     def to_latex(self) -> str:
         """An `aligned` environment, for use in math mode."""

@@ -5,6 +5,7 @@ from matplotlib.mathtext import MathTextParser
 from scipy.integrate import solve_ivp
 
 from torchisindy.model import ISINDy
+from torchisindy.pde import PDE
 
 MODEL = ISINDy.from_equations(
     {"x": "v", "v": "0.3*u - sin(x - pi) - 0.1*v*abs(v) + 1/(3 + x^2)"}, controls=["u"]
@@ -20,6 +21,32 @@ def test_sympy_expressions_agree_with_the_model():
 def test_a_name_is_a_plain_symbol_in_sympy(name):
     model = ISINDy.from_equations({name: f"2*`{name}`^2"})
     assert model.to_sympy() == {name: 2.0 * sympy.Symbol(name) ** 2}
+
+
+def test_real_symbols_give_the_slopes_of_the_model():
+    symbols = sympy.symbols("x v u", real=True)
+    jacobian = sympy.Matrix(list(MODEL.to_sympy(real=True).values())).jacobian(symbols)
+    slopes = sympy.lambdify(symbols, jacobian)(0.3, -0.7, 2.0)
+    np.testing.assert_allclose(slopes, np.hstack(MODEL.linearize([0.3, -0.7], [2.0])))
+
+
+def test_the_sign_of_a_real_symbol_differentiates():
+    v = sympy.Symbol("v", real=True)
+    friction = ISINDy.from_equations({"v": "-sign(v)"}).to_sympy(real=True)["v"]
+    assert friction.diff(v) == -2.0 * sympy.DiracDelta(v)
+
+
+@pytest.mark.parametrize("options", [{}, {"real": False}])
+def test_symbols_are_plain_unless_real_ones_are_asked_for(options):
+    assert MODEL.to_sympy(**options)["v"].free_symbols == set(sympy.symbols("x v u"))
+
+
+def test_a_pde_has_real_fields_of_real_axes_if_asked():
+    t, x = sympy.symbols("t x", real=True)
+    u = sympy.Function("u", real=True)(t, x)
+    rate = PDE.from_equations({"u": "u_xx - abs(u)"}, {"x": 0.1}).to_sympy(real=True)["u"]
+    assert rate == 1.0 * u.diff(x, 2) - 1.0 * abs(u)
+    assert rate.diff(x) == 1.0 * u.diff(x, 3) - 1.0 * sympy.sign(u) * u.diff(x)
 
 
 def test_latex_is_an_aligned_block():

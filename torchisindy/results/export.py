@@ -34,27 +34,30 @@ _LATEX_ESCAPES = str.maketrans(
 )
 
 
-def to_sympy(system: System) -> dict[str, Any]:
+def to_sympy(system: System, real: bool) -> dict[str, Any]:
+    """An expression for each equation's name, in symbols that are `real` or else plain."""
     import sympy
 
-    fields = _fields(system.signature)
-    factor = cache(lambda i: _symbolic(system.vocabulary.factors[i]).subs(fields))
+    # To SymPy, `real=False` would say that a symbol is known not to be real.
+    assumptions = {"real": True} if real else {}
+    fields = _fields(system.signature, **assumptions)
+    factor = cache(lambda i: _symbolic(system.vocabulary.factors[i], **assumptions).subs(fields))
     return {
         name: sympy.Add(*(sympy.Mul(value, *map(factor, term)) for term, value in terms.items()))
         for name, terms in zip(system.signature.equations, system.equations, strict=True)
     }
 
 
-def _fields(signature: Signature) -> dict[Any, Any]:
+def _fields(signature: Signature, **assumptions: bool) -> dict[Any, Any]:
     """For a PDE: each input's symbol as a function of time and space, or a derivative of one."""
     import sympy
 
     names = signature.variables + signature.controls
-    axes = [sympy.Symbol(name) for name in ["t", *(axis.name for axis in signature.space)]]
+    axis_names = ["t", *(axis.name for axis in signature.space)]
+    axes = [sympy.Symbol(name, **assumptions) for name in axis_names]
+    fields = [sympy.Function(name, **assumptions)(*axes) for name in names]
     return {
-        sympy.Symbol(name): sympy.Function(names[source])(*axes).diff(
-            *zip(axes, orders, strict=True)
-        )
+        sympy.Symbol(name, **assumptions): fields[source].diff(*zip(axes, orders, strict=True))
         for name, (source, orders) in zip(
             signature.inputs, signature.jets if signature.space else (), strict=False
         )
@@ -88,7 +91,7 @@ def _latex_derivatives(signature: Signature) -> dict[str, str]:
     return found
 
 
-def _symbolic(expression: Expression) -> Any:
+def _symbolic(expression: Expression, **assumptions: bool) -> Any:
     import sympy
 
     def number(value: float) -> Any:
@@ -96,7 +99,7 @@ def _symbolic(expression: Expression) -> Any:
         return sympy.Integer(value) if value.is_integer() and value <= 100 else sympy.Float(value)
 
     backend = {name: getattr(sympy, "Abs" if name == "abs" else name) for name in FUNCTIONS}
-    symbols = {name: sympy.Symbol(name) for name in expression.names}
+    symbols = {name: sympy.Symbol(name, **assumptions) for name in expression.names}
     return expression.evaluate(symbols, {**backend, "number": number, "pi": lambda: sympy.pi})
 
 
