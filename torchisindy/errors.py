@@ -5,7 +5,14 @@ from types import ModuleType
 
 
 class FitWarning(UserWarning):
-    """A result that deserves doubt. The message says why, and what to do about it."""
+    """The category of every warning about a result that deserves doubt.
+
+    The message says why, and what to do about it. A fit still returns its model, and keeps its
+    doubts about it in `model.report.warnings`. A simulation that diverges warns too.
+
+    `warnings.simplefilter("error", FitWarning)` turns these warnings into exceptions, and
+    `"ignore"` silences them.
+    """
 
 
 def require(module: str, extra: str) -> ModuleType:

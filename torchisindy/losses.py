@@ -21,12 +21,30 @@ def weak_form_loss(
     *,
     modes: int = 8,
 ) -> Tensor:
-    """How far `x` is from solving `dx/dt = model(x)`, with no derivative of `x` taken.
+    """Measure how far `x` is from solving `dx/dt = model(x)`, with no derivative of `x` taken.
 
-    `x` is (..., samples, variables): windows of states `dt` apart, best about a period long. Both
-    sides are integrated over each window and compared on its slowest `modes` cosines, which most
-    noise misses. A constant error of `e` in the rates gives a loss of about `e^2`. Controls `u`,
-    sampled like `x`, are appended to the model's input. Gradients reach the model and `x`.
+    Both sides are integrated over each window of states, and compared on its slowest cosines,
+    which most noise misses. The loss is the sum of the squared differences over those cosines,
+    averaged over the windows and the variables.
+
+    Args:
+        model: Any function from `(..., samples, variables + controls)` to the rates
+            `(..., samples, variables)`, such as an `ISINDy`.
+        x: Windows of states, as a tensor of shape `(..., samples, variables)`. A window needs at
+            least 4 samples, and is best about a period long.
+        dt: The time between samples.
+        u: The controls, as a tensor that broadcasts to `(..., samples, controls)`. They are
+            appended to `x` as the model's last inputs.
+        modes: The number of cosines to compare on, from 1 to 10,000.
+
+    Returns:
+        A scalar tensor, whose gradients reach the model, `x` and `u`. A constant error of `e` in
+        the rates gives a loss of about `e^2`.
+
+    Raises:
+        TypeError: `x` is not a tensor.
+        ValueError: `x` has too few axes or samples, `dt` is not one positive number, `modes` is
+            out of range, `u` is not sampled like `x`, or the rates are not shaped like `x`.
     """
     check_count("modes", modes, 1, 10_000)
     if not isinstance(x, Tensor):

@@ -37,14 +37,41 @@ if TYPE_CHECKING:
 class ISINDy(nn.Module):
     """Sparse equations as a layer, from `(..., inputs)` to `(..., equations)`.
 
-    Each equation starts with the constant, the inputs and the `functions` of them, all with a
-    coefficient of zero. `ExpandPrune` grows these dictionaries up to `max_degree` during training.
-    With as many outputs as inputs the model is a flow, or a map if `discrete`. With any other
-    number it is a regression.
+    `fit`, `train`, `load` and `from_equations` return a model that has its terms. The constructor
+    makes an empty one for a network. Each of its equations starts with the constant, the inputs
+    and the `functions` of them, all with a coefficient of zero. `ExpandPrune` grows these
+    dictionaries during training.
+
+    With as many outputs as inputs the model is a flow, `dx/dt = f(x)`, or a map,
+    `x[k+1] = f(x[k])`. With any other number it is a regression, `y = f(x)`.
+
+    Args:
+        n_inputs: The number of variables.
+        n_outputs: The number of equations, which is `n_inputs` by default. Those of a regression
+            are named `y0`, `y1`, ...
+        names: A name for each variable. By default they are `x0`, `x1`, ...
+        functions: More factors for the terms. A bare name such as `"sin"` stands for that function
+            of every input, and an expression such as `"1/x0"` for itself. A `?` in an expression
+            is a number to train, as in `"1/(?+x0)"`.
+        max_degree: The most factors that `ExpandPrune` may put in a term.
+        discrete: Whether the model is a map, and not a flow.
+
+    Attributes:
+        signature: It gives the model's `kind`, and the names of its `variables`, `controls`,
+            `states`, `inputs` and `equations`. The states are the variables, and then their
+            velocities or lags. The inputs are the states, and then the controls.
+        report: It says how the model was found, how well it fits, and what to doubt.
+        constraints: The conditions that the model was fitted under, which `refit` keeps.
+        library: The `MonomialLibrary` that evaluates the terms.
+        head: The `SparseLinear` that weighs them. Its weights may be in scaled units, so read
+            `coefficients()` instead.
+
+    Raises:
+        ValueError: A count is not a positive integer, `names` does not name each input once, a
+            function cannot be read, or a `discrete` model has not as many outputs as inputs.
     """
 
     constraints: tuple[str, ...] = ()
-    """Those that it was fitted under, which `refit` keeps."""
 
     def __init__(
         self,
@@ -89,7 +116,22 @@ class ISINDy(nn.Module):
         max_degree: int = 5,
         dtype: torch.dtype = torch.float64,
     ) -> Self:
-        """A model of given equations, whose weights are the coefficients themselves."""
+        """Build a model from parsed parts. To build one from text, use `from_equations`.
+
+        Args:
+            signature: The kind of model and its names, as in another model's `signature`.
+            vocabulary: The factors of its terms, as in another model's `vocabulary`.
+            equations: A dict from term to coefficient for each equation, as `equations()` gives.
+            max_degree: The most factors that further training may put in a term.
+            dtype: The dtype of the weights.
+
+        Returns:
+            A model with an empty report, whose weights are the coefficients themselves.
+
+        Raises:
+            ValueError: `vocabulary` and `signature` have different inputs, the number of
+                `equations` is not that of `signature`, or a term has an unknown factor.
+        """
         if vocabulary.inputs != signature.inputs:
             raise ValueError("`vocabulary` must have the same inputs as `signature`")
         model = cls.__new__(cls)
@@ -108,10 +150,28 @@ class ISINDy(nn.Module):
         controls: Sequence[str] = (),
         inputs: Sequence[str] | None = None,
     ) -> Self:
-        """A float64 model of written equations, such as `{"x": "y", "y": "-sin(x)"}`.
+        """Build a model of written equations, such as `{"x": "y", "y": "-sin(x)"}`.
 
-        An equation is an expression, or a dict as in `coefficients()`. They make a flow, a map if
-        `discrete` (with lags if they use names like `x_lag1`), or a regression on `inputs`.
+        By default they are a flow. It is of second order if the keys are the positions and then
+        their velocities, as in `{"x": "x_dot", "x_dot": "-x"}`.
+
+        Args:
+            equations: The right-hand side for each variable's name. It is an expression, a number,
+                or a dict of coefficients by term, as in `coefficients()`. An expression may use
+                numbers, `pi`, names, `+ - * / ^`, parentheses, `sin`, `cos`, `exp`, `log`, `sqrt`,
+                `abs`, `tanh` and `sign`. A `?` is a number for `refit` to fit. A name that is no
+                identifier stands in back quotes. The text is parsed, and never run as Python.
+            discrete: Whether the equations are a map. Names such as `x_lag1` then give it lags.
+            controls: The names of the control inputs, which have no equation.
+            inputs: The names of a regression's inputs. If they are given, the keys of `equations`
+                name its targets.
+
+        Returns:
+            A float64 model on the CPU, with an empty report.
+
+        Raises:
+            ValueError: An equation cannot be read, uses an unknown name or has a coefficient that
+                is not finite, or both `inputs` and `discrete` are given.
         """
         system = read_system(equations, discrete, controls, inputs)
         degrees = [len(term) for equation in system.equations for term in equation]
@@ -119,10 +179,27 @@ class ISINDy(nn.Module):
 
     @property
     def vocabulary(self) -> Vocabulary:
+        """The factors of the terms: its `inputs`, its `functions`, and their present `numbers`."""
         return self.library.current
 
     def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
-        """The right-hand sides. Controls come as `u`, or as the last columns of `x`."""
+        """Evaluate the right-hand sides, differentiably. Call it as `model(x, u)`.
+
+        Args:
+            x: A tensor of shape `(..., states)`, with columns as in `signature.states`. Without
+                `u` it is `(..., inputs)`, and any controls are its last columns.
+            u: A tensor of shape `(..., controls)`, whose leading axes broadcast to those of `x`.
+                A map that sees several lags of a control takes a column for each of them.
+
+        Returns:
+            A tensor of shape `(..., equations)`, with a flow's rates, a map's next sample or a
+            regression's targets. It has the dtype of the inputs, but at least float32.
+
+        Raises:
+            TypeError: `x` is not a tensor. `predict` takes arrays.
+            ValueError: `x` or `u` has the wrong number of columns, or `u` is given to a model that
+                has no controls.
+        """
         if not isinstance(x, Tensor):
             raise TypeError(f"`x` must be a tensor, not {type(x).__name__}: `predict` takes arrays")
         if u is not None:
@@ -134,64 +211,164 @@ class ISINDy(nn.Module):
         return self.head(self.library(x))
 
     def dictionaries(self) -> list[list[Term]]:
-        """The terms that each equation may use at present."""
+        """List the terms that each equation may use at present, even with a coefficient of zero.
+
+        Returns:
+            A list of terms for each equation. A term is a tuple of indices of factors, as in
+            `equations()`.
+        """
         return [list(equation) for equation in self._entries(self.head.occupied)]
 
     def equations(self) -> list[Equation]:
-        """Each equation's non-zero coefficients by term, in the user's units."""
+        """Give the non-zero coefficients by index. `coefficients()` gives them by name.
+
+        Returns:
+            For each equation, a dict from term to coefficient in the units of the data. A term is
+            a sorted tuple of indices of factors, which count the inputs and then the functions.
+            So `()` is the constant, and `(0, 0, 1)` is `x0^2*x1`.
+        """
         return self._entries(self.head.coefficients() != 0)
 
     def rebuild(
         self, equations: Sequence[Equation], scaling: Sequence[Mapping[Term, Slot]] | None = None
     ) -> None:
-        """Resize in place to hold `equations`, whose keys become the dictionaries.
+        """Resize the model in place, so that it holds other terms and coefficients.
 
-        `scaling` says how the weights map to coefficients. By default the two are equal.
         `head.weight` stays the same object, but an optimizer's state for it is stale.
+
+        Args:
+            equations: A dict from term to coefficient for each equation, as `equations()` gives.
+                Its keys become the equation's dictionary, even where the coefficient is zero.
+            scaling: For each equation, the `Slot` of each term, which says how its coefficient
+                follows from its weight. For a term that has none, the two are equal.
+
+        Raises:
+            ValueError: `equations` has not one entry for each equation, or a term has an unknown
+                factor.
         """
         if len(equations) != (count := len(self.signature.equations)):
             raise ValueError(f"`equations` must have {count} entries, not {len(equations)}")
         Layers(self.library, self.head).hold(equations, scaling)
 
     def coefficients(self) -> dict[str, dict[str, float]]:
-        """The non-zero coefficients by equation and term: `{"x2": {"x0*x1": 1.0}}`."""
+        """Give the non-zero coefficients, in full and in the units of the data.
+
+        Returns:
+            For each equation's name, a dict from term to coefficient, such as
+            `{"x2": {"1": 0.5, "x0*x1": 1.0}}`. An equation with no terms has an empty dict.
+        """
         return self._system().coefficients()
 
     def predict(self, x: Any, u: Any = None) -> NDArray:
-        """The right-hand sides at each row of an array or DataFrame, as an array.
+        """Evaluate the right-hand sides at each sample of a record, without gradients.
 
-        With lags, `x` is a record of the variables, and row `i` predicts sample `i + lags`. It is
-        NaN if it needs a row of `u` from outside the record.
+        Args:
+            x: An array, tensor, dict or DataFrame of shape `(..., samples, states)`, or one point.
+                Named columns are matched by name, and a lone variable may be 1-D. For a map with
+                lags it is a record of the variables alone, oldest sample first.
+            u: The controls, of shape `(..., samples, controls)`, or one point for all samples.
+                They may instead be further columns of `x`.
+
+        Returns:
+            A float64 array of shape `(..., samples, equations)`, or `(equations,)` for one point.
+            It is float32 if the model's device has no float64. With lags there are
+            `samples - lags + 1` rows, and row `i` predicts sample `i + lags`. A row is NaN if it
+            needs a row of `u` from outside the record.
+
+        Raises:
+            ValueError: `x` or `u` has the wrong shape or lacks a column, `x` has fewer samples
+                than the model has lags, or `u` is missing or not wanted.
         """
         like = widest(self.head.weight.device)
         width = len(self.vocabulary) + self.head.weight.shape[1] + self.head.slots.numel()
         return prediction.predict(self, self.signature, x, u, like, width)
 
     def simulate(self, x0: Any, t: Any, u: Any = None) -> Tensor:
-        """A differentiable trajectory of shape `(..., len(t), states)` that starts with `x0`.
+        """Run a flow or a map forward from a state, differentiably.
 
-        For a map, `t` may be a count of steps, and with lags `x0` is the last `lags` samples,
-        oldest first. `u` is a function of time, or has a row for each time. After a divergence the
-        rows are NaN, with a `FitWarning`.
+        Gradients reach the weights, `x0` and `u`, but not `t`.
+
+        Args:
+            x0: The start, of shape `(..., states)`, where leading axes are a batch. A second-order
+                flow takes the positions and then the velocities. A map with lags takes its last
+                samples, oldest first, as `(..., lags, variables)`.
+            t: Increasing times, one for each row of the result. A map also takes a count of steps,
+                and then gives that many rows after those of `x0`.
+            u: The controls, as a function of time, as `(..., times, controls)`, or as one point
+                for all times. A flow interpolates the rows, but holds those of the controls in
+                `signature.held`. A map's `u0` is the control at the row before the one that it
+                computes. If its inputs reach further back than `x0`, put `signature.lead_in` more
+                rows in front, or else the first row is taken to have held.
+
+        Returns:
+            A tensor of shape `(..., times, states)` that starts with `x0`. A map with lags has a
+            column for each variable only. The tensor is on the model's device. It has the dtype of
+            `x0` if that is a floating tensor, and else the model's, but at least float32.
+
+        Raises:
+            ValueError: The model is a regression, an argument has the wrong shape or is not
+                finite, `t` does not increase, `u` is missing or not wanted, or the result would be
+                too large to hold.
+
+        Warns:
+            FitWarning: A trajectory diverged. Its later rows are NaN, and the rest of the batch is
+                not affected.
         """
         parameters = [self.head.weight, *self.library.parameters()]
         return simulation.simulate(self, self._system, self.signature, x0, t, u, parameters)
 
     def free_run(self, x: Any, t: Any = None, u: Any = None, warmup: int | None = None) -> NDArray:
-        """The model run along a record, as an array shaped like `x`.
+        """Run the model along a record, to compare it with what was measured.
 
-        It reads only the first `warmup` samples of `x`, from which it estimates the state, with
-        its velocities, lags and unmeasured variables. The rest may be NaN. By default they are as
-        few as will do. `t` is the step or the times, and `u` has a row for each sample.
+        The state, with its velocities, lags and unmeasured variables, is estimated from the first
+        `warmup` samples of `x`. From there on the model sees only the controls.
+
+        Args:
+            x: One run, as an array, dict or DataFrame of shape `(samples, variables)`. A lone
+                variable may be 1-D. The samples after the first `warmup` may be NaN.
+            t: The step between samples, their times, or the name of a column of a DataFrame `x`.
+                By default it is the step of the record that the model was fitted on.
+            u: The controls, of shape `(samples, controls)`. They may instead be named columns
+                of `x`.
+            warmup: The number of samples of `x` to read. By default it is 1, as many as a map's
+                deepest lag needs, or 20 for a second-order flow.
+
+        Returns:
+            A float64 array of shape `(samples, variables)`, or `(samples,)` if `x` is 1-D.
+
+        Raises:
+            ValueError: The model is a regression, a flow has no `t` and no step of its own, a
+                shape is wrong, `u` is missing, not wanted or not finite, `warmup` is not between 1
+                and the number of samples, or the first samples give no state.
+
+        Warns:
+            FitWarning: The run diverged. Its later rows are NaN.
         """
         x, t, _, u = one_run_by_name(x, t, None, u)
         return free_run.along_record(self._system(), x, t, u, warmup)
 
     def linearize(self, x: Any, u: Any = None) -> tuple[NDArray, NDArray]:
-        """The matrices A and B at an operating point, for python-control or SciPy.
+        """Give the matrices A and B at an operating point, for python-control or SciPy.
 
-        Deviations from it obey `x' = A x + B u`, or `x[k+1] = A x[k] + B u[k]` for a map, whose
-        state then holds the lags too. The variables alone in `x` stand for a steady state.
+        Deviations from the point obey `x' = A x + B u` for a flow, `x[k+1] = A x[k] + B u[k]` for
+        a map, and `y = A x + B u` for a regression. A map's state is its variables, their lags,
+        and then each control's lags from 1 up to its deepest. If a map sees `u_next`, B takes
+        `u[k+1]`, and the controls' lags in the state begin at 0.
+
+        It also works under `torch.no_grad()` and `torch.inference_mode()`.
+
+        Args:
+            x: The point, as a value for each state, in order or by name. The variables alone stand
+                for a steady state, with equal lags or no velocity.
+            u: A value for each control, in order or by name. All lags of a control share it.
+
+        Returns:
+            The float64 arrays A, of shape `(states, states)`, and B, of shape
+            `(states, controls)`. Those of a regression have a row for each target.
+
+        Raises:
+            ValueError: `x` or `u` is not one finite point, `u` is missing or not wanted, or the
+                model has no finite slope there.
         """
         like = widest(self.head.weight.device)
         return linearisation.linearize(self, self.signature, x, u, like)
@@ -206,9 +383,27 @@ class ISINDy(nn.Module):
         y: Any = None,
         runs: str | Sequence[str] | None = None,
     ) -> "Figure":
-        """One sheet of pictures, saved if `path` is given. With data `x`, it shows the fit too.
+        """Draw one sheet with the coefficients, the search's stages and, given data, the fit.
 
-        `y` holds the targets of a regression.
+        Args:
+            x: A record of shape `(samples, variables)`, to show beside the model's simulation or
+                output. Of a list of runs the longest is used, and of a run its first 2,500 samples.
+            t: The step between samples, or their times. By default it is the step of the record
+                that the model was fitted on.
+            u: The controls, sampled like `x`, or a function of time.
+            path: A file to save the sheet to, in the format that its suffix names.
+            y: The targets of a regression, of shape `(samples, targets)`.
+            runs: The column or columns of a DataFrame `x` that tell its runs apart. `t`, `u` and
+                `y` may name columns too.
+
+        Returns:
+            A matplotlib `Figure`, which needs no display.
+
+        Raises:
+            ValueError: The data do not have the model's columns or one length, a flow has no `t`
+                and no step of its own, `u` is missing or not wanted, or `y` is given for a model
+                that is no regression.
+            OSError: `path` cannot be written.
         """
         from torchisindy.results import comparison, plots
 
@@ -222,23 +417,64 @@ class ISINDy(nn.Module):
         return figure
 
     def save(self, path: storage.FilePath) -> None:
-        """Write the equations and the report as JSON, for `load`."""
+        """Write the equations, their names and the report as JSON, which `load` reads.
+
+        The non-zero coefficients are stored exactly. To keep the terms at zero and the scaling of
+        the weights too, as training needs, store the `state_dict()`.
+
+        Args:
+            path: The file to write. An earlier file is replaced, but stays whole if writing fails.
+
+        Raises:
+            ValueError: A coefficient is not finite, the file would exceed 64 MB, or `path` exists
+                and is not a regular file.
+            OSError: The folder does not exist, or cannot be written to.
+        """
         storage.save(
             path, self._system(), self._description(self.vocabulary), self.head.weight.dtype
         )
 
     def to_sympy(self, real: bool = False) -> dict[str, Any]:
-        """A SymPy expression for each equation's name."""
+        """Give the right-hand sides as SymPy expressions.
+
+        Each input is a `Symbol` of its name. In a `PDE`, each field is a `Function` of `t` and the
+        axes, and `u_x` is a `Derivative` of it.
+
+        Args:
+            real: Whether the symbols and fields are declared real, so that SymPy can differentiate
+                their `abs` and `sign`. They then equal `Symbol(name, real=True)`, and not
+                `Symbol(name)`. SymPy does not infer that a real field's derivatives are real.
+
+        Returns:
+            A dict from each equation's name to its expression.
+        """
         return export.to_sympy(self._system(), real)
 
     def to_latex(self) -> str:
-        """An `aligned` environment, for use in math mode."""
+        """Give the equations as LaTeX, with four significant digits.
+
+        Returns:
+            An `aligned` environment with a line for each equation, for use in math mode.
+        """
         return export.to_latex(self._system())
 
     def to_numpy(
         self, u: Callable[[float], Any] | None = None
     ) -> Callable[[float, ArrayLike], NDArray]:
-        """A NumPy function `f(t, x)` for `solve_ivp`. `u` gives the controls at a time."""
+        """Give the right-hand sides as a NumPy function, such as `solve_ivp` takes.
+
+        Args:
+            u: A function from a time to a value for each control, in order or in a dict. A map
+                that sees several lags of a control needs a value for each of them.
+
+        Returns:
+            A function `f(t, x)` from `(states,)` to `(equations,)`, or from `(states, points)` to
+            `(equations, points)`. It holds a copy of the coefficients, which training leaves alone.
+
+        Raises:
+            ValueError: `u` is missing or not wanted.
+            TypeError: `u` is not a function.
+        """
         return export.to_numpy(self._system(), u)
 
     def __str__(self) -> str:
@@ -251,9 +487,19 @@ class ISINDy(nn.Module):
         return f"$${export.to_latex(self._system(), text.NOTEBOOK_EQUATIONS)}$$"
 
     def get_extra_state(self) -> Tensor:
+        """Pack the names, functions, constraints and report for `state_dict`, as a byte tensor."""
         return storage.pack(self._description(self.library.vocabulary))
 
     def set_extra_state(self, state: Tensor) -> None:
+        """Adopt the names, functions, constraints and report that `load_state_dict` hands over.
+
+        Args:
+            state: The byte tensor that `get_extra_state` made.
+
+        Raises:
+            ValueError: `state` is damaged or from a newer release, or only one of the two models
+                is a `PDE`.
+        """
         # This runs before the library and the head load, and they adopt the shapes that follow.
         description = storage.unpack(state)
         if bool(description.signature.space) != bool(self.signature.space):

@@ -42,15 +42,32 @@ MAX_AXIS_POINTS = 8192
 class PDE(ISINDy):
     """Sparse PDEs as a layer, from fields `(..., states, *grid)` to their rates.
 
-    Derivatives are factors, such as `u_xx`. Each equation starts with the constant and every
-    factor, at zero, and `ExpandPrune` grows it.
+    `fit_pde`, `load` and `from_equations` return a model that has its terms. The constructor makes
+    an empty one for a network. Each of its equations starts with the constant and every factor, at
+    zero, and `ExpandPrune` grows it. Derivatives such as `u_xx` are factors, and are taken by
+    nine-point differences.
+
+    It prints, saves and exports like an `ISINDy`, and has the same attributes. It has no
+    `free_run`, `linearize` or `to_numpy`.
 
     Args:
-        fields: The names of those that have an equation.
-        space: The axes in order, each with a step or coordinates.
-        given: The names of fields that have none.
-        order: 2 adds the states `u_dot`, ... after the fields.
-        boundary: "periodic", "fixed" or "no-flux", a pair for the two ends, or a dict by axis.
+        fields: The name or names of the fields that have an equation.
+        space: One to three axes in order, each with a step or with increasing coordinates, such as
+            `{"x": 0.2, "y": y}`.
+        given: The name or names of the fields that have no equation, such as a known velocity.
+        order: The order in time, 1 or 2. Order 2 adds the states `u_dot`, ... after the fields.
+        max_degree: The most factors that `ExpandPrune` may put in a term.
+        max_derivative: The most derivatives in space that a term may have, from 0 to 4.
+        functions: More factors. A bare name such as `"sin"` stands for that function of every
+            field, and an expression such as `"1/(1+u)"` for itself.
+        boundary: One kind for all ends, a pair of "fixed" or "no-flux" for the two ends of an
+            axis, or a dict of either by axis. With "periodic" the point after the last is the
+            first, and with "periodic-closed" the last is the first. A "fixed" end keeps its
+            value, and at a "no-flux" end the field is mirrored.
+
+    Raises:
+        ValueError: A count is out of range, `space`, `boundary` or a function cannot be read, or
+            two fields, derivatives or axes have the same name.
     """
 
     def __init__(
@@ -97,7 +114,24 @@ class PDE(ISINDy):
         given: Sequence[str] = (),
         boundary: Any = "periodic",
     ) -> Self:
-        """A float64 model of written equations, such as `{"u": "0.1*u_xx - u*u_x"}`."""
+        """Build a model of written equations, such as `{"u": "0.1*u_xx - u*u_x"}`.
+
+        Args:
+            equations: The rate of each field, written as for `ISINDy.from_equations`. A derivative
+                in space is spelled `u_x` or `u_xxy`, up to the fourth. For second order in time,
+                give the fields and then their rates, as in `{"u": "u_dot", "u_dot": "u_xx"}`.
+            space: One to three axes in order, each with a step or with increasing coordinates.
+            given: The names of the fields that have no equation.
+            boundary: "periodic", "periodic-closed", "fixed" or "no-flux", a pair of the last two
+                for the two ends, or a dict by axis.
+
+        Returns:
+            A float64 model on the CPU, with an empty report.
+
+        Raises:
+            ValueError: An equation, `space` or `boundary` cannot be read, or a name is unknown or
+                is used twice.
+        """
         names = list(equations)
         second = names[len(names) // 2 :] == [f"{name}_dot" for name in names[: len(names) // 2]]
         fields = names[: len(names) // 2] if second else names
@@ -107,7 +141,21 @@ class PDE(ISINDy):
         return cls.assemble(*system, max_degree=max([5, *degrees]))
 
     def forward(self, x: Tensor, given: Tensor | None = None) -> Tensor:
-        """`given` has the shape `(..., given fields, *grid)`. A fixed wall has a rate of zero."""
+        """Evaluate the rates of the fields, differentiably. Call it as `model(x, given)`.
+
+        Args:
+            x: A tensor of shape `(..., states, *grid)`, with fields as in `signature.states`.
+            given: A tensor of shape `(..., given fields, *grid)`, if the model has given fields.
+                Its leading axes broadcast to those of `x`.
+
+        Returns:
+            A tensor shaped like `x`, in its dtype but at least float32. The rate at a "fixed" end
+            is zero.
+
+        Raises:
+            ValueError: `x` or `given` has the wrong number of fields, or an axis has under 9
+                points, over 8,192, or not one for each of its uneven coordinates.
+        """
         return self._rates(x, given, self.signature)
 
     def _rates(self, x: Tensor, given: Tensor | None, signature: Signature) -> Tensor:
@@ -144,7 +192,21 @@ class PDE(ISINDy):
         return rates if mask.all() else rates * torch.from_numpy(mask).to(rates.device)
 
     def predict(self, x: Any, given: Any = None) -> NDArray:
-        """The rates as an array, shaped as `simulate` shapes its states."""
+        """Evaluate the rates of the fields as an array, without gradients.
+
+        Args:
+            x: An array or tensor of shape `(..., states, *grid)`, or a dict of `(..., *grid)` by
+                state. A lone field needs no axis of states.
+            given: The fields that have no equation, in the same forms.
+
+        Returns:
+            A float64 array of shape `(..., states, *grid)`. If a lone field came as an array
+            without the axis of states, the result lacks it too.
+
+        Raises:
+            ValueError: A field is missing, `given` is not wanted, or the grid does not suit the
+                model.
+        """
         like, signature = widest(self.head.weight.device), self.signature
         states, bare = stacked("x", x, signature.states, signature)
         known = stacked("given", given, signature.controls, signature)[0].to(like)
@@ -155,11 +217,31 @@ class PDE(ISINDy):
     def simulate(
         self, x0: Any, t: Any, given: Any = None, *, boundary: Any = None, space: Any = None
     ) -> Tensor:
-        """The states `(times, states, *grid)` from `x0`, which is `(states, *grid)` or a dict.
+        """Run the fields forward from one frame, differentiably.
 
-        A lone field given as `(*grid)` comes back as `(times, *grid)`. Given fields are constant,
-        or have a frame for each time. `boundary` and `space` replace the model's own. After a
-        divergence the frames are NaN, with a `FitWarning`.
+        Gradients reach the weights and `x0`. They take explicit steps, which is slow where terms
+        such as `u_xxxx` make the equations stiff.
+
+        Args:
+            x0: The first frame, of shape `(states, *grid)`, or a dict of `(*grid)` by state. A
+                lone field needs no axis of states. With order 2 it holds `u` and `u_dot`.
+            t: Increasing times, one for each frame of the result.
+            given: The fields that have no equation, in the forms of `x0`. They are constant, or
+                have a leading axis with a frame for each time, and are then interpolated.
+            boundary: Boundaries to use in place of the model's own, given as to the constructor.
+            space: A grid to use in place of the model's own. It names the same axes, in order.
+
+        Returns:
+            A tensor of shape `(times, states, *grid)` that starts with `x0`, in the model's dtype
+            and on its device. A lone field that came as `(*grid)` gives `(times, *grid)`.
+
+        Raises:
+            ValueError: `x0` is not one finite frame of all states, `t` does not increase, `given`
+                is missing, not wanted or off the grid, `boundary` or `space` cannot be read, or
+                the result would be too large to hold.
+
+        Warns:
+            FitWarning: The simulation diverged. Its later frames are NaN.
         """
         signature, weight = regridded(self.signature, space, boundary), self.head.weight
         start, bare = stacked("x0", x0, signature.states, signature)
@@ -203,7 +285,24 @@ class PDE(ISINDy):
         given: Any = None,
         path: storage.FilePath | None = None,
     ) -> "Figure":
-        """One sheet of pictures, saved if `path` is given. With one run, it shows the fit too."""
+        """Draw one sheet with the coefficients, the search's stages and, given data, the fit.
+
+        Args:
+            fields: One run on the model's grid, as an array `(times, *grid)`, a dict of them by
+                field, or an xarray object. It is shown beside a simulation from its smoothed first
+                frame, and their difference.
+            t: The step between frames, or their times. By default they are those of an xarray
+                object, or else the step of the record that the model was fitted on.
+            given: A dict of the fields that have no equation, unless they are among `fields`.
+            path: A file to save the sheet to, in the format that its suffix names.
+
+        Returns:
+            A matplotlib `Figure`, which needs no display.
+
+        Raises:
+            ValueError: A field is missing, or the data do not suit the times or the model's grid.
+            OSError: `path` cannot be written.
+        """
         from torchisindy.results.fields.plots import field_sheet
 
         redrawn = None
@@ -217,6 +316,7 @@ class PDE(ISINDy):
         return figure
 
     def _not_for_fields(self, *_: Any, **__: Any) -> NoReturn:
+        """Raise `NotImplementedError`, because this method is for ordinary equations only."""
         raise NotImplementedError(
             "this is for ordinary equations: a PDE has `simulate` and `predict`"
         )
@@ -225,7 +325,21 @@ class PDE(ISINDy):
 
 
 def load(path: storage.FilePath) -> ISINDy:
-    """Read a file written by `save`. Nothing in the file is run as code."""
+    """Open a model that `save` wrote, in this release or an earlier one.
+
+    Nothing in the file is run as code.
+
+    Args:
+        path: The JSON file.
+
+    Returns:
+        An `ISINDy`, or a `PDE` if that is what was saved. It is on the CPU, and has the dtype,
+        the constraints and the report that it was saved with.
+
+    Raises:
+        ValueError: The file is damaged, too large, not a model, or from a newer release.
+        OSError: The file cannot be opened.
+    """
     system, description, dtype = storage.load(path)
     model = (PDE if system.signature.space else ISINDy).assemble(
         *system, description.max_degree, dtype

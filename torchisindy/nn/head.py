@@ -29,13 +29,24 @@ class Slot(NamedTuple):
 
 
 class SparseLinear(nn.Module):
-    """From `(..., terms)` to `(..., equations)`, where each equation uses only its own terms.
+    """A layer from `(..., terms)` to `(..., equations)`, where each equation has its own terms.
 
-    The one parameter is `weight`, of shape (equations, terms). In the buffers, of shape (equations,
-    slots), `slots` holds a term's index, and `gain` and `base` its `Slot`. The terms that others
-    are projected on come first, and `projection` is (equations, those slots, slots). Term 0 must be
-    the constant. It is always in slot 0, and pads the end of short dictionaries. At first every
-    equation has every term, with a weight of zero.
+    The terms that an equation may use are its dictionary. At first every equation has every term,
+    with a weight of zero. Term 0 must be the constant. `load_state_dict` adopts the shapes that it
+    loads.
+
+    Each term of a dictionary has a slot. In the buffers, of shape `(equations, slots)`, `slots`
+    holds the term's index, and `gain` and `base` its `Slot`. The constant is always in slot 0, and
+    pads the end of short dictionaries. The terms that others are projected on come first, and
+    `projection` has the shape `(equations, those slots, slots)`.
+
+    Args:
+        n_terms: The number of terms, which are the columns of the input.
+        n_equations: The number of equations, which are the columns of the output.
+
+    Attributes:
+        weight: The one parameter, of shape `(equations, terms)`. It holds the coefficients at
+            first, but is in scaled units once `ExpandPrune` trains it.
     """
 
     slots: Tensor
@@ -59,18 +70,23 @@ class SparseLinear(nn.Module):
 
     @property
     def occupied(self) -> Tensor:
-        """Which slots hold a term of their equation's dictionary, and are not padding."""
+        """A boolean `(equations, slots)`, true where a slot holds a term and is not padding."""
         return (self.slots != 0) | (self.gain != 0) | (self.base != 0)
 
     @property
     def mask(self) -> Tensor:
-        """Which entries of `weight` are in their equation's dictionary."""
+        """A boolean `(equations, terms)`, true where a term is in its equation's dictionary."""
         mask = torch.zeros_like(self.weight, dtype=torch.bool).scatter_(1, self.slots, True)
         mask[:, 0] = self.occupied[:, 0]
         return mask
 
     def coefficients(self) -> Tensor:
-        """The coefficient in each slot, of shape (equations, slots)."""
+        """Compute the coefficients from the weights, differentiably.
+
+        Returns:
+            A tensor of shape `(equations, slots)`. The buffer `slots` says which term each entry
+            belongs to.
+        """
         moved = self.gain * widened(self.weight.gather(1, self.slots))
         if anchors := self.projection.shape[1]:
             shift = (self.projection * moved[:, None]).sum(2)
@@ -78,6 +94,18 @@ class SparseLinear(nn.Module):
         return self.base + moved
 
     def forward(self, features: Tensor) -> Tensor:
+        """Sum each equation's terms, times their coefficients. Call it as `head(features)`.
+
+        Args:
+            features: The values of the terms, of shape `(..., terms)`.
+
+        Returns:
+            A tensor of shape `(..., equations)`, in the dtype of `features` but at least float32,
+            also under autocast.
+
+        Raises:
+            ValueError: `features` has the wrong number of columns.
+        """
         n_terms = self.weight.shape[1]
         if features.ndim == 0 or features.shape[-1] != n_terms:
             raise ValueError(
@@ -96,9 +124,15 @@ class SparseLinear(nn.Module):
     def set_dictionaries(
         self, terms: Sequence[Term], dictionaries: Sequence[Mapping[Term, tuple[float, Slot]]]
     ) -> None:
-        """Resize in place for features that are `terms`, given each coefficient and its `Slot`.
+        """Resize the layer in place, so that it holds other dictionaries and coefficients.
 
-        A term may be projected only on free terms of its equation, and on none that comes later.
+        `weight` stays the same object, but an optimizer's state for it is stale.
+
+        Args:
+            terms: The terms in the order of the input's columns, starting with the constant `()`.
+            dictionaries: For each equation, a dict from term to its coefficient and its `Slot`.
+                A term may be projected only on free terms of its equation, and on none that comes
+                later.
         """
         slots, (wanted, gain, base), projection = _tables(terms, dictionaries)
         free, anchors = gain != 0, projection.shape[1]
@@ -119,6 +153,7 @@ class SparseLinear(nn.Module):
             self.base[:, 0] -= error.nan_to_num(0.0, 0.0, 0.0)
 
     def extra_repr(self) -> str:
+        """Give the numbers of terms, equations and slots, for `repr`."""
         n_equations, n_terms = self.weight.shape
         return f"terms={n_terms}, equations={n_equations}, slots={self.slots.shape[1]}"
 

@@ -16,13 +16,25 @@ from torchisindy.tensors import to_numpy
 
 
 class MonomialLibrary(nn.Module):
-    """From `(..., inputs)` to `(..., terms)`, for a list of terms that can change.
+    """A layer that evaluates terms, from `(..., inputs)` to `(..., terms)`.
 
-    `inputs` is a count or a `Vocabulary`. The terms default to the unity set: the constant and
-    each factor. The int8 buffer `exponents`, of shape (terms, factors), records them.
+    A term is a product of factors, which are the inputs and then any functions of them. It is
+    written as a tuple of their indices, so that `()` is the constant and `(0, 0, 1)` is
+    `x0^2*x1`. The list of terms can change, and `load_state_dict` adopts the one that it loads.
 
     If functions have numbers to fit, they are those of the vocabulary plus `gains * shifts`, where
     `shifts` is a parameter. A penalty on it thus holds a number still, and cannot shrink it.
+
+    Args:
+        inputs: The number of inputs, or a model's `vocabulary`, which brings its functions too.
+        terms: The terms to evaluate, in order. By default they are the constant and each factor.
+
+    Attributes:
+        exponents: An int8 buffer of shape `(terms, factors)`, with each factor's power in each
+            term.
+
+    Raises:
+        ValueError: A term has more than 127 factors, or an index that is no factor's.
     """
 
     exponents: Tensor
@@ -43,6 +55,7 @@ class MonomialLibrary(nn.Module):
 
     @property
     def terms(self) -> list[Term]:
+        """The terms in the order of the output's columns, each a sorted tuple of factor indices."""
         return list(self._terms)
 
     @property
@@ -55,7 +68,15 @@ class MonomialLibrary(nn.Module):
 
     @torch.no_grad()
     def adopt(self, vocabulary: Vocabulary, gains: Sequence[float] | None = None) -> None:
-        """Start from this vocabulary's numbers. By default they move by shares of themselves."""
+        """Take another vocabulary, start from its numbers, and reset `shifts` to zero.
+
+        If its factors differ in more than their numbers, call `set_terms` next.
+
+        Args:
+            vocabulary: The inputs, and the functions of them.
+            gains: How far each number moves for a shift of 1. By default it is the number's own
+                size, or 1 for a number that is zero.
+        """
         self.vocabulary = vocabulary
         if vocabulary.numbers:
             if not hasattr(self, "shifts"):
@@ -68,7 +89,14 @@ class MonomialLibrary(nn.Module):
             del self.shifts, self.gains
 
     def set_terms(self, terms: Iterable[Term]) -> None:
-        """Evaluate these terms from now on, in this order."""
+        """Evaluate other terms from now on.
+
+        Args:
+            terms: The terms in the order of the output's columns, each a tuple of factor indices.
+
+        Raises:
+            ValueError: A term has more than 127 factors, or an index that is no factor's.
+        """
         terms = [tuple(sorted(term)) for term in terms]
         inputs, n_factors = self.vocabulary.inputs, len(self.vocabulary)
         for term in terms:
@@ -99,6 +127,17 @@ class MonomialLibrary(nn.Module):
         self.index = torch.as_tensor(index, device=self.exponents.device)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Evaluate every term, differentiably. Call it as `library(x)`.
+
+        Args:
+            x: A tensor of shape `(..., inputs)`.
+
+        Returns:
+            A tensor of shape `(..., terms)`, in the dtype of `x` but at least float32.
+
+        Raises:
+            ValueError: `x` has the wrong number of columns.
+        """
         width = len(self._used.inputs)
         if x.ndim == 0 or x.shape[-1] != width:
             raise ValueError(f"`x` must have shape (..., {width}), not {tuple(x.shape)}")
@@ -118,6 +157,7 @@ class MonomialLibrary(nn.Module):
         return products.movedim(0, -1)
 
     def extra_repr(self) -> str:
+        """Give the numbers of factors and terms, for `repr`."""
         return f"factors={len(self.vocabulary)}, terms={len(self._terms)}"
 
 

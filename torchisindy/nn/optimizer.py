@@ -15,12 +15,26 @@ FIRST_STEP = 0.3
 class ProximalAdam(Optimizer):
     """Minimise `loss + l1 * sum(|parameter|)`. The loss itself must not include the penalty.
 
-    After each Adam step, an entry moves towards zero by `l1` times its own step size
-    `lr / (sqrt(v) + eps)`, and stops there. The fixed points are then those of the Lasso.
-    `l1` may differ between parameter groups, and 0 gives plain Adam.
+    After each step of Adam (Kingma and Ba, 2015), an entry moves towards zero by `l1` times its
+    own step size `lr / (sqrt(v) + eps)`, and stops there. Here `v` is Adam's mean squared
+    gradient. The fixed points are then those of the Lasso, with exact zeros.
 
     The state of a parameter is `step`, `exp_avg` and `exp_avg_sq`, each of the parameter's shape.
-    Steps are counted by entry, so that a term which joins late gets its own bias correction.
+    Steps are counted by entry, so that a term which joins late gets its own bias correction. The
+    state starts afresh if the parameter's shape changes.
+
+    Args:
+        params: The parameters, or dicts that define groups of them. A group may have its own
+            value of each option below.
+        lr: The learning rate.
+        betas: The decay rates of the running means of the gradient and of its square.
+        eps: A small number that keeps the step size finite.
+        l1: The weight of the penalty, in the units of the loss. An entry stays at zero while its
+            mean gradient is smaller than this. With 0 the optimizer is plain Adam.
+
+    Raises:
+        ValueError: `lr`, `eps` or `l1` is negative or not finite, or `betas` is not two numbers
+            in [0, 1).
     """
 
     def __init__(
@@ -34,6 +48,15 @@ class ProximalAdam(Optimizer):
         super().__init__(params, {"lr": lr, "betas": betas, "eps": eps, "l1": l1})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Start to optimise another group of parameters.
+
+        Args:
+            param_group: A dict with the parameters under "params", and any of "lr", "betas", "eps"
+                and "l1" that differ from the optimizer's own.
+
+        Raises:
+            ValueError: An option is out of range, or a parameter is in a group already.
+        """
         options = {**self.defaults, **param_group}
         for name in ("lr", "eps", "l1"):
             if not 0 <= options[name] < math.inf:
@@ -44,6 +67,18 @@ class ProximalAdam(Optimizer):
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Update each parameter that has a gradient, and then shrink it towards zero.
+
+        Args:
+            closure: A function that computes the loss and its gradients afresh, and returns the
+                loss. It is called once, before the update.
+
+        Returns:
+            What `closure` returned, or None if there is none.
+
+        Raises:
+            ValueError: A gradient is sparse or complex.
+        """
         with torch.enable_grad():
             loss = closure() if closure is not None else None
         for group in self.param_groups:

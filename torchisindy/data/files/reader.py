@@ -51,11 +51,11 @@ def read(
 ) -> Table:
     """Read variables and sample times from delimited text, xlsx, Parquet, .npy, .npz or .mat.
 
-    The file may be inside gzip or zip. If it holds several runs, `x` and `t` are lists.
-
     Whatever is left as None is found from the file, and `Table.summary` says what was assumed.
 
     Args:
+        path: The file, which may be inside gzip or zip. Its content decides the format, before its
+            suffix does.
         time: The time column's name, or False if there is none.
         columns: The variables, in the order wanted. Other columns need not be numeric.
         time_unit: What timestamps count in: ns, us, ms, s, min, h, d, w or y.
@@ -69,9 +69,15 @@ def read(
             False makes one run of all rows.
         long: The column that names the variable, in a table with one value a row.
 
+    Returns:
+        A `Table`. Its `x` is a DataFrame of shape `(samples, variables)`, and its `t` holds the
+        times, of shape `(samples,)`, or is None. If the file holds several runs, both list them.
+        It also has the time column's `time_name`, and a one-line `summary` of what was read.
+
     Raises:
         ValueError: The file is malformed, too large or ambiguous. The message names the place
             and the command-line flag that settles it; each flag is the keyword of the same name.
+            It is also raised for a keyword whose value is not one of those above.
         OSError: The file cannot be opened.
         ImportError: The format needs the `files` extra.
     """

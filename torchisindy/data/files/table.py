@@ -26,18 +26,32 @@ from torchisindy.data.files.timeline import sample_times, take_time
 
 @dataclass(frozen=True)
 class Table:
-    """The variables and the sample times in a file."""
+    """The variables and the sample times that `read` found in a file.
+
+    Fit them with `fit(table.x, table.t)`.
+
+    Attributes:
+        x: A DataFrame of shape `(samples, variables)` in float64, with the oldest sample first,
+            and NaN for what is missing. For a file of several runs it is a list of them.
+        t: The sample times as an array of shape `(samples,)`, or a list of them for several runs.
+            Timestamps count from the first. It is None if the file has no times.
+        time_name: The name of the time column. It is "t" if that has none, and None if the file
+            has no times.
+        summary: One line that says what was read, and what was skipped, reversed or assumed.
+    """
 
     x: Any
-    """A DataFrame with a float64 column for each variable, oldest sample first, and NaN for what
-    is missing. For a file of several runs, a list of them."""
     t: Any
-    """The sample times, listed likewise, or None. Timestamps count from the first."""
     time_name: str | None
     summary: str
-    """One line: what was read, and whatever was skipped, reversed or assumed."""
 
     def runs(self) -> list["Table"]:
+        """Split the table by run.
+
+        Returns:
+            A `Table` for each run, whose `x` and `t` are not lists. A table of one run gives a
+            list of itself.
+        """
         if not isinstance(self.x, list):
             return [self]
         times = self.t or [None] * len(self.x)
