@@ -7,7 +7,7 @@ from torchisindy import fitting
 from torchisindy.data import rows, segments
 from torchisindy.evidence import independent
 from torchisindy.evidence.rows import RowEvidence
-from torchisindy.search import family, phases, selection, stages
+from torchisindy.search import criterion, family, phases, selection, stages
 
 
 def _finite_differences():
@@ -54,7 +54,7 @@ ABLATIONS = {
     ),
     "starts from complete dictionaries": partial(_constant, selection, "WIDEST_START", 0),
     "trial terms": partial(_constant, selection, "TRIAL_TERMS", 0),
-    "the price of degree": partial(_constant, selection, "DEGREE_PRICE", 0),
+    "the price of degree": partial(_constant, criterion, "DEGREE_PRICE", 0),
 }
 """By what is left out: a function that gives the patches."""
 

@@ -59,11 +59,13 @@ def with_settled_functions(problem: Problem) -> Problem:
     direct = solve(found, "cpu", guesses)
     vocabulary = _without_idle_functions(direct, len(problem.rules.vocabulary)).vocabulary
     idle = frozenset(vocabulary.owners).difference(used_factors(direct.equations()))
-    tolls = dict.fromkeys(
+    function_prices = dict.fromkeys(
         [*vocabulary.owners, *range(len(problem.rules.vocabulary), len(vocabulary))], 0.0
     )
     return problem.with_rules(
-        replace(problem.rules, vocabulary=vocabulary, tolls=tolls, forgotten=idle)
+        replace(
+            problem.rules, vocabulary=vocabulary, function_prices=function_prices, forgotten=idle
+        )
     )
 
 

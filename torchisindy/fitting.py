@@ -12,7 +12,8 @@ from torchisindy.data.cleaning import FEWEST_ROWS
 from torchisindy.data.observations import observe, spread
 from torchisindy.data.record import Record
 from torchisindy.evidence.independent import Independent
-from torchisindy.evidence.misfit import misfits, neighbours_agree
+from torchisindy.evidence.misfit import misfits
+from torchisindy.evidence.residuals import neighbours_agree
 from torchisindy.language.terms import used_factors
 from torchisindy.model import ISINDy
 from torchisindy.nn.precision import widest
@@ -65,8 +66,10 @@ def solve(
             search, report = _as_black_box(problem, like)
         else:
             search, phases = problem.search(), problem.phases(problem.rows.on(like))
-            if rules.tolls:  # Functions were found along with their terms.
-                found = (each for each in guesses if rules.tolls.keys() & used_factors(each))
+            if rules.function_prices:  # Functions were found along with their terms.
+                found = (
+                    each for each in guesses if rules.function_prices.keys() & used_factors(each)
+                )
                 search.equations, phases.tunes = list(next(found, guesses[0])), True
             for _ in stages(search, phases, phases.solver):
                 on_stage(search)
@@ -139,7 +142,7 @@ def _last_word(
     record, rules = problem.record, problem.rules
     share = affordable_share(record, rules.grows) * (problem.beta is None)
     # Part of a record is worth more than rows on all of it only if their assumptions fail.
-    sure = rules.grows and not rules.tolls and not _unsure(by_rows, phases)
+    sure = rules.grows and not rules.function_prices and not _unsure(by_rows, phases)
     if not share or ((sure or share < 1) and not _mistaken(by_rows, phases)):
         return None
     search = deepcopy(by_rows, {id(by_rows.rules): rules})

@@ -8,8 +8,9 @@ import pytest
 import torchisindy as ti
 from torchisindy.data.observations import observe
 from torchisindy.data.record import make_record
+from torchisindy.evidence.residuals import independent_share
 from torchisindy.evidence.trajectory.likelihood import Estimate, Likelihood
-from torchisindy.evidence.trajectory.noise import Noise, independent_share
+from torchisindy.evidence.trajectory.noise import Noise
 
 
 def posed(model, x, process, discrete=False):

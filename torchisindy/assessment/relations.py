@@ -46,7 +46,7 @@ def _candidates(evidence: Independent, rules: Rules) -> list[Term]:
     [rows] = evidence.total(evidence.rows.counts().sum(keepdims=True).astype(float))
     used = {f for equation in evidence.equations for term in equation for f in term}
     # A function that was fitted or found has met its rivals, and may obey identities of its own.
-    used -= {*rules.tolls, *rules.vocabulary.owners}
+    used -= {*rules.function_prices, *rules.vocabulary.owners}
     factors = [f for f in rules.factors if f < len(rules.vocabulary.inputs) or f in used]
     for degree in range(min(rules.max_degree, 2), 0, -1):
         if count_monomials(len(factors), degree) <= min(MOST_TERMS, rows / ROWS_PER_TERM):

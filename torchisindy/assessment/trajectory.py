@@ -14,9 +14,9 @@ from torchisindy.data.sensors import quantum
 from torchisindy.data.tables import counted
 from torchisindy.evidence.independent import Independent
 from torchisindy.evidence.misfit import misfits
+from torchisindy.evidence.residuals import WHITE
 from torchisindy.evidence.trajectory.continuation import FOLLOWS
 from torchisindy.evidence.trajectory.evidence import FreeRunEvidence, Linearised, TrajectoryEvidence
-from torchisindy.evidence.trajectory.noise import WHITE
 from torchisindy.language.expressions import listing
 from torchisindy.language.system import System
 from torchisindy.language.terms import in_order

@@ -7,12 +7,11 @@ import numpy as np
 
 from torchisindy.evidence.independent import Independent
 from torchisindy.evidence.moments import Equations, Moments
+from torchisindy.evidence.residuals import neighbours_agree
 from torchisindy.tensors import to_numpy
 
 # A flow's mean squared residual, in multiples of its noise, beyond which it is misfit.
 EXCESS = 2.0
-# For other rows: a correlation between the residuals of neighbouring states that means misfit.
-NEIGHBOUR_CORRELATION = 0.2
 # Enough states to tell that correlation from chance.
 NEIGHBOURS_SURVEYED = 2000
 # Neighbours are only close in a few dimensions. With more inputs, those in use stand for them all.
@@ -44,18 +43,6 @@ def misfits(evidence: Independent) -> list[int]:
         states = factors[inputs if len(inputs) <= FEW_INPUTS else used[:MOST_FACTORS]]
         flags[e] = len(states) and neighbours_agree(states, residuals[evidence.place[e]])
     return np.flatnonzero(evidence.total(flags)).tolist()
-
-
-def neighbours_agree(states: np.ndarray, residual: np.ndarray) -> bool:
-    from scipy.spatial import KDTree
-
-    deviation = states.std(1, keepdims=True)
-    points = (states / np.where(deviation > 0, deviation, 1)).T
-    first, second = KDTree(points).query(points, 2)[1].T
-    # A repeated state may come before the state itself.
-    nearest = np.where(first == np.arange(len(points)), second, first)
-    correlation = residual @ residual[nearest] / max(residual @ residual, 1e-300)
-    return bool(correlation > max(NEIGHBOUR_CORRELATION, 6 / np.sqrt(len(points))))
 
 
 def strict(moments: Moments, current: Equations, misfit: Collection[int]) -> Moments:

@@ -7,13 +7,14 @@ from typing import Any, Self
 import numpy as np
 
 from torchisindy.data.observations import Observations, windows
+from torchisindy.evidence.newton import TRIAL_STEPS
 from torchisindy.evidence.trajectory.continuation import CLOSELY, FOLLOWS
 from torchisindy.evidence.trajectory.effort import Effort
 from torchisindy.evidence.trajectory.evidence import FreeRunEvidence
 from torchisindy.evidence.trajectory.free_runs import Approximation, FreeRuns
 from torchisindy.language.terms import Equation
 from torchisindy.search.rules import Rules
-from torchisindy.search.verified import BUDGET, STEPS, Score, Verified
+from torchisindy.search.verified import BUDGET, Score, Verified
 
 # Windows grow by this factor. In the first, the fastest state moves by about so many deviations.
 GROWTH, FIRST_MOVE = 4, 0.25
@@ -67,7 +68,7 @@ class FreeRunSolver(Verified[Approximation]):
     def consider_dense(self) -> None:
         """Fit complete dictionaries of low degree, and the sparse equations that they suggest."""
         for dense in self.complete(self.data.spare.sum()):
-            fit = self.runs.minimise(self.runs.run(dense), STEPS)
+            fit = self.runs.minimise(self.runs.run(dense), TRIAL_STEPS)
             self.keep(self.refitted(fit, self.thinned(fit)))
             if self.best.mean_square < CLOSELY**2 or self.effort.work > self.allowance:
                 break
@@ -80,7 +81,7 @@ class FreeRunSolver(Verified[Approximation]):
         whole = self._runs(self.data).starting_at(self.states[self.data.edges[:-1]])
         self.effort.limit = self.effort.work + BUDGET / 2
         before = whole.run(self.best.equations)
-        after = whole.minimise(before, STEPS)
+        after = whole.minimise(before, TRIAL_STEPS)
         restarted = self.runs.run(after.equations)
         helps = after.mean_square < min(before.mean_square, FOLLOWS**2)
         if helps and restarted.mean_square < self.best.mean_square + (CLOSELY / 2) ** 2:
@@ -132,7 +133,7 @@ class FreeRunSolver(Verified[Approximation]):
         pairs = zip(near.equations, equations, strict=True)
         safe = [{term: old.get(term, 0.0) for term in new} for old, new in pairs]
         start = min(map(self.runs.run, (equations, safe)), key=lambda fit: fit.mean_square)
-        return self.runs.minimise(start, STEPS)
+        return self.runs.minimise(start, TRIAL_STEPS)
 
     def lengthen(self) -> bool:
         """Go on to longer windows, if there are any that the model could follow."""
@@ -169,4 +170,4 @@ class FreeRunSolver(Verified[Approximation]):
         halfway = (self.effort.work + self.allowance) / 2
         for place, start in enumerate(starts[:CARRIED]):
             if place < 2 or self.effort.work < halfway:
-                self.keep(self.runs.minimise(start, STEPS))
+                self.keep(self.runs.minimise(start, TRIAL_STEPS))

@@ -14,16 +14,17 @@ from typing import NamedTuple
 import numpy as np
 
 from torchisindy.data.observations import Observations
+from torchisindy.evidence.newton import TRIAL_STEPS
+from torchisindy.evidence.residuals import WHITE
 from torchisindy.evidence.trajectory.effort import Effort
 from torchisindy.evidence.trajectory.free_runs import FreeRuns
-from torchisindy.evidence.trajectory.noise import WHITE
 from torchisindy.language.signature import Signature
 from torchisindy.language.terms import CONSTANT, Equation, Term, in_order
 from torchisindy.search.loop import stages
 from torchisindy.search.machine import MachineSearch, MachineSolver
 from torchisindy.search.rules import Rules
 from torchisindy.search.stages import Tally
-from torchisindy.search.verified import BUDGET, STEPS, support
+from torchisindy.search.verified import BUDGET, support
 
 # The samples that each search remembers, and whether it is about the operating point.
 SEARCHES = [*product([inf, 1, 2, 4, 6, 3, 8], [True]), *product([inf, 4], [False])]
@@ -82,7 +83,9 @@ class BlackBox:
             best, horizon = self._choose(*zip(*self._grow_all(), strict=True))
             held_out = best.solver.runs_of(horizon).cross_validated(best.equations, FOLDS)
             runs = best.solver.runs_of(horizon, FINAL_VALUES)
-            best = best._replace(equations=runs.minimise(runs.run(best.equations), STEPS).equations)
+            best = best._replace(
+                equations=runs.minimise(runs.run(best.equations), TRIAL_STEPS).equations
+            )
             search, solver = best.search, MachineSolver(self.data, self.rules, horizon)
             solver.adopt(best.about_zero, FINAL_VALUES, held_out)
         if best.point is not None:

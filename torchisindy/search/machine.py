@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchisindy.data.observations import Observations, rough_states
+from torchisindy.evidence.newton import TRIAL_STEPS
 from torchisindy.evidence.protocol import Evidence
+from torchisindy.evidence.residuals import WHITE
 from torchisindy.evidence.trajectory.evidence import FreeRunEvidence
 from torchisindy.evidence.trajectory.free_runs import Approximation, FreeRuns
-from torchisindy.evidence.trajectory.noise import LEAST_NOISE, WHITE
+from torchisindy.evidence.trajectory.noise import LEAST_NOISE
 from torchisindy.evidence.trajectory.rollouts import Rollouts
 from torchisindy.language.terms import (
     Equation,
@@ -23,7 +25,7 @@ from torchisindy.language.terms import (
 from torchisindy.search.approximation import EXACT, FreeRunSolver
 from torchisindy.search.rules import Rules
 from torchisindy.search.stages import Search
-from torchisindy.search.verified import STEPS, support
+from torchisindy.search.verified import support
 
 # The most terms of degree 2, and of degree 3, that are candidates in all equations together.
 BREADTH = 300
@@ -103,7 +105,7 @@ class MachineSolver(FreeRunSolver):
         """All of them are fitted, since one step ahead that is plain least squares."""
         super().begin(guesses)
         for guess in self.guesses if self.horizon == 2 else ():
-            fit = self.runs.minimise(self.runs.run(guess), STEPS)
+            fit = self.runs.minimise(self.runs.run(guess), TRIAL_STEPS)
             self.keep(self.refitted(fit, self.thinned(fit)))
         self.guesses = []
 

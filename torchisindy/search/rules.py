@@ -36,7 +36,7 @@ class Rules:
     """Equations that are wholly fixed."""
     levels: dict[int, int] = field(default_factory=dict)
     """Factors that take few values. With n values, the n-th power is a sum of lower ones."""
-    tolls: dict[int, float] = field(default_factory=dict)
+    function_prices: dict[int, float] = field(default_factory=dict)
     """What a model pays for using a function that was searched for, or that holds numbers."""
     constraints: Constraints | None = None
     orders: dict[int, int] = field(default_factory=dict)

@@ -1,15 +1,15 @@
-"""Choose terms by an information criterion, which needs no threshold and knows no units."""
+"""Choose terms where the errors are linear in the coefficients."""
 
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
-from math import log
 
 import numpy as np
 
 from torchisindy.evidence.moments import Equations, Moments
-from torchisindy.language.terms import CONSTANT, Equation, Term, count_monomials
+from torchisindy.language.terms import CONSTANT, Equation, Term
 from torchisindy.search import subsets
+from torchisindy.search.criterion import CLOSE_CALL, term_prices
 from torchisindy.search.rules import Rules
 
 Supports = Mapping[int, Sequence[Term] | Equation]
@@ -22,44 +22,17 @@ WIDEST_START = 130
 TRIAL_TERMS = 4
 # Rejected terms that each equation keeps as candidates and parents for the next stage.
 RUNNERS_UP = 2
-# A choice that wins by less than this is not even 50 times likelier than the next best.
-CLOSE_CALL = 8.0
-# A term's price has a part for the rows, which a chance fit beats once in a thousand times at
-# this cap, and a part for each degree, since simple laws are the more common.
-ROW_PRICE_CAP, DEGREE_PRICE = 11.0, 2.0
-
-
-def term_prices(
-    rules: Rules, degree: np.ndarray, rows: np.ndarray, tolerance: np.ndarray | float
-) -> np.ndarray:
-    """(problems, terms), for terms of this `degree`. `Selection` has the formula."""
-    degrees = range(degree.max(initial=0) + 1)
-    rivals = np.array([log(count_monomials(rules.breadth, d)) for d in degrees])
-    for_degree = 2 * rivals[degree] + DEGREE_PRICE * degree + log(rules.n_equations)
-    for_rows = np.minimum(2 * np.log(rows), ROW_PRICE_CAP)
-    return for_degree + (for_rows + rows * np.log1p(tolerance))[:, None]
-
-
-def priced_degree(term: Term, denominators: Container[int]) -> int:
-    """One of the `denominators` adds none, so that x/(K+x) costs what tanh(K*x) does."""
-    return len(term) - (len(term) > 1 and any(factor in denominators for factor in term))
 
 
 class Selection:
-    """The choices that can be made among the columns of `moments`.
+    """The choices that can be made among the columns of `moments`, by the criterion.
 
-    A set S of terms is judged by the extended BIC (Chen and Chen, 2008),
-
-        rows * log(RSS(S)) + sum of price(term) over S
-        price = min(2 log rows, 11) + 2 log(rivals) + 2 degree + log(equations)
-
-    plus `rows * log(1 + tolerance)`. A term's rivals are all terms of its degree or less: the more
-    there are like it, the likelier one fits by chance.
+    A choice is a mask (problems, columns), which is true for the chosen columns.
     """
 
     def __init__(self, moments: Moments, rules: Rules) -> None:
         self.known, self.pinned = moments.vector(rules.fixed), moments.mask(rules.fixed)
-        self.has_identities = bool(rules.tolls)
+        self.has_identities = bool(rules.function_prices)
         self.moments = moments.shifted(-self.known)
         gram, self.norms = self.moments.standardised()
         self.degree = np.full(self.known.shape, -1)
@@ -145,7 +118,7 @@ class Selection:
     def prefers(self, fewer: np.ndarray, ratio: float, chosen: np.ndarray) -> bool:
         """For one problem: whether dropping to `fewer` pays, if that multiplies RSS by `ratio`."""
         rss = subsets.solve(self.problems, chosen).rss
-        rise = self.problems.misfit(ratio * rss) - self.problems.misfit(rss)
+        rise = self.problems.deviance(ratio * rss) - self.problems.deviance(rss)
         return bool(rise[0] < self.problems.price[chosen & ~fewer].sum())
 
     def refit(self, chosen: np.ndarray) -> Equations:

@@ -13,6 +13,8 @@ from functools import cached_property
 
 import numpy as np
 
+from torchisindy.evidence.residuals import deviance
+
 # A guard only: a descent takes about as many moves as it ends with terms.
 MAX_MOVES = 400
 # A change in the criterion smaller than this may be rounding.
@@ -38,11 +40,10 @@ class Subsets:
         each = (getattr(self, field.name)[which] for field in fields(self)[2:])
         return Subsets(self.gram, self.independence, *each)
 
-    def misfit(self, rss: np.ndarray) -> np.ndarray:
-        """The first part of the criterion, for sums of squares `rss` (problems, ...)."""
+    def deviance(self, rss: np.ndarray) -> np.ndarray:
+        """Return the first part of the criterion, for sums of squares `rss` (problems, ...)."""
         shape = (-1, *[1] * (rss.ndim - 1))
-        ratio = np.maximum(rss, 0) / self.floor.reshape(shape)
-        return self.rows.reshape(shape) * (np.log(np.maximum(ratio, 1)) + np.minimum(ratio, 1))
+        return deviance(self.rows.reshape(shape), rss, self.floor.reshape(shape))
 
 
 @dataclass
@@ -137,7 +138,7 @@ def moves(s: Subsets, chosen: np.ndarray, fit: LeastSquares) -> np.ndarray:
     rss = fit.rss[:, None, None] - correlation**2 / np.maximum(spare, s.independence)
     rss[:, 1:] += (fit.coefficients * weight)[..., None]
 
-    change = s.misfit(rss)
+    change = s.deviance(rss)
     change -= change[:, :1, :1].copy()
     stays = np.take_along_axis(s.forced, fit.index, axis=1) | ~fit.real
     refund = np.where(stays, -np.inf, np.take_along_axis(s.price, fit.index, axis=1))
@@ -155,7 +156,7 @@ def descend(s: Subsets, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for _ in range(MAX_MOVES):
         part, current = s[moving], chosen[moving]
         fit = solve(part, current)
-        reached = part.misfit(fit.rss) + np.where(current & ~part.forced, part.price, 0).sum(1)
+        reached = part.deviance(fit.rss) + np.where(current & ~part.forced, part.price, 0).sum(1)
         change = moves(part, current, fit).reshape(len(moving), -1)
         # Rounding can promise a gain that does not come, and would then go round in circles.
         helps = (change.min(1) < -LEAST_GAIN) & (reached < score[moving])
@@ -195,7 +196,7 @@ def extend(s: Subsets, chosen: np.ndarray, count: int) -> np.ndarray:
     for _ in range(count):
         fit = solve(s, chosen)
         gain = fit.correlation**2 / np.maximum(fit.spare, s.independence)
-        change = s.misfit(fit.rss[:, None] - gain) + s.price
+        change = s.deviance(fit.rss[:, None] - gain) + s.price
         change[chosen | (fit.spare <= s.independence)] = np.inf
         best = change.argmin(1)
         room = np.isfinite(change[each, best]) & (chosen.sum(1) < s.rows - 3)

@@ -13,8 +13,9 @@ from torchisindy.evidence.feasible import Feasible
 from torchisindy.evidence.moments import Equations, Moments
 from torchisindy.language.terms import Term
 from torchisindy.search import subsets
+from torchisindy.search.criterion import CLOSE_CALL
 from torchisindy.search.rules import Rules
-from torchisindy.search.selection import CLOSE_CALL, CloseCall, Selection, Supports
+from torchisindy.search.selection import CloseCall, Selection, Supports
 
 # The most times that terms are chosen anew, once an inequality has been found to bind.
 BINDINGS = 3

@@ -7,6 +7,7 @@ from math import inf
 import numpy as np
 
 from torchisindy.evidence.moments import with_constant
+from torchisindy.evidence.newton import CONVERGED, TRIAL_STEPS
 from torchisindy.evidence.trajectory.continuation import (
     CLOSELY,
     FOLLOWS,
@@ -16,13 +17,13 @@ from torchisindy.evidence.trajectory.continuation import (
     rank,
 )
 from torchisindy.evidence.trajectory.evidence import TrajectoryEvidence
-from torchisindy.evidence.trajectory.likelihood import CONVERGED, Estimate, Fit, Likelihood
+from torchisindy.evidence.trajectory.likelihood import Estimate, Fit, Likelihood
 from torchisindy.evidence.trajectory.noise import Noise
 from torchisindy.language.terms import Equation
 from torchisindy.search.rules import Rules
 from torchisindy.search.stages import Search
 from torchisindy.search.tied import selection_of
-from torchisindy.search.verified import BUDGET, STEPS, Score, Support, Verified, merged, support
+from torchisindy.search.verified import BUDGET, Score, Support, Verified, merged, support
 
 
 class TrajectorySolver(Verified[Fit]):
@@ -45,7 +46,7 @@ class TrajectorySolver(Verified[Fit]):
 
     def differs(self, terms: Support) -> bool:
         gap = abs(self.fits[terms][1].deviance() - self.best.deviance())
-        return not self.rules.tolls or gap > 10 * CONVERGED
+        return not self.rules.function_prices or gap > 10 * CONVERGED
 
     @property
     def forced(self) -> bool:
@@ -72,7 +73,9 @@ class TrajectorySolver(Verified[Fit]):
         for dense in self.complete(data.spare.sum()):
             if self.effort.work > self.allowance - BUDGET / 3:
                 return
-            fit = likelihood.maximise(Estimate(dense, data.starts, Noise.guess(data, 1.0)), STEPS)
+            fit = likelihood.maximise(
+                Estimate(dense, data.starts, Noise.guess(data, 1.0)), TRIAL_STEPS
+            )
             simulated = fit and descend(likelihood, fit)
             self.keep(simulated)
             for each in filter(None, (fit, simulated)):
@@ -84,7 +87,7 @@ class TrajectorySolver(Verified[Fit]):
 
     def refitted(self, near: Fit, equations: list[Equation]) -> Fit | None:
         likelihood, estimate = self.likelihood, replace(near, equations=equations)
-        fit = likelihood.maximise(estimate, STEPS)
+        fit = likelihood.maximise(estimate, TRIAL_STEPS)
         if fit is not None and fit.error.max() <= max(3 * near.error.max(), FOLLOWS):
             return fit
         # The linear prediction was too far out for a simulation to find its way back.

@@ -24,19 +24,14 @@ from torchisindy.language.terms import (
     monomials,
     used_factors,
 )
+from torchisindy.search.criterion import CLOSE_CALL, priced_degree, term_prices
 from torchisindy.search.rules import Rules
-from torchisindy.search.selection import (
-    CLOSE_CALL,
-    CloseCall,
-    Selection,
-    priced_degree,
-    term_prices,
-)
+from torchisindy.search.selection import CloseCall, Selection
 from torchisindy.search.stages import Search, Solution
 from torchisindy.search.tied import selection_of
 
-# The single moves that are really fitted in a round, and the steps that each of them gets.
-MOVES, STEPS = 6, 10
+# The single moves that are really fitted in a round.
+MOVES = 6
 # Complete dictionaries up to this degree, and this size in all, are starts of their own.
 DENSE_DEGREE, DENSE_TERMS = 3, 70
 # The values that a term needs, if the noise is still to be told from the fit.
@@ -98,8 +93,13 @@ class Verified(ABC, Generic[Fitted]):
 
     def price(self, equations: list[Equation], rows: float) -> float:
         degrees = np.array([self._degrees(equations)], int)
-        tolls = sum(self.rules.tolls.get(factor, 0.0) for factor in used_factors(equations))
-        return float(term_prices(self.rules, degrees, np.array([rows]), TOLERANCE).sum()) + tolls
+        function_prices = sum(
+            self.rules.function_prices.get(factor, 0.0) for factor in used_factors(equations)
+        )
+        return (
+            float(term_prices(self.rules, degrees, np.array([rows]), TOLERANCE).sum())
+            + function_prices
+        )
 
     def keep(self, fit: Fitted | None) -> None:
         constraints = self.rules.constraints
@@ -210,7 +210,7 @@ class Verified(ABC, Generic[Fitted]):
             return
         selection, current = self.selection(fit, held), dict(enumerate(fit.equations))
         masks = [selection.best(current), selection.worth_keeping(current)]
-        if self.rules.tolls:  # As 1 - K/(K+x) is x/(K+x), two terms may be one.
+        if self.rules.function_prices:  # As 1 - K/(K+x) is x/(K+x), two terms may be one.
             masks.append(selection.best({}, thorough=False))
         masks += selection.neighbours(selection.mask(current), count, self.hopeless)
         for place, mask in enumerate(masks):

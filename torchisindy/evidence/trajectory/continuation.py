@@ -5,14 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchisindy.evidence.newton import ROUGH_STEPS
 from torchisindy.evidence.trajectory.likelihood import Estimate, Fit, Likelihood
 from torchisindy.evidence.trajectory.noise import Noise
 from torchisindy.language.terms import Equation
 
 # Process noise starts here, where the filter trusts each measurement, and falls by this factor.
 MOST_PROCESS, RUNG = 1e3, 30.0
-# Steps on each rung but the last, which need only come near the next one's basin.
-STEPS = 4
 # A simulation follows a record if its errors are within this share of each deviation.
 FOLLOWS, CLOSELY = 0.3, 0.05
 # Process noise must lower the deviance by this much for each variable to be believed.
@@ -50,7 +49,7 @@ def descend(likelihood: Likelihood, estimate: Estimate) -> Fit | None:
         last = process <= RUNG**0.5 * least
         noise = estimate.noise.with_process(least if last else process)
         start = replace(estimate, noise=noise)
-        fit = likelihood.maximise(start) if last else likelihood.maximise(start, STEPS)
+        fit = likelihood.maximise(start) if last else likelihood.maximise(start, ROUGH_STEPS)
         if fit is None or (likeliest is not None and _is_lost(fit, likeliest)):
             if likeliest is not None or last:
                 return likeliest and _likeliest_process(likelihood, likeliest)
@@ -64,7 +63,7 @@ def descend(likelihood: Likelihood, estimate: Estimate) -> Fit | None:
 
 def _unfiltered(likelihood: Likelihood, fit: Fit) -> Fit:
     """Pure simulation, unless chaos or instability makes it stray."""
-    free = likelihood.maximise(replace(fit, noise=fit.noise.with_process(0.0)), STEPS)
+    free = likelihood.maximise(replace(fit, noise=fit.noise.with_process(0.0)), ROUGH_STEPS)
     if free is None or free.error.max() > max(CLOSELY, 1.5 * fit.error.max()):
         return fit
     return likelihood.maximise(free) or free
@@ -83,7 +82,7 @@ def tracked(likelihood: Likelihood, equations: Sequence[Equation]) -> Fit | None
     """A quick fit with the likeliest process noise, whose states keep close to the record."""
     data = likelihood.data
     guess = Estimate(list(equations), data.starts, Noise.guess(data, MOST_PROCESS))
-    best = likelihood.maximise(guess, STEPS)
+    best = likelihood.maximise(guess, ROUGH_STEPS)
     while best is not None and best.noise.process > likelihood.no_process:
         noise = best.noise.with_process(best.noise.process / RUNG)
         fit = likelihood.maximise(replace(best, noise=noise), 1)

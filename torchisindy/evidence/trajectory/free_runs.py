@@ -16,8 +16,9 @@ import numpy as np
 from torchisindy.data.observations import Observations
 from torchisindy.dynamics.program import compiled
 from torchisindy.evidence.feasible import nearest, newton_step
+from torchisindy.evidence.newton import ROUGH_STEPS, Trial, minimise
+from torchisindy.evidence.residuals import independent_share
 from torchisindy.evidence.trajectory.effort import Effort
-from torchisindy.evidence.trajectory.noise import independent_share
 from torchisindy.language.constraints import Constraints
 from torchisindy.language.terms import Equation, Term
 from torchisindy.language.vocabulary import Vocabulary
@@ -31,10 +32,6 @@ TOLERANCE = 1e-6
 NUDGE = 1e-3
 # Levenberg-Marquardt stops when a step would remove less than this share of the squared error.
 CONVERGED = 3e-3
-# It needs few steps from the coefficients of all runs to those of most.
-FOLD_STEPS = 4
-# Its damping starts here, and moves by this factor, this many times a step at most.
-DAMPING, DAMPING_FACTOR, TRIALS = 1e-9, 10.0, 10
 
 
 @dataclass(frozen=True)
@@ -109,7 +106,7 @@ class FreeRuns:
             return self.run(equations).error
         for held in np.arange(count) * folds // count == np.arange(folds)[:, None]:
             rest = self._only(np.flatnonzero(~held))
-            blind = rest.minimise(rest.run(equations), FOLD_STEPS).equations
+            blind = rest.minimise(rest.run(equations), ROUGH_STEPS).equations
             squares += np.square(self._only(np.flatnonzero(held)).run(blind).errors).sum(0)
         return np.sqrt(squares / self.data.seen.sum(0).clip(1))
 
@@ -188,33 +185,30 @@ class FreeRuns:
         return np.where(np.outer(finite, finite), gram, 0)
 
     def minimise(self, fit: Approximation, steps: int) -> Approximation:
-        """Levenberg-Marquardt on the coefficients."""
+        """Return the fit of the same terms with the least squared error."""
+        if self.constraints:
+            fit = self.run(nearest(self.constraints, fit.equations) or fit.equations)
+        return minimise(fit, self._linearise, lambda fit: fit.mean_square, steps)
+
+    def _linearise(self, fit: Approximation) -> Trial[Approximation]:
         columns = [(e, term) for e, equation in enumerate(fit.equations) for term in equation]
         free = np.flatnonzero([term not in self.fixed.get(e, ()) for e, term in columns])
-        damping, constraints = DAMPING, self.constraints
-        if constraints:
-            fit = self.run(nearest(constraints, fit.equations) or fit.equations)
-        for _ in range(steps if len(free) else 0):
-            if self.effort.work > self.effort.limit:
-                break
-            gram = self.gram(fit, fit.equations)
-            norms = np.sqrt(gram.diagonal()[1 + free]).clip(1e-150)
-            inner = gram[np.ix_(1 + free, 1 + free)] / np.outer(norms, norms)
-            energies, axes = np.linalg.eigh(inner)
-            slope = gram[0, 1 + free]
-            for _ in range(TRIALS):
-                damped = (axes * (energies.clip(0) + damping + 1e-14)) @ axes.T
-                step = newton_step(constraints, fit.equations, damped, norms, slope)
-                if not step @ slope > CONVERGED * gram[0, 0]:
-                    return fit
-                equations = [dict(equation) for equation in fit.equations]
-                for j, change in zip(free, step.tolist(), strict=True):
-                    equations[columns[j][0]][columns[j][1]] += change
-                trial = self.run(nearest(constraints, equations) or equations)
-                if trial.mean_square < fit.mean_square:
-                    fit, damping = trial, damping / DAMPING_FACTOR
-                    break
-                damping = max(damping, 1e-7) * DAMPING_FACTOR
-            else:
-                break
-        return fit
+        if not len(free) or self.effort.work > self.effort.limit:
+            return lambda damping: None
+        gram = self.gram(fit, fit.equations)
+        slope = gram[0, 1 + free]
+        norms = np.sqrt(gram.diagonal()[1 + free]).clip(1e-150)
+        energies, axes = np.linalg.eigh(gram[np.ix_(1 + free, 1 + free)] / np.outer(norms, norms))
+
+        def trial(damping: float) -> Approximation | None:
+            damped = (axes * (energies.clip(0) + damping + 1e-14)) @ axes.T
+            step = newton_step(self.constraints, fit.equations, damped, norms, slope)
+            if not step @ slope > CONVERGED * gram[0, 0]:
+                return None
+            equations = [dict(equation) for equation in fit.equations]
+            for j, change in zip(free, step.tolist(), strict=True):
+                e, term = columns[j]
+                equations[e][term] += change
+            return self.run(nearest(self.constraints, equations) or equations)
+
+        return trial

@@ -20,20 +20,18 @@ import numpy as np
 from torchisindy.data.observations import Observations
 from torchisindy.dynamics.program import compiled
 from torchisindy.evidence.feasible import nearest, newton_step
+from torchisindy.evidence.newton import CONVERGED, FULL_STEPS, LEAST_DAMPING, damped_step
+from torchisindy.evidence.residuals import WHITE, deviance, independent_share
 from torchisindy.evidence.trajectory.effort import Effort
-from torchisindy.evidence.trajectory.noise import LEAST_NOISE, WHITE, Noise, independent_share
+from torchisindy.evidence.trajectory.noise import LEAST_NOISE, Noise
 from torchisindy.language.constraints import Constraints
 from torchisindy.language.terms import Equation, Term
 from torchisindy.language.vocabulary import Vocabulary
 
 # The integrator may err by this share of the noise, within these bounds.
 INTEGRATION, TOLERANCES = 0.01, (1e-10, 1e-4)
-# Levenberg-Marquardt stops when a step would gain less than this in deviance.
-CONVERGED, ITERATIONS = 0.01, 20
 # The noise has settled when its variances change by less than this share.
 SAME_NOISE = 0.05
-# Its damping starts here, and moves by this factor, this many times a step at most.
-DAMPING, DAMPING_FACTOR, TRIALS = 1e-9, 10.0, 14
 
 
 class Pass(NamedTuple):
@@ -76,8 +74,7 @@ class Fit(Estimate):
         level = np.exp(np.log(variances).sum(0) / counts)
         least = (LEAST_NOISE * data.scale[: len(level)]) ** 2
         mean = level * squares.sum(0) / counts
-        each = np.log(np.maximum(mean, least)) + np.minimum(mean / least, 1)
-        return float(np.maximum(data.spare, 0) @ each) + self.noise.price
+        return float(deviance(data.spare.clip(0), mean, least).sum()) + self.noise.price
 
     @cached_property
     def error(self) -> np.ndarray:
@@ -158,13 +155,13 @@ class Likelihood:
         return result if finite else None
 
     def maximise(
-        self, estimate: Estimate, iterations: int = ITERATIONS, starts_move: bool = True
+        self, estimate: Estimate, iterations: int = FULL_STEPS, starts_move: bool = True
     ) -> Fit | None:
         """Levenberg-Marquardt on the coefficients and starts, in turn with the noise.
 
         Each step holds the gains and variances still. None if `estimate` diverges.
         """
-        fit, damping, numbers = None, DAMPING, estimate.numbers or self.numbers
+        fit, damping, numbers = None, LEAST_DAMPING, estimate.numbers or self.numbers
         if (equations := nearest(self.constraints, estimate.equations)) is None:
             return None
         estimate = Estimate(equations, estimate.starts, estimate.noise, numbers=numbers)
@@ -195,15 +192,19 @@ class Likelihood:
         normal.cross *= starts_move
         # Until the noise has been refitted, the errors' variances may be far off.
         unit = max(cost / max(self.data.spare.sum(), 1), 1e-4)
-        for _ in range(TRIALS):
-            trial, gain = normal.step(damping, self.constraints)
+
+        def trial(damping: float) -> tuple[Estimate, Pass | None] | None:
+            moved, gain = normal.step(damping, self.constraints)
             if not gain > CONVERGED * unit:
-                break
-            moved = None if self._has_pole(fit, trial) else self.filter(trial, fit.filtered)
-            if moved is not None and moved.squares.sum() < cost:
-                return trial, moved, damping / DAMPING_FACTOR
-            damping = max(damping, 1e-7) * DAMPING_FACTOR
-        return fit, fit.filtered, DAMPING
+                return None
+            return moved, None if self._has_pole(fit, moved) else self.filter(moved, fit.filtered)
+
+        def improves(point: tuple[Estimate, Pass | None]) -> bool:
+            return point[1] is not None and point[1].squares.sum() < cost
+
+        better, damping = damped_step(trial, improves, damping, LEAST_DAMPING)
+        estimate, filtered = better or (fit, None)
+        return estimate, filtered or fit.filtered, damping
 
     def _has_pole(self, fit: Fit, trial: Estimate) -> bool:
         """Whether its numbers bring one among the measured values."""

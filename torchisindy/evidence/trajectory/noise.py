@@ -16,10 +16,6 @@ SHAPES = np.array([(0, 0), *((w, p) for p in (1, 2) for w in (0.5, 0.9, 0.99, 0.
 SHAPE_PRICE = 10.0
 # And what each further variance costs, where one for all variables would do.
 VARIANCE_PRICE = 5.0
-# The standard errors by which an autocorrelation must stand out.
-CHANCE = 3.5
-# Errors count as white noise if this share of them is independent.
-WHITE = 0.7
 
 
 @dataclass(frozen=True)
@@ -85,22 +81,3 @@ def _best_shape(
     prices = SHAPE_PRICE * (share[:, 0] > 0)
     best = (seen.sum() * np.log(mean) + np.log(shapes[:, seen]).sum(1) + prices).argmin()
     return shapes[best], float(prices[best])
-
-
-def independent_share(residuals: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """(variables,): the effective sample size of `residuals`, over their number.
-
-    That is one over the sum of the autocorrelations that exceed chance: of the first ones, or of
-    all their squares if that is more, as it is for an error that oscillates.
-    """
-    shares = np.ones(seen.shape[1])
-    for v, column in enumerate(residuals.T):
-        r = column[seen[:, v]]
-        if len(r) > 1 and r.any():
-            correlation = np.fft.irfft(np.abs(np.fft.rfft(r, 2 * len(r))) ** 2)[1 : len(r)] / (
-                r @ r
-            )
-            real = np.abs(correlation) > CHANCE / np.sqrt(len(r))
-            first = correlation[: np.append(real & (correlation > 0), False).argmin()]
-            shares[v] = 1 / (1 + 2 * max(first.sum(), np.square(correlation[real]).sum()))
-    return shares

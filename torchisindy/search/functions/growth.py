@@ -6,6 +6,7 @@ from math import inf
 
 import numpy as np
 
+from torchisindy.evidence.newton import ROUGH_STEPS
 from torchisindy.evidence.projection import Projection
 from torchisindy.language.numbers import unknowns
 from torchisindy.language.terms import (
@@ -18,14 +19,21 @@ from torchisindy.language.terms import (
     without,
 )
 from torchisindy.search.functions.draws import draws
-from torchisindy.search.functions.shapes import LARGEST, Function, Functions, Shape, Shapes, span
+from torchisindy.search.functions.shapes import (
+    LARGEST,
+    Function,
+    Functions,
+    Shape,
+    Shapes,
+    score,
+    span,
+)
 from torchisindy.search.rules import Rules
 
 # The most polynomial terms in a dictionary, and the most of each kind that hold functions.
 POLYNOMIAL, WITH_FUNCTIONS = 35, 130
-# A new function gets this many steps from its best draw. The best few beside each set of terms
-# then go on to choose their own.
-TRIAL_STEPS, FINALISTS = 5, 2
+# Of the new functions tried beside one set of terms, this many go on to choose their own.
+FINALISTS = 2
 # The most times that a shape's terms are chosen anew.
 CHOICES = 6
 
@@ -125,7 +133,7 @@ class Growth(Shapes):
 
         def trial(draw: int, terms: list[Term]) -> Shape:
             drawn = function._replace(numbers=tuple(numbers[draw].tolist()))
-            return self.fit(functions | {f: drawn}, terms, TRIAL_STEPS)
+            return self.fit(functions | {f: drawn}, terms, ROUGH_STEPS)
 
         for base in bases:
             spare, residual = self._beside(self.columns(table, base), columns)
@@ -187,7 +195,3 @@ class Growth(Shapes):
         if known == term:
             return self.rules.allows(self.e, term)
         return len(term) <= self.rules.max_degree and self.rules.is_reduced(known)
-
-
-def score(shape: Shape) -> float:
-    return shape.score

@@ -16,8 +16,8 @@ from torchisindy.language.terms import Equation, Term, multiply, used_factors
 from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.search.functions import catalogue
 from torchisindy.search.functions.draws import guarded
-from torchisindy.search.functions.growth import Growth, score
-from torchisindy.search.functions.shapes import Function, Functions, Shape
+from torchisindy.search.functions.growth import Growth
+from torchisindy.search.functions.shapes import Function, Functions, Shape, score
 from torchisindy.search.rules import Rules
 from torchisindy.search.verified import merged
 
@@ -85,7 +85,8 @@ class Rounds:
             offers = [offer for key, offer in fresh.items() if key not in self.tried[e]]
             self.tried[e].update(fresh)
             shapes += [*growth.grow(shape, offers), *self._lengthened(growth, shape)]
-        self.shapes[e] = _distinct([*shapes, *self._simplified(growth, min(shapes, key=score))])
+        shapes += self._simplified(growth, min(shapes, key=score))
+        self.shapes[e] = [growth.with_errors(shape) for shape in _distinct(shapes)]
         return self.shapes[e][0].kind != leader.kind or (first and misfit)
 
     def _near(self, e: int) -> list[int]:
@@ -124,18 +125,21 @@ class Rounds:
         for e, others in self.shapes.items():  # What one equation has paid for is free to another.
             for f, function in others[0].functions.items() if e != growth.e else ():
                 if f >= len(self.rules.vocabulary) or f not in shape.functions:
-                    yield {f if f in self.written else first: function._replace(toll=0.0)}
+                    yield {f if f in self.written else first: function._replace(search_price=0.0)}
         if not self.auto:
             return
         suspects = growth.near if misfit else self._suspects(shape, growth.near)
         groups = list(catalogue.offers(self.signature, growth.e, suspects, growth.near))
-        toll = FUNCTION_PRICE + 2 * log(len(catalogue.OF_ANY) * len(growth.near))
+        search_price = FUNCTION_PRICE + 2 * log(len(catalogue.OF_ANY) * len(growth.near))
         groups += (g for f in shape.functions.values() for g in catalogue.followers(f.template))
         held = {each.template for each in (growth.given | dict(shape.functions)).values()}
         for group in groups:
             templates = (guarded(parse(text, growth.values), growth.hull, DIP) for text in group)
             if new := [each for each in templates if each not in held or unknowns(each)]:
-                yield {f: Function(each, toll=toll) for f, each in enumerate(new, first)}
+                yield {
+                    f: Function(each, search_price=search_price)
+                    for f, each in enumerate(new, first)
+                }
 
     def _suspects(self, shape: Shape, near: Sequence[int]) -> list[int]:
         """Where only noise is left, a function shows as powers. A drive can hide in the noise."""
@@ -164,7 +168,7 @@ class Rounds:
             if f >= len(self.rules.vocabulary) and (whole := catalogue.whole_hill(*function[:2])):
                 text, numbers, power = whole
                 [x] = map(self.rules.vocabulary.inputs.index, function.template.names)
-                simpler = Function(parse(text, growth.values), numbers, function.toll)
+                simpler = Function(parse(text, growth.values), numbers, function.search_price)
                 terms = (multiply(t, *[x] * power * t.count(f)) for t in shape.equation)
                 allowed = (term for term in terms if len(term) <= self.rules.max_degree)
                 yield growth.settle(growth.fit({**shape.functions, f: simpler}, allowed))
@@ -195,9 +199,14 @@ class Rounds:
 
         leaders = {e: shapes[0] for e, shapes in self.shapes.items()}
         guesses = [equations(leaders | rival) for rival in [{}, *self._rivals()[:rivals]]]
-        tolls = {f: function.price for f, function in pool.functions.items()}
+        function_prices = {f: function.price for f, function in pool.functions.items()}
         idle = frozenset(self.rules.vocabulary.owners).difference(*map(used_factors, guesses))
-        rules = replace(self.rules, vocabulary=pool.vocabulary(), tolls=tolls, forgotten=idle)
+        rules = replace(
+            self.rules,
+            vocabulary=pool.vocabulary(),
+            function_prices=function_prices,
+            forgotten=idle,
+        )
         return Proposal(rules, guesses)
 
 
@@ -223,7 +232,9 @@ class _Pool:
         if f >= len(self.given) or function.numbers:
             held = self.functions.get(f, function)
             surer = min(held, function, key=lambda each: each.errors or (inf,))
-            self.functions[f] = surer._replace(toll=max(held.toll, function.toll))
+            self.functions[f] = surer._replace(
+                search_price=max(held.search_price, function.search_price)
+            )
         return f
 
     def vocabulary(self) -> Vocabulary:

@@ -9,7 +9,7 @@ To choose terms, the derivatives of C(p) c by p are columns too, so that no term
 what a change in a number would.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from math import inf, log
@@ -18,20 +18,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchisindy.evidence.moments import RESOLUTION, TYPICAL_PRICE, Moments
+from torchisindy.evidence.newton import CONVERGED, FULL_STEPS, Trial, minimise
 from torchisindy.evidence.projection import Projection
+from torchisindy.evidence.residuals import deviance
 from torchisindy.evidence.rows import TOLERANCE
 from torchisindy.language.algebra import denominator
 from torchisindy.language.expressions import ARRAYS, Call, Expression
 from torchisindy.language.numbers import derivative, guessed, has_pole, named, number_name
 from torchisindy.language.terms import Equation, Term, in_order, without
+from torchisindy.search.criterion import ROW_PRICE_CAP, priced_degree, term_prices
 from torchisindy.search.functions.draws import DRAWS
 from torchisindy.search.rules import Rules
-from torchisindy.search.selection import ROW_PRICE_CAP, Selection, priced_degree, term_prices
-
-# Levenberg-Marquardt takes at most so many steps, and stops at a gain below this in the criterion.
-STEPS, CONVERGED = 20, 0.02
-# Its damping starts here, and moves by this factor, this many times a step at most.
-DAMPING, DAMPING_FACTOR, TRIALS = 1e-4, 10.0, 7
+from torchisindy.search.selection import Selection
 
 # A function that rises to this many times its size between the samples has as good as a pole.
 PEAK = 30.0
@@ -45,7 +43,7 @@ class Function(NamedTuple):
     template: Expression
     """With no guesses."""
     numbers: tuple[float, ...] = ()
-    toll: float = 0.0
+    search_price: float = 0.0
     """The price of having searched for it."""
     errors: tuple[float, ...] = ()
 
@@ -53,7 +51,7 @@ class Function(NamedTuple):
     def price(self) -> float:
         """A frequency pays for the many that could have fitted by chance."""
         waves = isinstance(self.template, Call) and self.template.function in ("sin", "cos")
-        return self.toll + (ROW_PRICE_CAP + waves * 2 * log(DRAWS)) * len(self.numbers)
+        return self.search_price + (ROW_PRICE_CAP + waves * 2 * log(DRAWS)) * len(self.numbers)
 
     def __str__(self) -> str:
         return str(guessed(self.template, self.numbers))
@@ -71,6 +69,13 @@ class Shape:
     equation: Equation
     residual: np.ndarray
     score: float
+    basis: np.ndarray
+    """(columns, rows): an orthonormal basis of its terms."""
+
+    @property
+    def has_numbers(self) -> bool:
+        """Whether it is finite, and has numbers to fit."""
+        return self.score < inf and any(each.numbers for each in self.functions.values())
 
     @property
     def kind(self) -> frozenset[Expression]:
@@ -143,51 +148,62 @@ class Shapes:
         values = np.reshape(found, (len(found), self.projection.points.shape[1]))
         return self.projection(np.nan_to_num(values, nan=0, posinf=0, neginf=0))
 
-    def fit(self, functions: Functions, terms: Iterable[Term], steps: int = STEPS) -> Shape:
+    def fit(self, functions: Functions, terms: Iterable[Term], steps: int = FULL_STEPS) -> Shape:
         """The best coefficients and numbers for these terms, from the numbers in `functions`."""
         terms = in_order([*terms, *self.required])
         functions = {f: each for f, each in functions.items() if any(f in term for term in terms)}
-        (shape, basis), damping = self._solve(functions, terms), DAMPING
-        if not any(function.numbers for function in functions.values()):
+        shape = self._solve(functions, terms)
+        if not shape.has_numbers:
             return shape
-        for _ in range(steps * (shape.score < inf)):
-            tangents = self.tangents(shape)
-            tangents, norms = _normalised(tangents - tangents @ basis.T @ basis)
-            energies, axes = np.linalg.eigh(tangents @ tangents.T)
-            slope, rss = (
-                tangents @ shape.residual @ axes,
-                max(shape.residual @ shape.residual, self.floor),
-            )
-            errors = np.sqrt(axes**2 @ (rss / self.rows / energies.clip(1e-14))) / norms
-            shape = replace(shape, functions=_moved(shape.functions, 0 * errors, errors))
-            for _ in range(TRIALS):
-                step = slope / (energies.clip(0) + damping)
-                if not self.rows * (step @ slope) > CONVERGED * rss:
-                    return shape
-                trial = self._solve(_moved(shape.functions, axes @ step / norms, errors), terms)
-                if trial[0].score < shape.score:
-                    (shape, basis), damping = trial, damping / DAMPING_FACTOR**2
-                    break
-                damping = max(damping * DAMPING_FACTOR, 1e-2)
-            else:
-                break
-        return shape
+        # A drawn number starts far from its best, where an undamped step would be wasted.
+        return minimise(shape, self._linearise, score, steps, least=1e-5)
 
-    def _solve(self, functions: Functions, terms: list[Term]) -> tuple[Shape, np.ndarray]:
-        """With an orthonormal basis (columns, rows) of its terms."""
+    def with_errors(self, shape: Shape) -> Shape:
+        """Return the same shape, whose functions know the standard errors of their numbers."""
+        if not shape.has_numbers:
+            return shape
+        _, energies, axes, norms = self._curvature(shape)
+        variance = max(shape.residual @ shape.residual, self.floor) / self.rows
+        errors = np.sqrt(axes**2 @ (variance / energies.clip(1e-14))) / norms
+        functions = {
+            f: shape.functions[f]._replace(errors=tuple(own.tolist()))
+            for f, own in _by_function(shape.functions, errors)
+        }
+        return replace(shape, functions=functions)
+
+    def _curvature(self, shape: Shape) -> tuple[np.ndarray, ...]:
+        """Return the slope along the principal axes, their curvatures, the axes, and the units."""
+        tangents = self.tangents(shape)
+        tangents, norms = _normalised(tangents - tangents @ shape.basis.T @ shape.basis)
+        energies, axes = np.linalg.eigh(tangents @ tangents.T)
+        return tangents @ shape.residual @ axes, energies.clip(0), axes, norms
+
+    def _linearise(self, shape: Shape) -> Trial[Shape]:
+        slope, energies, axes, norms = self._curvature(shape)
+        rss = max(shape.residual @ shape.residual, self.floor)
+
+        def trial(damping: float) -> Shape | None:
+            step = slope / (energies + damping)
+            if not self.rows * (step @ slope) > CONVERGED * rss:
+                return None
+            return self._solve(_moved(shape.functions, axes @ step / norms), list(shape.equation))
+
+        return trial
+
+    def _solve(self, functions: Functions, terms: list[Term]) -> Shape:
+        """Return the least-squares fit of these terms, with the numbers held as they are."""
         target, columns = self.projection.target, self.columns(self.table(functions), terms)
         fitted = (each for each in functions.values() if each.numbers)
         if not (np.isfinite(np.square(columns).sum()) and all(map(self.admits, fitted))):
-            return Shape(functions, dict.fromkeys(terms, 0.0), target, inf), columns
+            return Shape(functions, dict.fromkeys(terms, 0.0), target, inf, columns)
         basis, back = span(columns)
         residual = target - (along := basis @ target) @ basis
-        ratio = residual @ residual / self.floor
-        score = self.rows * (np.log(max(ratio, 1)) + min(ratio, 1))
+        score = deviance(self.rows, residual @ residual, self.floor)
         below = {f for f, each in functions.items() if each.numbers and denominator(each.template)}
         score += sum(self.prices[priced_degree(t, below)] for t in terms if t not in self.required)
         score += sum(function.price for function in functions.values())
         equation = dict(zip(terms, (along @ back).tolist(), strict=True))
-        return Shape(functions, equation, residual, float(score)), basis
+        return Shape(functions, equation, residual, float(score), basis)
 
     def supports(self, shape: Shape, functions: Functions, terms: list[Term]) -> list[list[Term]]:
         """Promising subsets of `terms`, which include the shape's own, by linear algebra."""
@@ -225,10 +241,18 @@ def _by_name(function: Function, numbers: Any = None) -> dict[str, Any]:
     return {number_name(k): value for k, value in enumerate(numbers)}
 
 
-def _moved(functions: Functions, step: np.ndarray, errors: np.ndarray) -> Functions:
-    moved, first = {}, 0
-    for f, function in functions.items():
-        own = slice(first, first := first + len(function.numbers))
-        numbers = tuple((function.numbers + step[own]).tolist())
-        moved[f] = function._replace(numbers=numbers, errors=tuple(errors[own].tolist()))
-    return moved
+def _by_function(functions: Functions, values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield each factor with its own part of `values`, which has an entry for each number."""
+    ends = np.cumsum([len(function.numbers) for function in functions.values()])
+    return zip(functions, np.split(values, ends[:-1]), strict=True)
+
+
+def _moved(functions: Functions, step: np.ndarray) -> Functions:
+    return {
+        f: functions[f]._replace(numbers=tuple((functions[f].numbers + own).tolist()))
+        for f, own in _by_function(functions, step)
+    }
+
+
+def score(shape: Shape) -> float:
+    return shape.score

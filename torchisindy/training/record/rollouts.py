@@ -13,9 +13,10 @@ from torchisindy.assessment.doubts import doubts_of_data, doubts_of_search
 from torchisindy.data.rows import Rows
 from torchisindy.data.tables import counted
 from torchisindy.evidence.independent import Independent
-from torchisindy.evidence.misfit import neighbours_agree
 from torchisindy.evidence.moments import Dictionaries, Equations, Moments
+from torchisindy.evidence.newton import TRIAL_STEPS
 from torchisindy.evidence.protocol import Evidence
+from torchisindy.evidence.residuals import neighbours_agree
 from torchisindy.evidence.trajectory.evidence import FreeRunEvidence
 from torchisindy.evidence.trajectory.free_runs import Approximation
 from torchisindy.evidence.trajectory.rollouts import Rollouts
@@ -25,7 +26,7 @@ from torchisindy.problem import Problem
 from torchisindy.search.candidates import Candidate
 from torchisindy.search.stages import Search
 from torchisindy.search.tied import selection_of
-from torchisindy.search.verified import STEPS, merged
+from torchisindy.search.verified import merged
 from torchisindy.tensors import to_numpy
 from torchisindy.training.any_loss import LossSolver
 from torchisindy.training.record.rows import RowSolver, SquaresSolver
@@ -130,9 +131,11 @@ class RolloutSolver(SquaresSolver):
                 return survivors, evidence
 
     def _refitted(self, runs: Rollouts, changed: Equations) -> tuple[Rollouts, Approximation]:
-        equations = runs.minimise(runs.run(merged(self.search.equations, changed)), STEPS).equations
+        equations = runs.minimise(
+            runs.run(merged(self.search.equations, changed)), TRIAL_STEPS
+        ).equations
         runs = self.shooting.rollouts(self.steps).settled(equations)
-        return runs, runs.minimise(runs.run(equations), STEPS)
+        return runs, runs.minimise(runs.run(equations), TRIAL_STEPS)
 
     def reconsider(self) -> None:
         """Single steps come first, since they have fewer local minima."""

@@ -1,0 +1,43 @@
+"""The one criterion by which terms are chosen, under every objective. Less is better.
+
+It is the extended BIC (Chen and Chen, 2008), which needs no threshold and knows no units:
+
+    criterion = deviance + the sum of the terms' prices
+    price = min(2 log rows, 11) + 2 log(rivals) + 2 degree + log(equations)
+            + rows * log(1 + tolerance)
+
+A price is -2 log of a term's prior odds. Its rivals are all terms of its degree or less: the more
+there are like it, the likelier one fits by chance. `tolerance` is the share of the residual that
+systematic errors could account for, and `rows` is the effective sample size.
+"""
+
+from collections.abc import Container
+from math import log
+
+import numpy as np
+
+from torchisindy.language.terms import Term, count_monomials
+from torchisindy.search.rules import Rules
+
+# A choice that wins by less than this is not even 50 times likelier than the next best.
+CLOSE_CALL = 8.0
+# A term's price has a part for the rows, which a chance fit beats once in a thousand times at
+# this cap, and a part for each degree, since simple laws are the more common.
+ROW_PRICE_CAP, DEGREE_PRICE = 11.0, 2.0
+
+
+def term_prices(
+    rules: Rules, degree: np.ndarray, rows: np.ndarray, tolerance: np.ndarray | float
+) -> np.ndarray:
+    """Return the price of terms of this `degree` (problems, terms), given `rows` (problems,)."""
+    degrees = range(degree.max(initial=0) + 1)
+    rivals = np.array([log(count_monomials(rules.breadth, d)) for d in degrees])
+    for_degree = 2 * rivals[degree] + DEGREE_PRICE * degree + log(rules.n_equations)
+    for_rows = np.minimum(2 * np.log(rows), ROW_PRICE_CAP)
+    return for_degree + (for_rows + rows * np.log1p(tolerance))[:, None]
+
+
+def priced_degree(term: Term, denominators: Container[int]) -> int:
+    """Return the degree that a term pays for, in which x/(K+x) costs what tanh(K*x) does."""
+    has_denominator = len(term) > 1 and any(factor in denominators for factor in term)
+    return len(term) - has_denominator
