@@ -3,11 +3,11 @@
 from functools import partial
 from unittest.mock import patch
 
-from torchisindy import fitting
+from torchisindy import budget
 from torchisindy.data import rows, segments
 from torchisindy.evidence import independent
 from torchisindy.evidence.rows import RowEvidence
-from torchisindy.search import criterion, family, phases, selection, stages
+from torchisindy.search import criterion, family, selection, stages
 
 
 def _finite_differences():
@@ -23,7 +23,7 @@ def _survivors_only():
         return [(), *known.survivors]
 
     return [
-        patch.object(stages, "WHOLE", 5),
+        patch.object(stages, "SMALL_DICTIONARY", 5),
         patch.object(family, "_relatives", relatives),
         patch.object(stages, "EFFORTS", family.EFFORTS[:1]),
         patch.object(stages, "FEW_EQUATIONS", 0),
@@ -34,8 +34,12 @@ def _constant(module, name, value):
     return [patch.object(module, name, value)]
 
 
+def _unaffordable(work):
+    return [patch.dict(budget.LIMITS, {work: budget.Limit(0, 0, 0)})]
+
+
 def _no_joint():
-    return _constant(phases, "JOINT_VARIABLES", 0)
+    return _unaffordable("joint weights")
 
 
 ABLATIONS = {
@@ -52,7 +56,7 @@ ABLATIONS = {
     "those, and the first stage's products of two": lambda: (
         _survivors_only() + _constant(RowEvidence, "screens_pairs", False)
     ),
-    "starts from complete dictionaries": partial(_constant, selection, "WIDEST_START", 0),
+    "starts from complete dictionaries": partial(_constant, selection, "SMALL_DICTIONARY", 0),
     "trial terms": partial(_constant, selection, "TRIAL_TERMS", 0),
     "the price of degree": partial(_constant, criterion, "DEGREE_PRICE", 0),
 }
@@ -61,4 +65,4 @@ ABLATIONS = {
 
 def rows_alone(without):
     """The patches of an ablation. They take out the trajectory too, which would hide the loss."""
-    return _constant(fitting, "SEARCH_LIMITS", (0, 0)) + ABLATIONS[without]()
+    return _unaffordable("trajectory") + ABLATIONS[without]()

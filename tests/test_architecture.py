@@ -9,9 +9,9 @@ import torchisindy as ti
 
 PACKAGE = Path(ti.__file__).parent
 TOP_DOWN = """
-    __main__ cli sklearn __init__ fields api memory factors fitting training problem progress pde
-    model assessment results search evidence losses data dynamics nn language processes tensors
-    threads errors
+    __main__ cli sklearn __init__ fields api training discovery assessment objectives lags problem
+    pde model results search progress evidence budget losses data dynamics nn language processes
+    tensors threads findings errors
 """.split()  # noqa: SIM905
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 

@@ -100,7 +100,7 @@ def test_a_state_dict_restores_everything_through_a_safe_loader():
 
 def test_a_state_dict_of_a_newer_version_is_refused():
     state = ISINDy(2).state_dict()
-    newer = bytes(state["_extra_state"].tolist()).replace(b'"format": 2', b'"format": 3')
+    newer = bytes(state["_extra_state"].tolist()).replace(b'"format": ', b'"format": 9')
     state["_extra_state"] = torch.tensor(list(newer), dtype=torch.uint8)
     with pytest.raises(ValueError, match="newer"):
         ISINDy(2).load_state_dict(state)

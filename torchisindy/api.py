@@ -1,7 +1,7 @@
 """The front door: `fit`, `refit` and `train`."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import Any, Literal, TypeVar
@@ -11,17 +11,18 @@ import torch
 from torchisindy.data.dataframes import by_name
 from torchisindy.data.record import make_record
 from torchisindy.data.sensors import with_hold
+from torchisindy.discovery import plan, pruning, rows
+from torchisindy.discovery.pool import Pool
 from torchisindy.errors import FitWarning
-from torchisindy.factors import reviewed_for_functions, with_functions, with_settled_functions
-from torchisindy.fitting import solve
-from torchisindy.memory import reviewed, with_lags
+from torchisindy.lags import with_lags
+from torchisindy.language.system import System, narrowed, without_idle_functions
+from torchisindy.language.terms import Equation, used_factors
 from torchisindy.model import ISINDy
-from torchisindy.problem import Ragged, pose
-from torchisindy.progress import progress
+from torchisindy.problem import Problem, pose
+from torchisindy.progress import announce, progress
+from torchisindy.results.report import Report
+from torchisindy.search.criterion import LOW_DEGREE
 from torchisindy.search.rules import TermNames
-
-# On coarse samples, rows only hint at the law, and high degrees would fit their errors.
-WARM_START_DEGREE = 3
 
 Model = TypeVar("Model", bound=ISINDy)
 Lags = int | Sequence[int]
@@ -101,13 +102,10 @@ def fit(
             constraints=constraints,
             bootstrap=bootstrap,
             seed=seed,
+            finds_lags=lags == "auto",
+            device=device,
         )
-        settled, guesses = with_functions(problem)
-        model = solve(
-            settled, device, guesses, black_box=lags == "auto" or bool(problem.signature.u_lags)
-        )
-        model = reviewed_for_functions(model, problem)
-        model = reviewed(model, record, lags) if beta is None or lags == "auto" else model
+        model = _discovered(problem, Pool.starting_at(problem.search()))
     return warned(model)
 
 
@@ -128,6 +126,10 @@ def refit(
     record = make_record(
         *by_name(x, t, y, u, runs), None, signature.kind == "map", signature.order, signature.lags
     )
+    # Unless it is told otherwise, a control is held as it was when the model was fitted.
+    as_fitted = {name: name in signature.held for name in signature.controls if signature.step}
+    if hold is None or isinstance(hold, Mapping):
+        hold = as_fitted | dict(hold or {})
     record = with_hold(record.named_as(signature), hold)
     searched = signature.equations[len(signature.variables) * (signature.order - 1) :]
     terms = {name: list(found) for name, found in model.coefficients().items() if name in searched}
@@ -137,12 +139,16 @@ def refit(
             max_degree=model.max_degree,
             functions=model.vocabulary.functions,
             include=terms,
+            fixed=model.fixed,
             constraints=model.constraints,
             grows=False,
+            device=model.head.weight.device,
         )
-        guess = [each | problem.rules.fixed.get(e, {}) for e, each in enumerate(model.equations())]
-        problem, guesses = with_functions(problem, [guess])
-        refitted = solve(problem, model.head.weight.device, guesses)
+        search = problem.search()
+        own = [
+            found | known for found, known in zip(model.equations(), search.equations, strict=True)
+        ]
+        refitted = _discovered(problem, Pool.starting_at(search.at(own)))
     return warned(refitted)
 
 
@@ -185,10 +191,8 @@ def train(
     from torchisindy.training.launch import launch
     from torchisindy.training.record.shooting import Shooting
 
-    if horizon is not None and (beta is not None or bootstrap):
-        raise ValueError(
-            "`horizon` cannot go with `beta` or `bootstrap`, which need regression rows"
-        )
+    if horizon is not None and beta is not None:
+        raise ValueError("`horizon` cannot go with `beta`, whose Lasso needs regression rows")
     record = with_hold(make_record(*by_name(x, t, y, u, runs), names, discrete, order, lags), hold)
     with progress():
         record = with_lags(record, lags, u_lags, [functions, include, exclude, fixed, constraints])
@@ -204,26 +208,72 @@ def train(
             constraints=constraints,
             bootstrap=bootstrap,
             seed=seed,
+            finds_lags=lags == "auto",
         )
-        if isinstance(problem, Ragged):
-            raise ValueError(*problem.cause.args)
-        posed, problem = problem, with_settled_functions(problem)
-        rules = problem.rules
-        if horizon is None:
-            model = ISINDy.assemble(
-                problem.signature, rules.vocabulary, problem.search().equations, max_degree
-            )
-        else:  # Rollouts have local minima, so they start from the best that the rows suggest.
-            degrees = range(1, min(max_degree, WARM_START_DEGREE) + 1)
-            simpler = (replace(problem, rules=replace(rules, max_degree=d)) for d in degrees)
-            model = Shooting(problem, horizon).best_of(
-                solve(each, "cpu", by_rows=True) for each in simpler
-            )
-            model.max_degree = max_degree
-    model.constraints = tuple(rules.constraints.texts if rules.constraints else ())
+        posed, problem = problem, _with_settled_functions(problem)
+        start = problem.search().equations
+        if horizon is not None:  # Rollouts have local minima, so they start from what rows suggest.
+            start = Shooting(problem, horizon).best_of(_by_rows(problem))
+    system = System(problem.signature, problem.rules.vocabulary, start)
+    model = _assembled(problem, system, Report())
     launch(model, problem, trainer, horizon=horizon, resume=resume)
-    model = reviewed_for_functions(model, posed)
-    return warned(reviewed(model, record, lags) if beta is None or lags == "auto" else model)
+    if posed.finds_functions or posed.finds_lags:
+        trained = _trimmed(posed, system._replace(equations=model.equations()))
+        model = _assembled(posed, trained, model.report).to(model.head.weight)
+    return warned(model)
+
+
+def _discovered(problem: Problem, start: Pool) -> ISINDy:
+    """Return the model that wins the plan, with its report."""
+    pool = plan.discover(problem, start)
+    announce("writing the report")
+    search = pool.best.search
+    system = _trimmed(problem, System(problem.signature, search.rules.vocabulary, search.equations))
+    return _assembled(problem, system, plan.report(problem, pool)).to(problem.like)
+
+
+def _trimmed(problem: Problem, system: System) -> System:
+    """Return the system without the lags and functions that "auto" offered in vain."""
+    if problem.finds_lags and not problem.rules.constraints:  # Constraints may name any lag.
+        return narrowed(system)
+    return without_idle_functions(system, given=len(problem.rules.vocabulary))
+
+
+def _assembled(problem: Problem, system: System, report: Report) -> ISINDy:
+    """Return the model, which remembers what `refit` must keep."""
+    rules = problem.rules
+    model = ISINDy.assemble(*system, rules.max_degree)
+    model.report = report
+    model.constraints = tuple(rules.constraints.texts if rules.constraints else ())
+    model.fixed = {
+        system.signature.equations[e]: {rules.vocabulary.spell(t): c for t, c in known.items() if c}
+        for e, known in rules.fixed.items()
+        if e in rules.searched
+    }
+    return model
+
+
+def _with_settled_functions(problem: Problem) -> Problem:
+    """Return the problem with the functions and numbers of a direct search, for an optimizer."""
+    given = problem.rows.vocabulary
+    if not (problem.finds_functions or given.numbers):
+        return problem
+    search = plan.discover(problem, Pool.starting_at(problem.search())).best.search
+    found = System(problem.signature, search.rules.vocabulary, search.equations)
+    _, vocabulary, equations = without_idle_functions(found, len(given))
+    idle = frozenset(vocabulary.owners).difference(used_factors(equations))
+    paid = dict.fromkeys([*vocabulary.owners, *range(len(given), len(vocabulary))], 0.0)
+    return problem.with_rules(
+        replace(problem.rules, vocabulary=vocabulary, function_prices=paid, forgotten=idle)
+    )
+
+
+def _by_rows(problem: Problem) -> Iterator[list[Equation]]:
+    """Yield what rows find at each low degree. Higher ones would fit the errors of coarse rows."""
+    for degree in range(1, min(problem.rules.max_degree, LOW_DEGREE) + 1):
+        simpler = problem.with_rules(replace(problem.rules, max_degree=degree))
+        pool = plan.discover(simpler, Pool.starting_at(simpler.search()), (rows, pruning))
+        yield pool.best.search.equations
 
 
 def warned(model: Model) -> Model:

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 
 from torchisindy.api import warned
-from torchisindy.assessment.fields import report_on
+from torchisindy.assessment.doubts import doubts_of_fit
+from torchisindy.assessment.report import report_on
 from torchisindy.data.fields.record import FEWEST_POINTS, FieldRecord, make_field_record
 from torchisindy.data.fields.survey import FieldSurvey, boundary_of, survey
 from torchisindy.data.fields.tiles import tiles_of
@@ -17,10 +18,12 @@ from torchisindy.evidence.fields.patch import Layout
 from torchisindy.language.algebra import MAX_DEGREE
 from torchisindy.language.signature import MAX_DERIVATIVE, Signature
 from torchisindy.nn.precision import widest
+from torchisindy.objectives.fields import FieldObjective
+from torchisindy.objectives.objective import Candidate
 from torchisindy.pde import PDE, field_vocabulary
-from torchisindy.progress import on_stage, progress
+from torchisindy.progress import progress
 from torchisindy.search.fields import Fields, FieldSearch
-from torchisindy.search.loop import stages
+from torchisindy.search.loop import run_stages
 from torchisindy.search.rules import TermNames, as_texts, make_rules
 from torchisindy.threads import one_numpy_thread
 
@@ -81,11 +84,10 @@ def fit_pde(
 
     with torch.no_grad(), one_numpy_thread(), progress():
         layout = Layout(record, survey(tiles), vocabulary, like)
-        search, source = FieldSearch.start(rules), Fields(layout, tiles)
-        search.calculus = layout.calculus
-        for _ in stages(search, source, source):
-            on_stage(search)
-        report = report_on(search, source, record)
+        source = Fields(layout, tiles)
+        search = run_stages(FieldSearch.start(rules, calculus=layout.calculus), source, source)
+        objective = FieldObjective(search, source, record)
+        report = report_on(Candidate(objective), doubts_of_fit(objective))
     signature = _with_guessed_boundaries(record, layout.survey)
     model = PDE.assemble(signature, vocabulary, search.equations, max_degree, like.dtype)
     model.report = report

@@ -72,6 +72,7 @@ class ISINDy(nn.Module):
     """
 
     constraints: tuple[str, ...] = ()
+    fixed: Mapping[str, Mapping[str, float]] = {}
 
     def __init__(
         self,
@@ -507,6 +508,7 @@ class ISINDy(nn.Module):
         self.library.adopt(description.vocabulary())
         self.signature, self.max_degree = description.signature, description.max_degree
         self.report, self.constraints = description.report, description.constraints
+        self.fixed = description.fixed
 
     def _description(self, vocabulary: Vocabulary) -> storage.Description:
         return storage.Description(
@@ -515,6 +517,7 @@ class ISINDy(nn.Module):
             self.max_degree,
             self.report,
             constraints=self.constraints,
+            fixed={name: dict(known) for name, known in self.fixed.items()},
         )
 
     def _system(self) -> System:

@@ -345,6 +345,7 @@ def load(path: storage.FilePath) -> ISINDy:
         *system, description.max_degree, dtype
     )
     model.report, model.constraints = description.report, description.constraints
+    model.fixed = description.fixed
     return model
 
 

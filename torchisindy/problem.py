@@ -9,18 +9,22 @@ from numbers import Real
 import numpy as np
 import torch
 
-from torchisindy.assessment.bootstrap import ENOUGH_BLOCKS, FEWEST_BLOCKS
+from torchisindy.budget import Budget, Work
 from torchisindy.data.chunks import chunks
-from torchisindy.data.cleaning import NoRows, Survey, clean
+from torchisindy.data.cleaning import FEWEST_ROWS, NoRows, Survey, clean
 from torchisindy.data.lags import unrolled
+from torchisindy.data.observations import Observations, observe, spread
 from torchisindy.data.record import Record, check_count
 from torchisindy.data.rows import CACHED_SAMPLES, Rows
 from torchisindy.data.sensors import levels, unwrap
+from torchisindy.evidence import projection
+from torchisindy.evidence.independent import Independent
 from torchisindy.language.algebra import MAX_DEGREE
 from torchisindy.language.constraints import BOUNDED
 from torchisindy.language.signature import Signature
-from torchisindy.language.terms import count_monomials
+from torchisindy.language.terms import Equation, count_monomials
 from torchisindy.language.vocabulary import Vocabulary
+from torchisindy.nn.precision import widest
 from torchisindy.search.contradictions import with_constraints
 from torchisindy.search.direct import BestSubset, Elimination, Lasso
 from torchisindy.search.phases import Phases
@@ -30,58 +34,81 @@ from torchisindy.search.stages import Search
 
 # Far more than any use needs, while a mistyped number fails at once.
 MAX_RESAMPLES = 1_000_000
+# The bootstrap needs this many segments of rows, and shortens them until it has twice as many.
+FEWEST_BLOCKS = 4
 # A whole dictionary may take a quarter of the memory, and no more bytes than this: a larger one
 # would take hours even where it fits.
 DICTIONARY_BYTES = 4 * 2**30
 
 
-@dataclass
+@dataclass(frozen=True)
 class Problem:
-    """The rows to fit, the terms to fit them with, and the paper's `beta` if there is one."""
+    """A checked record, the terms that may explain it, and the user's other wishes."""
 
     signature: Signature
-    """Of the model. That of the rows has each lag of a control as a control."""
-    rows: Rows
+    """Of the model. That of the record has each lag of a control as a control."""
+    record: Record
+    made: Rows | NoRows
+    """The record's regression rows, or why it makes none. A trajectory needs none."""
     rules: Rules
     beta: float | None
-    bootstrap: int = 0
-    seed: int = 0
-    auto: bool = False
-    """Whether more functions are to be found."""
+    """The Lasso's weight in the paper's plain algorithm."""
+    bootstrap: int
+    seed: int
+    finds_functions: bool
+    finds_lags: bool
+    like: torch.Tensor
+    """Has the device and the dtype for the heavy products."""
 
     @property
-    def record(self) -> Record:
-        return self.rows.record
+    def has_rows(self) -> bool:
+        return isinstance(self.made, Rows)
+
+    @property
+    def rows(self) -> Rows:
+        """The regression rows. Without any, this raises a ValueError that names the cause."""
+        if isinstance(self.made, NoRows):
+            raise ValueError(*self.made.args)
+        return self.made
+
+    @property
+    def budget(self) -> Budget:
+        return Budget(self.record, self.rules.grows)
+
+    @property
+    def is_machine(self) -> bool:
+        """Whether it is a map with inputs, for which free runs can choose terms."""
+        driven = self.signature.kind == "map" and bool(self.signature.controls)
+        return driven and self.beta is None and self.budget.affords("machine")
 
     def with_rules(self, rules: Rules) -> "Problem":
-        return replace(self, rules=rules, rows=self.rows.with_vocabulary(rules.vocabulary))
+        made = self.rows.with_vocabulary(rules.vocabulary) if self.has_rows else self.made
+        return replace(self, rules=rules, made=made)
 
     def search(self) -> Search:
+        """Return a search that has yet to begin."""
         if self.beta is None:
             return Search.start(self.rules)
-        search = PlainSearch.start(self.rules)
-        search.beta = self.beta
-        return search
+        return PlainSearch.start(self.rules, beta=self.beta)
 
     def phases(self, rows: Rows, trained: bool = False) -> Phases:
-        """The evidence in `rows`, with its direct solver. After training, that only drops terms."""
+        """Return the evidence in `rows`, with its solver. After training, that only drops terms."""
         if self.beta is not None:
             return Phases(rows, True, Lasso(self.beta))
         return Phases(rows, False, Elimination() if trained else BestSubset())
 
+    def observations(self, work: Work) -> Observations:
+        """Return as much of the record as this `work` can afford to simulate."""
+        return observe(spread(self.record, 1 / self.budget.load(work)))
 
-@dataclass
-class Ragged:
-    """A record that makes no rows, and why not. Only a trajectory can follow it."""
-
-    signature: Signature
-    record: Record
-    rules: Rules
-    cause: NoRows
-    auto: bool = False
-
-    def with_rules(self, rules: Rules) -> "Ragged":
-        return replace(self, rules=rules)
+    def projections(
+        self, vocabulary: Vocabulary, equations: list[Equation], searched: list[int]
+    ) -> dict[int, projection.Projection]:
+        """Return the rows of the `searched` equations, in a form that suits trying functions."""
+        if not self.has_rows:
+            return projection.of_samples(self.observations("trajectory"), searched)
+        rows = self.rows.thinned().with_vocabulary(vocabulary)
+        return projection.of_rows(Independent(rows, equations, searched), searched)
 
 
 def pose(
@@ -98,7 +125,9 @@ def pose(
     grows: bool = True,
     bootstrap: int = 0,
     seed: int = 0,
-) -> Problem | Ragged:
+    finds_lags: bool = False,
+    device: str | torch.device = "cpu",
+) -> Problem:
     """Check the options against the record, clean it, and cut it into rows."""
     check_count("max_degree", max_degree, 1, MAX_DEGREE)
     check_count("bootstrap", bootstrap, 0, MAX_RESAMPLES)
@@ -123,7 +152,7 @@ def pose(
     try:
         survey = clean(record, plain)
     except NoRows as cause:
-        if plain or bootstrap:
+        if plain or not _can_be_followed(record, grows):
             raise
         survey = cause
     rules = make_rules(
@@ -136,19 +165,44 @@ def pose(
         exclude=exclude,
         fixed=fixed,
     )
-    rules.levels = {len(record.signature.states) + i: n for i, n in levels(record).items()}
-    rules = with_constraints(replace(rules, grows=grows), conditions, record.signature)
+    few_levels = {len(record.signature.states) + i: n for i, n in levels(record).items()}
+    rules = replace(rules, grows=grows, levels=few_levels)
+    rules = with_constraints(rules, conditions, record.signature)
+    made: Rows | NoRows
     if isinstance(survey, NoRows):
-        return Ragged(signature, record, rules, survey, auto)
-    rows = Rows(
-        record, survey, vocabulary, plain=plain, min_segments=ENOUGH_BLOCKS if bootstrap else 2
+        made = survey
+    else:
+        segments = 2 * FEWEST_BLOCKS if bootstrap else 2
+        made = Rows(record, survey, vocabulary, plain=plain, min_segments=segments)
+        if bootstrap and len(made.segments) < FEWEST_BLOCKS:
+            raise ValueError(
+                f"too few samples for `bootstrap`: it needs {FEWEST_BLOCKS} blocks, "
+                f"but the record makes {len(made.segments)}"
+            )
+    return Problem(
+        signature,
+        record,
+        made,
+        rules,
+        beta,
+        int(bootstrap),
+        int(seed),
+        auto,
+        finds_lags,
+        widest(device),
     )
-    if bootstrap and len(rows.segments) < FEWEST_BLOCKS:
-        raise ValueError(
-            f"too few samples for `bootstrap`: it needs {FEWEST_BLOCKS} blocks, "
-            f"but the record makes {len(rows.segments)}"
-        )
-    return Problem(signature, rows, rules, beta, int(bootstrap), int(seed), auto)
+
+
+def _can_be_followed(record: Record, searching: bool) -> bool:
+    """Say whether a trajectory can take on a record that makes no rows.
+
+    A search needs values of every variable. Given equations can bridge one with none.
+    """
+    signature = record.signature
+    counts = np.array([np.isfinite(run.x).sum(0) for run in record.runs])
+    spare = (counts - signature.lags * signature.order).clip(0).sum(0)
+    enough = (spare.min() if searching else spare.max()) > FEWEST_ROWS
+    return bool(enough) and Budget(record, searching).affords("trajectory")
 
 
 def _checked_beta(beta: object) -> float | None:

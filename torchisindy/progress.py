@@ -7,8 +7,6 @@ from threading import Event, Thread
 
 from tqdm import tqdm
 
-from torchisindy.search.stages import Search
-
 # A fit that ends sooner than this needs no reassurance.
 QUIET_SECONDS = 2.0
 
@@ -46,11 +44,3 @@ def announce(activity: str) -> None:
     if (line := _line.get()) is not None:
         line.set_description_str(activity, refresh=False)
         line.update(0)
-
-
-def on_stage(search: Search) -> None:
-    count, terms = len(search.equations), sum(map(len, search.equations))
-    announce(
-        f"stage {len(search.stages) + 1}, {terms:,} terms, "
-        f"{count - len(search.open):,}/{count:,} equations settled"
-    )

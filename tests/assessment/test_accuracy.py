@@ -1,10 +1,8 @@
 import numpy as np
 import pytest
-import torch
 
 from experiments.systems import LORENZ, noisy
 from tests.records import fit
-from torchisindy.assessment.accuracy import runge_kutta
 
 
 def test_standard_errors_of_a_regression_are_those_of_least_squares():
@@ -64,12 +62,3 @@ def test_held_out_part_does_not_inform_the_coefficients_that_predict_it():
     y = np.where(np.arange(960) < 768, x, 2 * x)
     report = fit(x, y=y, max_degree=1).report
     assert report.one_step_error["y0"] == pytest.approx(np.sqrt(np.mean(x[768:] ** 2)) / y.std())
-
-
-def test_runge_kutta_is_of_fourth_order_with_a_step_for_each_member():
-    dt = torch.tensor([0.5, 1.0], dtype=torch.float64)
-    errors = [
-        runge_kutta(lambda s, x: x * (s * dt).cos(), torch.ones_like(dt), dt, n) - dt.sin().exp()
-        for n in (8, 16)
-    ]
-    assert (errors[0] / errors[1]).tolist() == pytest.approx([16, 16], abs=1.5)

@@ -2,7 +2,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import torchisindy as ti
 from tests.records import HENON, fit, terms
 
 X = np.random.default_rng(0).normal(size=(500, 3))
@@ -104,7 +103,9 @@ OPTIONS = [
     ("arguments", "message"), [*SHAPES, *LENGTHS, *VALUES, *TIMES, *NAMES, *OPTIONS]
 )
 def test_bad_input_is_refused_by_its_cause_before_any_search(arguments, message, monkeypatch):
-    monkeypatch.setattr(ti.fitting, "stages", lambda *_: pytest.fail("the search began"))
+    monkeypatch.setattr(
+        "torchisindy.discovery.plan.discover", lambda *_: pytest.fail("the search began")
+    )
     with pytest.raises(ValueError, match=message):
         fit(**{"x": X, **arguments})
 

@@ -11,7 +11,7 @@ import torchisindy as ti
 from experiments.systems import noisy
 from tests.records import assert_recovers, fit
 from tests.training.support import train
-from torchisindy.search.black_box import multiplied_out
+from torchisindy.discovery.machines import multiplied_out
 
 LAW = {"y": {"b": 0.6, "y^2": 0.4, "y*a": 0.1, "a*b_lag1": -0.3}}
 DELAYED = {"y": "0.9*y - 0.2*y_lag1 + 0.5*v_lag4 + 0.1*v_next + 0.05*y*v_lag2"}

@@ -1,4 +1,4 @@
-"""Records as people bring them, on which the trajectory has the last word."""
+"""Records as people bring them, which only a trajectory can follow."""
 
 import numpy as np
 import pytest
@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 import torchisindy as ti
 from experiments.systems import LORENZ, System, noisy
 from tests.records import assert_recovers, fit
+from torchisindy import budget
 
 PREY = System({"x0": {"x0": 1, "x0*x1": -0.5}, "x1": {"x1": -0.8, "x0*x1": 0.3}}, [6, 1], 0.1)
 SPRING = {"x0": {"x1": 1}, "x1": {"x0": -3, "x1": -0.4}}
@@ -188,7 +189,7 @@ def test_approximation_runs_from_states_along_its_record_not_only_from_one_start
 
 
 def test_record_too_long_to_simulate_whole_is_judged_on_a_spread(rng, monkeypatch):
-    monkeypatch.setattr("torchisindy.fitting.SEARCH_LIMITS", (8, 8000))
+    monkeypatch.setitem(budget.LIMITS, "trajectory", budget.Limit(8, 8, 8000))
     x = lfilter([0.1], [1, -0.96], rng.standard_normal(40_000))
     model = fit(x, 0.02)
     assert_recovers(model, {"x0": {"x0": -2}}, rel=0.2)

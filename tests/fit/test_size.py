@@ -11,7 +11,7 @@ from tests.records import HENON, assert_recovers, fit
 from torchisindy import tensors
 from torchisindy.data import chunks, rows, segments
 from torchisindy.data.batches import Loader
-from torchisindy.search import direct, phases
+from torchisindy.search import direct
 
 
 @pytest.fixture
@@ -72,11 +72,8 @@ def test_equations_in_small_blocks_give_the_same_model(monkeypatch):
 
 @pytest.mark.parametrize("holes", [False, True])
 def test_long_flow_is_read_in_chunks_and_ends_fitted_on_all_of_it(
-    noisy_lorenz, shrink_limits, holes, monkeypatch
+    noisy_lorenz, shrink_limits, holes
 ):
-    # A spread this short gives up joint weights on one record in six. Both fits must keep them,
-    # or they would differ by their weights and not by how the record is read.
-    monkeypatch.setattr(phases, "WORTH_KEEPING", np.inf)
     x = noisy_lorenz.copy()
     if holes:
         x[640::700] = np.nan

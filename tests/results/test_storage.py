@@ -105,7 +105,7 @@ def test_a_model_that_could_not_be_loaded_is_not_saved(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"format": 1', '"format": 3', "newer"),
+        ('"format": 1', '"format": 99', "newer"),
         ('"format": 1', '"format": "1"', "damaged: `format`"),
         ('"torchisindy"', '"other"', "not a torchisindy model"),
         ('"dtype"', '"type"', "`dtype` is missing"),

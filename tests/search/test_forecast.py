@@ -3,8 +3,10 @@ import pytest
 
 from experiments.systems import noisy
 from tests.records import fit
-from torchisindy.assessment import conclusion
-from torchisindy.search.forecast import SHRUNK
+from torchisindy.assessment.wording import STOP_REASONS
+from torchisindy.discovery import shrinkage
+
+SHRUNK = STOP_REASONS["shrunk"]
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +25,7 @@ def test_lawless_map_is_shrunk_and_then_forecasts_better(sensors, monkeypatch):
 
     shrunk = fit(past, lags=2)
     assert SHRUNK in shrunk.report.stop_reasons.values()
-    monkeypatch.setattr(conclusion, "shrink", lambda *_: {})
+    monkeypatch.setattr(shrinkage, "applies", lambda *_: False)
     assert error(shrunk) < error(fit(past, lags=2)) < np.linalg.norm(future[1:-1] - future[2:])
 
 

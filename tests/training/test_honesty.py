@@ -189,7 +189,7 @@ def test_stage_that_diverges_is_undone_and_reported():
         if running.global_step == 30:
             module.dynamics.head.weight.detach().fill_(torch.nan)
 
-    with pytest.warns(ti.FitWarning, match="did not lower the loss in one stage"):
+    with pytest.warns(ti.FitWarning, match="did not lower the loss in 1 stage"):
         grow(module := Mine(), None, Each(ruin))
     assert_recovers(module.dynamics, CUBIC)
 

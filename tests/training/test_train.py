@@ -108,7 +108,7 @@ def test_horizon_finds_a_flow_from_eight_samples_a_period():
     runs = [noisy(VAN_DER_POL.record(12, 0.83, x0), 0.005, i) for i, x0 in enumerate(starts)]
     model = train(runs, 0.83, horizon=1, max_degree=3)
     assert_recovers(model, VAN_DER_POL.equations, rel=0.02)
-    assert "rollouts of 1 step" in model.report.summary
+    assert "free runs of 1 step" in model.report.summary
 
 
 def test_horizon_finds_a_second_order_flow_from_positions_alone():

@@ -5,35 +5,23 @@ from collections import Counter
 import numpy as np
 
 from torchisindy.evidence.moments import Equations
-from torchisindy.evidence.rows import RowEvidence
 from torchisindy.language.terms import in_order
-from torchisindy.search.direct import Direct
-from torchisindy.search.stages import Search
-
-# Blocks are long, to outlast any correlation between rows, yet enough for resamples to differ.
-BLOCKS, FEWEST_BLOCKS = 20, 4
-# Segments are shortened, where the record allows, until there are this many.
-ENOUGH_BLOCKS = 8
+from torchisindy.objectives.objective import Objective
 
 
-def inclusion(
-    evidence: RowEvidence,
-    search: Search,
-    solver: Direct,
-    misfits: list[int],
-    resamples: int,
-    seed: int,
-) -> Equations:
-    """Each resample chooses afresh among the survivors and the candidates nearest to them."""
-    around, current = search.surroundings(evidence, evidence.searched), search.current
-    dictionaries = {e: in_order([*around[e], *evidence.equations[e]]) for e in around}
-    segments = len(evidence.rows.segments)
-    count = min(BLOCKS, segments)
-    block = np.arange(segments) * count // segments
-    blocks = evidence.moments_of(dictionaries, block == np.arange(count)[:, None])
-    chosen = {e: Counter(dict.fromkeys(current[e], 0)) for e in dictionaries}
-    for draw in np.random.default_rng(seed).integers(count, size=(resamples, count)):
-        moments = sum((blocks[i] for i in draw[1:]), start=blocks[draw[0]])
-        for e, equation in solver.solve_resample(search, moments, misfits).items():
+def inclusion(objective: Objective, resamples: int, seed: int) -> Equations:
+    """Return the share of the resamples that chose each term.
+
+    Each chooses afresh among the model's terms and the candidates nearest to them, by the
+    objective that chose the model. A simulation's errors are linearised at the model for this.
+    """
+    search = objective.search
+    dictionaries = search.surroundings(objective.evidence, search.rules.searched)
+    blocks = objective.moments_of(dictionaries, objective.blocks(), corrected=True)
+    chosen = {e: Counter(dict.fromkeys(search.equations[e], 0)) for e in dictionaries}
+    draws = np.random.default_rng(seed).integers(len(blocks), size=(resamples, len(blocks)))
+    for first, *others in draws:
+        resample = sum((blocks[i] for i in others), start=blocks[first])
+        for e, equation in objective.reselect(resample).items():
             chosen[e].update(equation.keys())
     return {e: {t: counts[t] / resamples for t in in_order(counts)} for e, counts in chosen.items()}

@@ -1,161 +1,151 @@
-"""The warnings that a fit deserves, each in plain words and with a remedy."""
+"""The findings that give reason to doubt a fit. `wording.py` has their sentences."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from torchisindy.assessment.relations import relations
+from torchisindy.assessment.hints import missed_functions, missed_lags
+from torchisindy.assessment.relations import related_terms
 from torchisindy.data.rows import Rows
 from torchisindy.evidence.independent import Independent
-from torchisindy.evidence.misfit import strict
-from torchisindy.language.numbers import shortened
-from torchisindy.language.terms import CONSTANT, Term, divisors, in_order
-from torchisindy.search.plain import AT_MAX_DEGREE, PlainSearch
-from torchisindy.search.rules import Rules
+from torchisindy.evidence.joint import Joint
+from torchisindy.evidence.misfit import misfits, strict
+from torchisindy.evidence.trajectory.continuation import FOLLOWS
+from torchisindy.findings import Finding, finding
+from torchisindy.objectives.objective import Candidate, Faithfulness, Objective
+from torchisindy.objectives.rows import RowObjective
+from torchisindy.problem import Problem
+from torchisindy.search.plain import PlainSearch
 from torchisindy.search.selection import Selection
-from torchisindy.search.stages import OUT_OF_STAGES, Search
+from torchisindy.search.stages import FEW_EQUATIONS, Search
 from torchisindy.tensors import to_numpy
 
 # Under ten samples for each term of a typical equation.
 FEW_SAMPLES = 50
 # A variable that moves this many deviations a step has about ten samples to a period.
 COARSE_STEP = 0.6
-# Names in one list of a warning. More would not be read.
-NAMED = 5
-
-TRY_AUTO = '`functions="auto"`'
 
 
-def doubts_of_data(evidence: Independent, rules: Rules) -> Iterator[str]:
-    """The warnings that hold however the equations were fitted."""
-    if (samples := evidence.rows.survey.stretches.samples) < FEW_SAMPLES:
-        yield few(samples)
-    yield from _related(evidence, rules)
-    if idle := [rules.vocabulary.spell((f,)) for f in sorted(rules.unusable)]:
-        them, they_vary = ("them", "each varies") if len(idle) > 1 else ("it", "it varies")
-        yield (
-            f"The data cannot tell {_listed(idle)} apart from the term 1, or from a variable with "
-            f"the same values, so the search leaves {them} out, and a required term with {them} "
-            f"has no meaningful coefficient. Add runs in which {they_vary} on its own."
-        )
+def doubts(problem: Problem, winner: Candidate, noted: Sequence[Finding]) -> Iterator[Finding]:
+    """Yield the doubts about a record's model, given what the proposers `noted` on the way."""
+    objective = winner.objective
+    yield from _of_constraints(winner, noted)
+    if objective.samples < FEW_SAMPLES:
+        yield finding("few samples", samples=objective.samples)
+    functions = finding("own functions" if problem.finds_functions else "any functions")
+    misfit, too_low = objective.misfit, None
+    if problem.has_rows:
+        evidence = _rows_at(problem, objective)
+        if misfit and evidence.rows.weak and not isinstance(objective, RowObjective):
+            # In a simulation an error spreads to all variables. The rows can tell where it began.
+            misfit = misfits(evidence) or misfit
+        # A machine is searched about its operating point, and an approximate one's terms mean
+        # little alone.
+        simulated = problem.is_machine and not isinstance(objective, RowObjective)
+        if not (simulated and misfit):
+            yield from related_terms(evidence, winner.search.rules, centred=simulated)
+        yield from _of_sampling(evidence.rows, objective)
+        if too_low := _of_degree(evidence, winner.search, misfit):
+            yield finding(too_low.kind, **too_low.figures, functions=functions)
+    yield from doubts_of_fit(objective, misfit, functions=functions)
+    if not (misfit or too_low):  # Those have suggested functions already.
+        yield from missed_functions(problem, winner.search)
+    if objective.faithfulness < Faithfulness.WHITE_NOISE:
+        yield from missed_lags(problem, objective)
 
 
-def doubts(
-    evidence: Independent, search: Search, misfits: list[int], rates_read: bool = True
-) -> Iterator[str]:
-    """Coarse sampling matters only if the `rates_read` from the samples chose the terms."""
-    rules, names = search.rules, evidence.rows.signature.equations
-
-    def named(equations: Sequence[int]) -> str:
-        return _listed([names[e] for e in sorted(equations)])
-
-    yield from doubts_of_data(evidence, rules)
-    if (rates_read or misfits) and (coarse := _coarse(evidence.rows)):
-        yield (
-            f"The sampling is too coarse for {_listed(coarse)}, or there is nothing but noise: "
-            "rates are rough at best. Sample faster, or use `train` with `horizon`."
-        )
-    yield from doubts_of_search(search, names)
-    if cut_short := _cut_short(evidence, search, misfits):
-        would = "might" if isinstance(search, PlainSearch) else "would"
-        yield (
-            f"`max_degree={rules.max_degree}` cut the search short for {named(cut_short)}: terms "
-            f"of higher degree {would} fit better. Raise it, or try {TRY_AUTO}."
-        )
-    if misfits:
-        yield structured([names[e] for e in sorted(misfits)])
+def doubts_of_fit(
+    objective: Objective, misfit: Sequence[int] = (), **remedies: Finding
+) -> Iterator[Finding]:
+    """Yield the doubts that need nothing but the objective. `misfit` may narrow its own."""
+    names = objective.signature.equations
+    yield from objective.findings
+    yield from doubts_of_search(objective.search, names)
+    if equations := [names[e] for e in misfit or objective.misfit]:
+        yield finding(objective.misfit_kind, equations=equations, **remedies)
 
 
-def few(samples: int) -> str:
-    return (
-        f"{samples} samples are few: other terms may fit as well, and the standard errors are "
-        "rough. Record more, or state what you know with `include` and `exclude`."
-    )
-
-
-def structured(equations: Sequence[str]) -> str:
-    return (
-        f"The residual of {_listed(equations)} is structured, and more than measurement noise: the "
-        f"dictionary lacks something, so the model is an approximation. Try {TRY_AUTO}, an input "
-        "`u`, `order=2` or `lags`."
-    )
-
-
-def doubts_of_search(search: Search, names: Sequence[str]) -> Iterator[str]:
-    """The warnings that hold whatever the evidence was."""
-    if close := list(_close_calls(search, names)):
-        yield (
-            f"The choice of terms was close: {_listed(close)}. "
-            "More or cleaner data would settle it."
-        )
-    if restless := [names[e] for e, why in sorted(search.reasons.items()) if why == OUT_OF_STAGES]:
-        yield f"The terms of {_listed(restless)} never settled. Lower `max_degree`, or add data."
-
-
-def _listed(items: Sequence[str], most: int = NAMED) -> str:
-    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
-
-
-def _related(evidence: Independent, rules: Rules) -> Iterator[str]:
-    """A warning for each kind of relation, rather than for each relation."""
-
-    def spelled(terms: Sequence[Term]) -> str:
-        return _listed([rules.vocabulary.spell(term) for term in terms], 2 * NAMED)
-
-    flat, found = relations(evidence, rules)
-    if flat:
-        terms = in_order(part for term in flat for part in (term, *divisors(term)))
-        factors = in_order(term[:1] for term in flat)
-        yield (
-            f"The data cannot tell the terms {spelled(terms)} apart: there is too little variety "
-            f"in {spelled(factors)}, as at a fixed point, with two levels only, or on a large "
-            "offset. Add runs from other starting points, or subtract the offset."
-        )
-    if found:
-        first, *others = (spelled(r if len(r) > 1 else [CONSTANT, *r]) for r in found)
-        yield (
-            f"The data cannot tell the terms {first} apart{''.join(f', nor {o}' for o in others)}: "
-            "it obeys a relation among them, as on a circle or with a conserved sum. Add runs "
-            "from other starting points, or `exclude` one of the terms."
-        )
-
-
-def _close_calls(search: Search, names: Sequence[str]) -> Iterator[str]:
-    spell = search.rules.vocabulary.spell
+def doubts_of_search(search: Search, names: Sequence[str]) -> Iterator[Finding]:
+    """Yield the doubts that hold whatever the objective was."""
+    spell, calls = search.rules.vocabulary.spell, []
     for e, call in search.close_calls.items():
-        if call is None or call[0] not in search.equations[e]:
+        if call and call[0] in search.equations[e]:
+            term, rival = call
+            figures = {"term": spell(term), "equation": names[e]}
+            if rival is None:
+                calls.append(finding("close drop", **figures))
+            else:
+                calls.append(finding("close swap", **figures, rival=spell(rival)))
+    if calls:
+        yield finding("close choice", calls=calls)
+    if restless := [names[e] for e, why in sorted(search.reasons.items()) if why == "stages"]:
+        yield finding("never settled", equations=restless)
+
+
+def _of_constraints(winner: Candidate, noted: Sequence[Finding]) -> Iterator[Finding]:
+    constraints = winner.search.rules.constraints
+    if constraints and constraints.bounded and not winner.trapping_region:
+        yield finding("no trapping region")
+    for each in noted:
+        if each.kind != "constraints raise the error":
+            yield each
             continue
-        term, rival = call
-        doubt = "barely earns its place" if rival is None else f"could as well be {spell(rival)}"
-        yield shortened(f"{spell(term)} in {names[e]} {doubt}")
+        more = sum(map(len, winner.search.equations)) - each.figures["free_terms"]
+        # The rows may only have missed a law that obeys.
+        if winner.objective.faithfulness < Faithfulness.WHITE_NOISE or more > 2:
+            kind = "constraints need terms" if more > 1 else each.kind
+            yield finding(kind, **each.figures, more=more)
 
 
-def _coarse(rows: Rows) -> list[str]:
-    """The variables of a flow that change too much between samples."""
-    if rows.signature.kind != "flow":
-        return []
-    names = rows.signature.variables
-    if rows.coarse:
-        return ["the fastest variable"]
-    x = next(iter(rows)).x
-    steps = np.sqrt(to_numpy(x.diff().square().mean((1, 2))))
-    deviation = (rows.survey.deviation / rows.survey.scale)[: len(names)]
-    return [names[v] for v in np.flatnonzero(steps > COARSE_STEP * deviation + 1e-12)]
+def _rows_at(problem: Problem, objective: Objective) -> Independent:
+    """Return the rows at the model. They show what is true of the record, whatever judged it."""
+    if isinstance(objective, RowObjective):
+        evidence = objective.independent
+        if isinstance(objective.evidence, Joint):
+            evidence.map_noise = objective.evidence.variance
+        return evidence
+    search = objective.search
+    rows = problem.rows.with_vocabulary(search.rules.vocabulary)
+    if not objective.misfit and (rows.noise > 2 * np.array(objective.noise or 0)).any():
+        # The weak form has mistaken a coarse signal for noise, in which any relation would hide.
+        rows = Rows(rows.record, rows.survey, rows.vocabulary, plain=True)
+    return Independent(rows.thinned(), search.equations, search.rules.searched)
 
 
-def _cut_short(evidence: Independent, search: Search, misfits: list[int]) -> list[int]:
-    """The equations that would take a term of higher degree, if they were let."""
-    limit = search.rules.max_degree
+def _of_sampling(rows: Rows, objective: Objective) -> Iterator[Finding]:
+    """Coarse sampling matters if rates were read from it, or if it could explain what is left."""
+    signature = rows.signature
+    if signature.kind != "flow":
+        return
+    deviation = rows.survey.deviation[: len(signature.variables)]
+    # Forcing that moves a variable so far in one step may be a motion too fast for the samples.
+    kicks = np.array(objective.diffusion) * np.sqrt(rows.step)
+    kicked = len(kicks) and (kicks > FOLLOWS * deviation).any()
+    if not (isinstance(objective, RowObjective) or objective.misfit or kicked):
+        return
+    squares = to_numpy(next(iter(rows)).x.diff().square().flatten(1))
+    # A spectrum that nears the Nyquist frequency may be of sharp bursts, or only of coloured noise.
+    steps = np.sqrt(squares.max(1) if rows.coarse else squares.mean(1))
+    fast = steps > COARSE_STEP * deviation / rows.survey.scale[: len(deviation)] + 1e-12
+    if variables := [signature.variables[v] for v in np.flatnonzero(fast)]:
+        yield finding("coarse sampling", variables=variables)
+
+
+def _of_degree(evidence: Independent, search: Search, misfit: Sequence[int]) -> Finding | None:
+    """Name the equations that would take a term of higher degree, if they were let."""
+    rules, limit = search.rules, search.rules.max_degree
     if isinstance(search, PlainSearch):
-        stopped = [e for e, reason in search.reasons.items() if reason == AT_MAX_DEGREE]
-        return [e for e in stopped if any(len(term) == limit for term in search.equations[e])]
-    constraints = search.rules.constraints
-    if not misfits or not search.rules.grows or (constraints and constraints.bounded):
-        return []
-    rules, tried = replace(search.rules, max_degree=limit + 2, expand=True), misfits[: 2 * NAMED]
-    dictionaries = replace(search, rules=rules).surroundings(evidence, tried)
-    current = dict(enumerate(evidence.equations))
-    selection = Selection(strict(evidence.moments(dictionaries), current, tried), rules)
-    found = selection.refit(selection.best(current))
-    return [e for e in tried if any(len(term) > limit for term in found[e])]
+        kind = "degree reached"
+        stopped = [e for e, reason in search.reasons.items() if reason == "degree"]
+        cut = [e for e in stopped if any(len(term) == limit for term in search.equations[e])]
+    elif misfit and rules.grows and not (rules.constraints and rules.constraints.bounded):
+        kind, tried = "degree too low", misfit[:FEW_EQUATIONS]
+        wider = search.at(search.equations, max_degree=limit + 2, expand=True)
+        moments = evidence.moments(wider.surroundings(evidence, tried))
+        selection = Selection(strict(moments, search.current, tried), wider.rules)
+        found = selection.refit(selection.best(search.current))
+        cut = [e for e in tried if any(len(term) > limit for term in found[e])]
+    else:
+        return None
+    names = [evidence.rows.signature.equations[e] for e in sorted(cut)]
+    return finding(kind, degree=limit, equations=names) if cut else None

@@ -1,25 +1,52 @@
 """Relations among terms that hold throughout the data, such as a conserved sum or a circle."""
 
-from collections.abc import Iterator, Sequence
-from itertools import compress, islice
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
+from torchisindy.evidence.bias import WITHIN_NOISE
 from torchisindy.evidence.independent import Independent
-from torchisindy.language.terms import CONSTANT, Term, count_monomials, monomials
+from torchisindy.findings import Finding, finding
+from torchisindy.language.terms import (
+    CONSTANT,
+    Term,
+    count_monomials,
+    divisors,
+    in_order,
+    monomials,
+)
 from torchisindy.search.rules import Rules
+from torchisindy.search.selection import SMALL_DICTIONARY
 
-# All quadratic terms of 14 factors, whose Gram matrix costs about as much as a stage.
-MOST_TERMS = 130
-# More would not be read.
-MOST_RELATIONS = 3
 # With fewer rows than this for each term, relations appear by chance.
 ROWS_PER_TERM = 6
-# A combination of terms is zero if its energy is below this multiple of its noise's.
-WITHIN_NOISE = 1.5
 
 
-def relations(evidence: Independent, rules: Rules) -> tuple[list[Term], list[list[Term]]]:
+def related_terms(evidence: Independent, rules: Rules, centred: bool) -> Iterator[Finding]:
+    """Yield a finding for each kind of relation among the terms, rather than for each relation.
+
+    An offset does no harm to a search that was `centred`.
+    """
+
+    def spelled(terms: Iterable[Term]) -> list[str]:
+        return [rules.vocabulary.spell(term) for term in terms]
+
+    flat, relations = _relations(evidence, rules)
+    if flat and not centred:
+        terms = in_order(part for term in flat for part in (term, *divisors(term)))
+        factors = in_order(term[:1] for term in flat)
+        yield finding("too little variety", terms=spelled(terms), factors=spelled(factors))
+    if relations:
+        first, *others = (spelled(r if len(r) > 1 else [CONSTANT, *r]) for r in relations)
+        clauses = [finding("further relation", terms=terms) for terms in others]
+        yield finding("relations", relations=[finding("first relation", terms=first), *clauses])
+    if unusable := spelled((f,) for f in sorted(rules.unusable)):
+        kind = "unusable factors" if len(unusable) > 1 else "unusable factor"
+        yield finding(kind, factors=unusable)
+
+
+def _relations(evidence: Independent, rules: Rules) -> tuple[list[Term], list[list[Term]]]:
     """Terms, up to degree 2, of which some combination is zero to within the noise.
 
     First come the powers of a single factor that its lower powers account for, because it hardly
@@ -38,7 +65,7 @@ def relations(evidence: Independent, rules: Rules) -> tuple[list[Term], list[lis
     # A multiple of a flat factor is no news.
     still = {term[0] for term in flat}
     others = [t for t in terms if t not in flat and (len(t) < 2 or still.isdisjoint(t))]
-    return flat, list(islice(columns.relations(others), MOST_RELATIONS))
+    return flat, list(columns.relations(others))
 
 
 def _candidates(evidence: Independent, rules: Rules) -> list[Term]:
@@ -47,9 +74,13 @@ def _candidates(evidence: Independent, rules: Rules) -> list[Term]:
     used = {f for equation in evidence.equations for term in equation for f in term}
     # A function that was fitted or found has met its rivals, and may obey identities of its own.
     used -= {*rules.function_prices, *rules.vocabulary.owners}
-    factors = [f for f in rules.factors if f < len(rules.vocabulary.inputs) or f in used]
+    # Lags that a map does without would only repeat its law, a step earlier.
+    signature = evidence.rows.signature
+    lagged = signature.kind == "map" and signature.lags + len(signature.controls) > 1
+    inputs = 0 if lagged else len(rules.vocabulary.inputs)
+    factors = [f for f in rules.factors if f < inputs or f in used]
     for degree in range(min(rules.max_degree, 2), 0, -1):
-        if count_monomials(len(factors), degree) <= min(MOST_TERMS, rows / ROWS_PER_TERM):
+        if count_monomials(len(factors), degree) <= min(SMALL_DICTIONARY, rows / ROWS_PER_TERM):
             terms = filter(rules.is_reduced, monomials(factors, degree))
             return [
                 t

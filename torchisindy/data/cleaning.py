@@ -48,6 +48,9 @@ class Survey:
     redundant: set[int]
     """Variables and controls that are constant, or copies of an earlier one."""
     left_out: list[str]
+    """The samples that make no rows, in words."""
+    idle_columns: list[str]
+    """The `redundant` columns, in words."""
 
 
 def clean(record: Record, plain: bool = False) -> Survey:
@@ -80,10 +83,11 @@ def clean(record: Record, plain: bool = False) -> Survey:
 
     scale, deviation, copies = _columns(record, usable)
     redundant = {i for i in range(len(names) - len(signature.targets)) if copies[i] != i}
+    idle = []
     for i in sorted(redundant):
         reason = "is constant" if copies[i] < 0 else f"duplicates {names[copies[i]]}"
-        left_out.append(f"{names[i]} as a factor, since it {reason}")
-    return Survey(usable, scale, deviation, noise, redundant, left_out)
+        idle.append(f"{names[i]} as a factor, since it {reason}")
+    return Survey(usable, scale, deviation, noise, redundant, left_out, idle)
 
 
 def _column_names(record: Record) -> Names:

@@ -8,9 +8,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from torchisindy.data.cleaning import FLOW_GAP, MAP_GAP
+from torchisindy.data.noise import VELOCITY_DEGREE
 from torchisindy.data.record import Record, Run
 from torchisindy.data.sensors import wraps
 from torchisindy.data.spans import Spans
+from torchisindy.data.stencils import differentiator
 from torchisindy.data.tables import counted
 from torchisindy.data.times import typical_step
 from torchisindy.dynamics.controls import STENCIL, through_samples
@@ -18,8 +20,6 @@ from torchisindy.language.signature import Signature
 
 # The samples whose slope is the first guess at a velocity.
 SLOPE_SAMPLES = 5
-# The samples between the starts of excerpts.
-OFFSET = 10
 # Windows start at this many places at least.
 FEWEST_WINDOWS = 8
 
@@ -120,19 +120,6 @@ def observe(record: Record) -> Observations:
     return data
 
 
-def excerpts(record: Record, stretches: Spans, length: int, count: int) -> Observations:
-    """Up to `count` overlapping runs of `length` samples, from the longest stretch."""
-    longest, columns = (
-        stretches[np.argsort(stretches.length)[-1:]],
-        len(record.signature.variables),
-    )
-    table, times = longest.cut(length + count * OFFSET)[:1].load(record)
-    t, (x, u) = times[0], np.split(table[:, 0].T, [columns], axis=1)
-    firsts = range(0, min(count * OFFSET, len(t) // 4 + 1), OFFSET)
-    parts = [(t[k : k + length], x[k : k + length], u[k : k + length]) for k in firsts]
-    return joined(record.signature, parts)
-
-
 def windows(data: Observations, states: np.ndarray, horizon: int, most: float) -> Observations:
     """Runs of up to `horizon` samples, which start at these `states` (samples, states).
 
@@ -154,20 +141,34 @@ def windows(data: Observations, states: np.ndarray, horizon: int, most: float) -
     return data.cut(spans, states[spans[:, 0]])
 
 
-def rough_states(data: Observations) -> np.ndarray:
-    """(samples, states), read off the samples. Missing values are interpolated."""
+def rough_states(data: Observations, reach: int = 1) -> np.ndarray:
+    """Return the states (samples, states) as read off the samples.
+
+    Missing values are interpolated. A velocity is smoothed over `reach` samples each way.
+    """
     signature, count = data.signature, data.y.shape[1]
     states = np.empty((len(data.y), len(data.scale)))
     for start, (first, end) in zip(data.starts, pairwise(data.edges), strict=True):
-        t, x = np.append(0, data.durations[first : end - 1].cumsum()), data.y[first:end].copy()
-        for v, known in enumerate(data.seen[first:end].T):
-            x[:, v] = np.interp(t, t[known], x[known, v]) if known.any() else start[v]
-        if signature.order == 2:
-            states[first:end] = np.hstack([x, np.gradient(x, t, axis=0)])
-        else:
+        t = np.append(0, data.durations[first : end - 1].cumsum())
+        x = _filled(t, data.y[first:end], start)
+        if signature.order == 1:
             x, lags = np.vstack([start.reshape(-1, count)[:0:-1], x]), signature.lags
             states[first:end] = np.hstack([x[lags - 1 - k : len(x) - k] for k in range(lags)])
+        elif reach == 1:
+            states[first:end] = np.hstack([x, np.gradient(x, t, axis=0)])
+        else:
+            [slope] = differentiator(t[None], 1, reach, VELOCITY_DEGREE)
+            states[first:end] = np.hstack([x, slope @ x])
     return states
+
+
+def _filled(t: np.ndarray, x: np.ndarray, fallback: np.ndarray) -> np.ndarray:
+    """Return `x` with its missing values interpolated. An empty column takes its `fallback`."""
+    x, seen = x.copy(), np.isfinite(x)
+    for v in np.flatnonzero(~seen.all(0)):
+        known = seen[:, v]
+        x[:, v] = np.interp(t, t[known], x[known, v]) if known.any() else fallback[v]
+    return x
 
 
 Part = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -224,13 +225,13 @@ def _unbroken(run: Run, signature: Signature) -> Iterator[Part]:
 def _first_state(
     signature: Signature, t: np.ndarray, x: np.ndarray, mean: np.ndarray
 ) -> np.ndarray:
-    state = np.zeros((signature.lags * signature.order, x.shape[1]))
+    state = _filled(t, x, mean)[: signature.lags][::-1].ravel()
+    if signature.order == 1:
+        return state
+    velocity = np.zeros(x.shape[1])
     for v, column in enumerate(x.T):
-        known = np.flatnonzero(np.isfinite(column))
-        first_times = t[: signature.lags][::-1]
-        values = np.interp(first_times, t[known], column[known]) if len(known) else mean[v]
-        state[: signature.lags, v] = values
-        if signature.order == 2 and len(known) > 1:
-            a, b = known[0], known[:SLOPE_SAMPLES][-1]
-            state[1, v] = (column[b] - column[a]) / (t[b] - t[a])
-    return state.ravel()
+        known = np.flatnonzero(np.isfinite(column))[:SLOPE_SAMPLES]
+        if len(known) > 1:
+            a, b = known[0], known[-1]
+            velocity[v] = (column[b] - column[a]) / (t[b] - t[a])
+    return np.append(state, velocity)

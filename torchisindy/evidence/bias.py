@@ -18,6 +18,8 @@ from torchisindy.tensors import every
 # The correction is itself noisy. Where a column is all noise, it at most quadruples the variance
 # of that column's normal equation. Allowing for less lets false terms fit the correction.
 INFLATION = 4
+# A combination of terms is zero if its energy is below this multiple of its noise's.
+WITHIN_NOISE = 1.5
 
 
 @dataclass

@@ -16,7 +16,7 @@ from torchisindy.language.terms import Equation, Term
 from torchisindy.tensors import blocks, indices, marked, to_numpy
 
 # A residual up to this multiple of the expected noise counts as noise.
-EXPLAINED = 1.25
+EXPLAINED = 1.3
 # The bias that noise in the terms causes is removed when the residual is in this range of
 # multiples of the noise. Below, the data is clean, and above, missing terms matter more.
 BIASED = (0.02, 10)

@@ -15,7 +15,7 @@ EXCESS = 2.0
 # Enough states to tell that correlation from chance.
 NEIGHBOURS_SURVEYED = 2000
 # Neighbours are only close in a few dimensions. With more inputs, those in use stand for them all.
-FEW_INPUTS, MOST_FACTORS = 4, 6
+MOST_FACTORS = 6
 # Any term can eat some misfit. To stay, it must remove the geometric mean of the residual and of
 # this share of the target: the closer the fit already is, the more decisive the term must be.
 MINOR_SHARE = 3e-5
@@ -40,7 +40,7 @@ def misfits(evidence: Independent) -> list[int]:
     flags = np.zeros(len(evidence.equations))
     for e in inexact:
         used = sorted({f for term in evidence.equations[e] for f in term})
-        states = factors[inputs if len(inputs) <= FEW_INPUTS else used[:MOST_FACTORS]]
+        states = factors[inputs if len(inputs) < MOST_FACTORS else used[:MOST_FACTORS]]
         flags[e] = len(states) and neighbours_agree(states, residuals[evidence.place[e]])
     return np.flatnonzero(evidence.total(flags)).tolist()
 

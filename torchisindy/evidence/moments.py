@@ -15,6 +15,8 @@ Equations = dict[int, Equation]
 RESOLUTION = 1e-11
 # Below the floor, a term must remove about this many times `floor / rows` to be chosen.
 TYPICAL_PRICE = 20
+# A record is cut into this many parts where one is to be held out. Five is the custom.
+FOLDS = 5
 
 _SUMS = ("gram", "rows", "floor")
 
@@ -145,11 +147,13 @@ class Moments:
         return np.maximum(np.einsum("bi,bij,bj->b", weights, self.gram, weights), 0)
 
     def unexplained(self, equations: Mapping[int, Equation]) -> np.ndarray:
-        """(problems,): the residual over the target's variation. The constant must come first."""
+        """(problems,): the residual over the target's variation."""
+        return np.minimum(self.residual(self.vector(equations)) / self.variation(), 1)
+
+    def variation(self) -> np.ndarray:
+        """(problems,): the target's squares about its mean. The constant must come first."""
         gram = self.gram
-        variation = gram[:, 0, 0] - gram[:, 0, 1] ** 2 / gram[:, 1, 1]
-        variation = np.maximum(variation, self.floor)
-        return np.minimum(self.residual(self.vector(equations)) / variation, 1)
+        return np.maximum(gram[:, 0, 0] - gram[:, 0, 1] ** 2 / gram[:, 1, 1], self.floor)
 
     def standardised(self) -> tuple[np.ndarray, np.ndarray]:
         """The Gram matrices with a unit diagonal, and the norms that were divided out."""

@@ -8,8 +8,6 @@ import numpy as np
 CHANCE = 3.5
 # Errors count as white noise if this share of them is independent.
 WHITE = 0.7
-# For other rows: a correlation between the residuals of neighbouring states that means misfit.
-NEIGHBOUR_CORRELATION = 0.2
 
 
 def deviance(count: Any, squares: Any, floor: Any) -> Any:
@@ -43,6 +41,11 @@ def independent_share(residuals: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return shares
 
 
+def effective_samples(independence: np.ndarray | float, values: float) -> float:
+    """Return the number of independent errors that so many `values` are worth, at least one."""
+    return max(float(np.mean(independence) * values), 1.0)
+
+
 def neighbours_agree(states: np.ndarray, residual: np.ndarray) -> bool:
     """Say whether `residual` (samples,) is alike at neighbouring `states` (inputs, samples).
 
@@ -57,4 +60,6 @@ def neighbours_agree(states: np.ndarray, residual: np.ndarray) -> bool:
     # A repeated state may come before the state itself.
     nearest = np.where(first == np.arange(len(points)), second, first)
     correlation = residual @ residual[nearest] / max(residual @ residual, 1e-300)
-    return bool(correlation > max(NEIGHBOUR_CORRELATION, 6 / np.sqrt(len(points))))
+    # Many states are each other's neighbours, and such a pair counts twice.
+    real = correlation > CHANCE * np.sqrt(2 / len(points))
+    return bool(real and 1 / (1 + 2 * correlation) < WHITE)

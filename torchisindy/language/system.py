@@ -94,6 +94,16 @@ def narrowed(system: System) -> System:
     return System(signature, narrow, translated(system.equations, vocabulary, narrow))
 
 
+def without_idle_functions(system: System, given: int) -> System:
+    """Return the same system with its first `given` factors, and only those others that it uses."""
+    old = system.vocabulary
+    kept = sorted({*range(given), *used_factors(system.equations)})[len(old.inputs) :]
+    if len(kept) == len(old.functions):
+        return system
+    new = Vocabulary(old.inputs, [str(old.templates[f]) for f in kept])
+    return System(system.signature, new, translated(system.equations, old, new))
+
+
 def translated(equations: Iterable[Equation], old: Vocabulary, new: Vocabulary) -> list[Equation]:
     """The same equations in another vocabulary, which has all their factors."""
     index = {factor: i for i, factor in enumerate(new.factors)}

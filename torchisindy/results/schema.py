@@ -1,10 +1,10 @@
-"""Dataclasses to strict JSON values and back, with types checked on the way in."""
+"""Dataclasses to strict JSON values, and stored values back to their types, which are checked."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import MISSING, fields, is_dataclass
 from types import UnionType
-from typing import Any, Literal, get_args, get_origin, get_type_hints
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints, is_typeddict
 
 
 def encode(value: Any) -> Any:
@@ -26,23 +26,28 @@ def decode(value: Any, hint: Any, where: str) -> Any:
         return float(value)
     if type(value) is hint or (origin is Literal and value in arguments):
         return value
-    if origin is UnionType:  # The only unions are `X | None`.
+    if origin in (UnionType, Union):  # The only unions are `X | None`.
         return None if value is None else decode(value, arguments[0], where)
-    if origin in (list, tuple) and isinstance(value, list):
+    if origin in (list, tuple) and isinstance(value, list | tuple):
         return origin(decode(item, arguments[0], where) for item in value)
     if origin is dict and isinstance(value, dict):
-        return {key: decode(item, arguments[1], where) for key, item in value.items()}
-    if isinstance(hint, type) and is_dataclass(hint) and isinstance(value, dict):
+        keys, items = arguments
+        return {decode(key, keys, where): decode(item, items, where) for key, item in value.items()}
+    if (is_dataclass(hint) or is_typeddict(hint)) and isinstance(value, dict):
         return _decode_fields(value, hint, where)
     raise ValueError(f"`{where}` holds {value!r:.40}, which is not a valid value there")
 
 
 def _decode_fields(value: dict[str, Any], cls: Any, where: str) -> Any:
-    hints, found = get_type_hints(cls), {}
-    for field in fields(cls):
-        path = f"{where}.{field.name}".lstrip(".")
-        if field.name in value:
-            found[field.name] = decode(value[field.name], hints[field.name], path)
-        elif field.default is MISSING and field.default_factory is MISSING:
+    if is_typeddict(cls):
+        required = cls.__required_keys__
+    else:
+        required = {f.name for f in fields(cls) if f.default is f.default_factory is MISSING}
+    found = {}
+    for name, hint in get_type_hints(cls).items():
+        path = f"{where}.{name}".lstrip(".")
+        if name in value:
+            found[name] = decode(value[name], hint, path)
+        elif name in required:
             raise ValueError(f"`{path}` is missing")
     return cls(**found)

@@ -21,8 +21,8 @@ from torchisindy.results.report import Report
 from torchisindy.results.schema import decode, encode
 
 # Format 2 added `constraints`, and `held`, `u_lags`, `space` and `max_derivative` in the signature.
-# They have defaults, so both formats are read alike.
-FORMAT = 2
+# Format 3 added `fixed`. They all have defaults, so every format is read alike.
+FORMAT = 3
 
 # All are far above real use: 4,000 equations of 4 terms take 0.4 MB, and 32 million table entries.
 MAX_BYTES = 64 * 2**20
@@ -45,6 +45,7 @@ class Description:
     max_degree: int
     report: Report
     constraints: tuple[str, ...] = field(default=(), kw_only=True)
+    fixed: dict[str, dict[str, float]] = field(default_factory=dict, kw_only=True)
 
     def vocabulary(self) -> Vocabulary:
         return Vocabulary(self.signature.inputs, self.functions)

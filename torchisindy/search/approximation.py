@@ -2,33 +2,33 @@
 
 from collections.abc import Iterable, Sequence
 from copy import copy
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
+from torchisindy.budget import OPERATIONS
 from torchisindy.data.observations import Observations, windows
 from torchisindy.evidence.newton import TRIAL_STEPS
+from torchisindy.evidence.residuals import effective_samples
 from torchisindy.evidence.trajectory.continuation import CLOSELY, FOLLOWS
 from torchisindy.evidence.trajectory.effort import Effort
 from torchisindy.evidence.trajectory.evidence import FreeRunEvidence
 from torchisindy.evidence.trajectory.free_runs import Approximation, FreeRuns
 from torchisindy.language.terms import Equation
+from torchisindy.search.criterion import MOST_ROWS
 from torchisindy.search.rules import Rules
-from torchisindy.search.verified import BUDGET, Score, Verified
+from torchisindy.search.stages import Search
+from torchisindy.search.verified import MOVES, Score, Verified
 
 # Windows grow by this factor. In the first, the fastest state moves by about so many deviations.
 GROWTH, FIRST_MOVE = 4, 0.25
-# A model that amplifies a change in its start more than this is judged by its start's errors.
-AMPLIFYING = 10.0
 # They end as this share of the record, or with this many samples if that is more.
 LAST_SHARE, LAST_SAMPLES = 1 / 8, 256
 # Errors count as this many times the independent ones among them, since a price is made for the
 # proof of a law. Within these bounds, a term must remove between about 15% and 3% of their squares.
-LENIENCY, COUNTS = 4.0, (150.0, 800.0)
+LENIENCY, FEWEST_ROWS = 4.0, 150.0
 # Once a model follows closely they count as this few, and below this error not at all.
 FEW, EXACT = 12.0, 1e-3
-# The starts that are refitted when the windows grow.
-CARRIED = 6
 
 
 class FreeRunSolver(Verified[Approximation]):
@@ -42,14 +42,14 @@ class FreeRunSolver(Verified[Approximation]):
     for as long as the model can follow them, and on the way the two floors grow with them.
     """
 
-    hopeless, least_count = 2.0, COUNTS[0]
+    hopeless, least_count = 2.0, FEWEST_ROWS
     resolutions = CLOSELY, EXACT
     window_values = 6000
     """Windows need hold no more, since smooth errors repeat themselves."""
 
     def __init__(self, data: Observations, states: np.ndarray, rules: Rules) -> None:
         """`states` (samples, states) are where runs may start."""
-        super().__init__(rules, Effort())
+        super().__init__(rules, Effort(), OPERATIONS)
         self.data, self.states = data, states
         longest = max(LAST_SHARE * len(data.y), LAST_SAMPLES)
         self.longest = int(min(np.diff(data.edges).max(), longest))
@@ -58,8 +58,6 @@ class FreeRunSolver(Verified[Approximation]):
         self.horizons = [self.longest]
         while (steps := self.horizons[-1] - 1) > 1 and steps * speed > GROWTH * FIRST_MOVE:
             self.horizons.append(1 + max(steps // GROWTH, 1))
-        self.shorter: Any = None
-        """This solver as it was before its windows last grew."""
 
     def begin(self, guesses: Iterable[Sequence[Equation]]) -> None:
         self.guesses = [list(guess) for guess in guesses]
@@ -79,39 +77,36 @@ class FreeRunSolver(Verified[Approximation]):
         They are kept if the shorter windows are still followed closely.
         """
         whole = self._runs(self.data).starting_at(self.states[self.data.edges[:-1]])
-        self.effort.limit = self.effort.work + BUDGET / 2
+        self.effort.limit = self.effort.work + OPERATIONS / 2
         before = whole.run(self.best.equations)
         after = whole.minimise(before, TRIAL_STEPS)
+        self.effort.limit = np.inf
         restarted = self.runs.run(after.equations)
         helps = after.mean_square < min(before.mean_square, FOLLOWS**2)
         if helps and restarted.mean_square < self.best.mean_square + (CLOSELY / 2) ** 2:
             self.best = restarted
 
-    def consider(self, guesses: Iterable[list[Equation]]) -> None:
-        """Refit the most promising of these."""
-        self.allowance = max(self.allowance, self.effort.work + BUDGET / 10)
-        self.effort.limit = self.allowance + BUDGET / 4
-        self._refit(sorted(map(self.runs.run, guesses), key=self.score))
-
-    @property
-    def outrun(self) -> bool:
-        """Whether the windows have grown too long to follow, as under chaos or random forcing."""
-        before = np.inf if self.shorter is None else self.shorter.best.mean_square
-        return self.best.mean_square > max(FOLLOWS**2, 2 * before)
-
-    def final(self) -> Self:
-        """As it was at the longest windows that were followed."""
-        return self.shorter if self.shorter and self.outrun else self
+    def run_on_growing_windows(self, search: Search) -> tuple[Search, Self]:
+        """Return the search and this solver, as they were at the longest windows followed."""
+        search = self.run(search)
+        while self.horizons:
+            shorter, before = copy(self), search
+            self._next_windows()
+            search = self.run(search)
+            # Windows grow too long to follow under chaos or random forcing.
+            if self.best.mean_square > max(FOLLOWS**2, 2 * shorter.best.mean_square):
+                return before, shorter
+        return search, self
 
     @property
     def follows(self) -> bool:
         return self.horizon == self.longest and self.best.mean_square < FOLLOWS**2
 
-    def count(self, closest: Approximation) -> float:
+    def count_of(self, closest: Approximation) -> float:
         """The n above, by the errors of the closest start."""
         values = float(self.data.spare.sum())
-        lenient = LENIENCY * closest.independence.mean() * values
-        return min(float(np.clip(lenient, self.least_count, COUNTS[1])), max(values, 1))
+        lenient = LENIENCY * effective_samples(closest.independence, values)
+        return min(float(np.clip(lenient, self.least_count, MOST_ROWS)), max(values, 1))
 
     def criterion(self, equations: list[Equation], mean_square: float) -> float:
         price = self.price(equations, self.counts.sum())
@@ -135,17 +130,7 @@ class FreeRunSolver(Verified[Approximation]):
         start = min(map(self.runs.run, (equations, safe)), key=lambda fit: fit.mean_square)
         return self.runs.minimise(start, TRIAL_STEPS)
 
-    def lengthen(self) -> bool:
-        """Go on to longer windows, if there are any that the model could follow."""
-        if not self.horizons or self.outrun:
-            return False
-        if self.runs_of(self.horizons[-1]).amplification(self.best.equations) > AMPLIFYING:
-            return False
-        self.shorter = copy(self)
-        self._next_windows()
-        return True
-
-    def runs_of(self, horizon: int, values: int | None = None) -> FreeRuns:
+    def runs_of(self, horizon: int, values: float | None = None) -> FreeRuns:
         return self._runs(windows(self.data, self.states, horizon, values or self.window_values))
 
     def _runs(self, data: Observations) -> FreeRuns:
@@ -153,21 +138,22 @@ class FreeRunSolver(Verified[Approximation]):
         return FreeRuns(data, rules.vocabulary, rules.fixed, self.effort, rules.constraints)
 
     def _next_windows(self) -> None:
-        carried, work = [*self.frontier, *self.guesses], self.effort.work
-        self.allowance = work + (BUDGET - work) / len(self.horizons)
-        self.effort.limit = self.allowance + BUDGET / 4
+        carried = [*(fit.equations for fit in self.frontier), *self.guesses]
+        work = self.effort.work
+        self.allowance = work + (OPERATIONS - work) / len(self.horizons)
+        self.effort.limit = self.allowance + OPERATIONS / 4
         self.horizon, self.fits = self.horizons.pop(), {}
         self.tries.clear()
         self.runs = self.runs_of(self.horizon)
         starts = [self.runs.run(each) for each in carried]
 
-        count = self.count(min(starts, key=lambda fit: fit.mean_square))
-        self.counts = np.array([max(count - FEW, 0), min(count, FEW)])
+        self.count = self.count_of(min(starts, key=lambda fit: fit.mean_square))
+        self.counts = np.array([max(self.count - FEW, 0), min(self.count, FEW)])
         self.floors = np.square(self.resolutions) * self.horizon / self.longest
         self._refit([starts[0], *sorted(starts[1:], key=self.score)])
 
     def _refit(self, starts: list[Approximation]) -> None:
         halfway = (self.effort.work + self.allowance) / 2
-        for place, start in enumerate(starts[:CARRIED]):
+        for place, start in enumerate(starts[:MOVES]):
             if place < 2 or self.effort.work < halfway:
                 self.keep(self.runs.minimise(start, TRIAL_STEPS))

@@ -6,6 +6,7 @@ from math import inf
 from typing import NamedTuple
 
 from torchisindy.evidence.moments import Equations
+from torchisindy.findings import Finding, finding
 from torchisindy.language.terms import Term
 
 # An optimizer's jitter may raise the loss by this share of the loss that weights of 1 stand for.
@@ -22,11 +23,12 @@ class Demands(NamedTuple):
     overall: float
     """Or else there is a warning."""
     remedy: str
+    """The kind of finding that says what to check."""
 
 
 @dataclass
 class Audit:
-    """Losses are in the units of the training loss. It is stored in checkpoints, field by field."""
+    """Losses are in the units of the training loss."""
 
     unit: float = inf
     """The loss that weights of 1 stand for, in the stage in progress."""
@@ -69,24 +71,16 @@ class Audit:
     def worth_repeating(self) -> bool:
         return 0 < self.setbacks < TRIES
 
-    def doubts(self, names: Sequence[str], empty: bool, demands: Demands) -> Iterator[str]:
+    def doubts(self, names: Sequence[str], empty: bool, demands: Demands) -> Iterator[Finding]:
+        """Yield what went wrong in training. `empty` says that no term has left zero."""
+        remedy = finding(demands.remedy)
         if self.failures:
-            stages = "one stage" if self.failures == 1 else f"{self.failures} stages"
-            yield (
-                f"Training did not lower the loss in {stages}"
-                f"{', and left every term at zero' * empty}, so the equations may lack terms. "
-                f"{demands.remedy}"
-            )
+            kind = "nothing trained" if empty else "loss not lowered"
+            yield finding(kind, stages=self.failures, remedy=remedy)
         elif self.misled:
-            yield (
-                "Training used gradients that have little to do with the loss, so chance chose the "
-                "terms. Look for a callback or optimizer that alters them."
-            )
+            yield finding("false gradients")
         elif self.delivered < demands.overall * self.promised - JITTER:
-            yield (
-                "Training lowered the loss far less than its gradient promised, so it did little "
-                f"to choose the terms. {demands.remedy}"
-            )
+            yield finding("slow training", remedy=remedy)
         if self.held_back:
-            listed = ", ".join(names[e] for e in self.held_back[:5])
-            yield f"Terms that would lower the loss stayed at zero in {listed}. {demands.remedy}"
+            equations = [names[e] for e in self.held_back]
+            yield finding("held at zero", equations=equations, remedy=remedy)

@@ -27,7 +27,7 @@ UNSEEN = 1e-5
 NEARLY = 0.25
 
 
-class Candidate(NamedTuple):
+class Child(NamedTuple):
     projection: dict[Term, float]
     energy: float
     """Of what the projection leaves."""
@@ -37,12 +37,12 @@ class Candidate(NamedTuple):
     """The fall that `Selection` would ask of it."""
 
 
-Candidates = dict[int, dict[Term, Candidate]]
+Children = dict[int, dict[Term, Child]]
 
 
 def orthogonalise(
     moments: Moments, rules: Rules, current: Equations, anchors: Dictionaries
-) -> Candidates:
+) -> Children:
     """The usable columns of `moments`, each less its projection on its equation's `anchors`.
 
     The anchors are left out, and so is any column that they span.
@@ -62,7 +62,7 @@ def orthogonalise(
             spare, slope = 1 - (shares * cross).sum(0), gram[0, c] - gram[0, s] @ shares
             projections = (shares.T * norm[c, None] / norm[s]).tolist()
             found[e] = {
-                term: Candidate(
+                term: Child(
                     dict(zip(on, projections[j], strict=True)),
                     float(spare[j] * norm[c[j]] ** 2),
                     float((slope[j] * norm[0]) ** 2 / spare[j]),
@@ -88,7 +88,7 @@ def _prices(selection: Selection, residual: np.ndarray) -> np.ndarray:
     return -np.maximum(residual, floor)[:, None] * np.expm1(-selection.problems.price / rows)
 
 
-def degree_in_reach(candidates: dict[Term, Candidate], survivors: Equation) -> int:
+def degree_in_reach(candidates: dict[Term, Child], survivors: Equation) -> int:
     """The lowest degree at which a candidate pays, and does nearly as well as any.
 
     Higher powers can wait. As stand-ins for a missing simple term they are hard to get rid of, and
@@ -99,7 +99,7 @@ def degree_in_reach(candidates: dict[Term, Candidate], survivors: Equation) -> i
     return max(2, min(good, default=MAX_DEGREE), *map(len, survivors))
 
 
-def steepest(candidates: dict[Term, Candidate], count: int) -> dict[Term, Candidate]:
+def steepest(candidates: dict[Term, Child], count: int) -> dict[Term, Child]:
     """The `count` with the largest gradient for their price, and the divisors of the first few."""
     seen = {term: c.gain / c.price for term, c in candidates.items() if c.gain > UNSEEN * c.price}
     ranked = sorted(seen, key=seen.__getitem__, reverse=True)

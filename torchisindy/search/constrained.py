@@ -1,7 +1,6 @@
 """The last phase of a search on rows, in which the constraints hold."""
 
 from collections.abc import Collection
-from dataclasses import replace
 
 import numpy as np
 
@@ -14,19 +13,19 @@ from torchisindy.evidence.moments import (
     Moments,
     with_constant,
 )
-from torchisindy.evidence.protocol import Evidence
+from torchisindy.findings import Finding, finding
 from torchisindy.search.direct import BestSubset
-from torchisindy.search.loop import stages
 from torchisindy.search.phases import Phases
-from torchisindy.search.selection import Selection
-from torchisindy.search.stages import Search, Solution
+from torchisindy.search.rules import Rules
+from torchisindy.search.selection import Choice, Selection
+from torchisindy.search.stages import Search
 from torchisindy.search.tied import Tied
 
 # The equations are one problem here. Beyond so many columns, it holds only terms already in use.
 MOST_COLUMNS = 800
-# Constraints are at odds with a record if they multiply a typical error by the first, or raise
-# the criterion of a typical equation by the second.
-STRAINED, DECISIVE = 2.0, 40.0
+# Constraints are at odds with a record if they multiply a typical error by this, or if they cost a
+# typical equation the price of two terms.
+MUCH_LARGER = 2.0
 
 
 class TiedSubset(BestSubset):
@@ -37,55 +36,43 @@ class TiedSubset(BestSubset):
     def __init__(self, misfit: Collection[int]) -> None:
         self.misfit = misfit
 
-    def selection(self, search: Search, moments: Moments) -> Selection:
-        return Tied(moments, search.rules, search.current)
+    def selection(self, rules: Rules, moments: Moments, current: Equations) -> Selection:
+        return Tied(moments, rules, current)
 
-    def start(self, search: Search, dictionaries: Dictionaries, evidence: Evidence) -> None:
-        if sum(map(len, dictionaries.values())) > MOST_COLUMNS:
-            used = {term for equation in search.equations for term in equation}
-            needed = search.rules.partners(search.equations)
-            dictionaries = {
-                e: [
-                    t
-                    for t in terms
-                    if t in used or t in needed.get(e, ()) or t in search.rules.required(e)
-                ]
-                for e, terms in dictionaries.items()
-            }
-        super().start(search, with_constant(dictionaries), evidence)
+    def dictionaries(self, search: Search) -> Dictionaries:
+        if sum(map(len, search.dictionaries.values())) <= MOST_COLUMNS:
+            return with_constant(search.dictionaries)
+        used = {term for equation in search.equations for term in equation}
+        partners = search.rules.partners(search.equations)
+        wanted = {e: {*used, *partners.get(e, ()), *search.rules.required(e)} for e in search.open}
+        return with_constant({e: wanted[e].intersection(search.dictionaries[e]) for e in wanted})
 
-    def solve(self, search: Search, moments: Moments, start: Equations) -> Equations:
-        return super().solve(search, strict(moments, start, self.misfit), start)
-
-    def finish(self, search: Search) -> Solution:
-        return replace(super().finish(search), coupled=True)
+    def solve(self, rules: Rules, moments: Moments, start: Equations) -> Choice:
+        return super().solve(rules, strict(moments, start, self.misfit), start)
 
 
-def constrain(search: Search, phases: Phases) -> None:
-    """Go on from a finished search, whose terms and coefficients then obey the constraints."""
-    constraints = search.rules.constraints
-    if constraints is None or not set(constraints.equations) & set(phases.searched):
-        return
-    evidence = Independent(phases.thinned, search.equations, phases.searched)
+def constrained(free: Search, phases: Phases) -> tuple[Search, list[Finding]]:
+    """Go on from a finished search until it obeys its constraints. Say if the record does not."""
+    constraints, searched = free.rules.constraints, phases.searched
+    if constraints is None or set(constraints.equations).isdisjoint(searched):
+        return free, []
+    evidence = Independent(phases.thinned, free.equations, searched)
     misfit = [] if phases.phase.joint else misfits(evidence)
     phases.solver, phases.tunes = TiedSubset(misfit), False
-    free = search.current
-    search.reopen()
-    if not phases.phase.joint:
-        search.open = [e for e in search.open if e in constraints.equations]
-    for _ in stages(search, phases, phases.solver):
-        pass
-    terms = with_constant({e: [*free[e], *search.equations[e]] for e in phases.searched})
+    search = phases.run(free.reopened(None if phases.phase.joint else constraints.equations))
+
+    terms = with_constant({e: [*free.equations[e], *search.equations[e]] for e in searched})
     moments = evidence.moments(terms, corrected=False)
-    before, after = (moments.residual(moments.vector(each)) for each in (free, search.current))
+    before, after = (moments.residual(moments.vector(each.current)) for each in (free, search))
     growth = after / np.maximum(before, moments.floor)
-    more = np.array([len(search.equations[e]) - len(free[e]) for e in phases.searched])
+    rise = np.log(growth.clip(1))
+    free_terms = sum(map(len, free.equations))
+    more_terms = sum(map(len, search.equations)) - free_terms
+    much_larger = rise[np.isin(searched, constraints.equations)].mean() > 2 * np.log(MUCH_LARGER)
     # Under misfit any change is significant, and only a large one is news.
-    lost = (moments.rows * np.log(growth.clip(1)) + TYPICAL_PRICE * more).sum() * (not misfit)
-    typical = np.log(growth.clip(1))[np.isin(phases.searched, constraints.equations)].mean()
-    if typical > 2 * np.log(STRAINED) or lost > DECISIVE * np.sqrt(len(growth)):
-        search.strain = (
-            phases.searched[growth.argmax()],
-            float(growth.max() ** 0.5),
-            int(more.sum()),
-        )
+    lost = 0 if misfit else moments.rows @ rise + TYPICAL_PRICE * more_terms
+    if not much_larger and lost <= 2 * TYPICAL_PRICE * np.sqrt(len(searched)):
+        return search, []
+    worst = evidence.rows.signature.equations[searched[growth.argmax()]]
+    figures = {"equation": worst, "growth": growth.max() ** 0.5, "free_terms": free_terms}
+    return search, [finding("constraints raise the error", **figures)]

@@ -19,6 +19,11 @@ def with_constraints(rules: Rules, texts: Sequence[str], signature: Signature) -
 
     constraints = read(texts)
     if constraints.bounded:
+        if signature.order == 2:
+            raise ValueError(
+                '"bounded" cannot go with `order=2`: a trapping region needs every state damped by '
+                "itself, and a position never is"
+            )
         rules = replace(rules, max_degree=min(rules.max_degree, 2))
         if any(len(term) > 2 for e in range(rules.n_equations) for term in rules.required(e)):
             raise ValueError('"bounded" is for a flow of degree 2, but a required term is higher')

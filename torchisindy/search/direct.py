@@ -1,15 +1,19 @@
 """The solvers that settle a stage at once from its Gram matrices."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Sequence
+from collections import ChainMap
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from torchisindy.evidence.misfit import strict
+import numpy as np
+
 from torchisindy.evidence.moments import Dictionaries, Equations, Moments
 from torchisindy.evidence.protocol import Evidence
 from torchisindy.language.terms import Term
+from torchisindy.search.criterion import MOST_ROWS
 from torchisindy.search.lasso import lasso
-from torchisindy.search.selection import Selection
+from torchisindy.search.rules import Rules
+from torchisindy.search.selection import Choice, Selection
 from torchisindy.search.stages import Search, Solution
 
 # Entries of the Gram matrices that are solved together. Solving makes several copies of them.
@@ -32,68 +36,69 @@ class Direct(ABC):
 
     ties_equations = False
     """Whether it must see all equations at once."""
-    _stage: tuple[Dictionaries, Evidence] | None = None
+    _evidence: Evidence | None = None
 
     @abstractmethod
-    def solve(self, search: Search, moments: Moments, start: Equations) -> Equations:
-        """The survivors among the columns of `moments`, with their coefficients."""
+    def solve(self, rules: Rules, moments: Moments, start: Equations) -> Choice:
+        """Return the survivors among the columns of `moments`, found from the terms of `start`."""
 
-    def solve_afresh(self, search: Search, moments: Moments) -> Equations:
-        """The same, owing nothing to the current terms."""
-        return self.solve(search, moments, {})
-
-    @abstractmethod
-    def solve_resample(
-        self, search: Search, moments: Moments, misfits: Collection[int]
-    ) -> Equations:
-        """Survivors in a bootstrap resample, which leaves `search` as it is."""
+    def solve_afresh(self, rules: Rules, moments: Moments, current: Equations) -> Choice:
+        """Return the same, owing as little as it can to the `current` terms."""
+        return self.solve(rules, moments, {})
 
     @property
     def busy(self) -> bool:
-        return self._stage is not None
+        return self._evidence is not None
 
-    def start(self, search: Search, dictionaries: Dictionaries, evidence: Evidence) -> None:
-        self._stage = dictionaries, evidence
+    def start(self, search: Search, evidence: Evidence) -> None:
+        self._evidence = evidence
 
     def finish(self, search: Search) -> Solution:
-        assert self._stage is not None
-        (dictionaries, evidence), self._stage = self._stage, None
-        survivors: Equations = {}
-        whole = evidence.coupled or self.ties_equations
-        for part in [dictionaries] if whole else _of_like_size(dictionaries):
-            survivors |= self.solve(search, evidence.moments(part), search.current)
-        survivors = {e: survivors[e] for e in sorted(survivors)}
-        return Solution(dictionaries, survivors, evidence)
+        assert self._evidence is not None
+        evidence, self._evidence = self._evidence, None
+        dictionaries = self.dictionaries(search)
+        together = evidence.coupled or self.ties_equations
+        parts = [dictionaries] if together else _of_like_size(dictionaries)
+        choices = [
+            self.solve(search.rules, evidence.moments(part), search.current) for part in parts
+        ]
+        choice = Choice(
+            *(dict(sorted(ChainMap(*each).items())) for each in zip(*choices, strict=True))
+        )
+        return Solution(dictionaries, choice, evidence, coupled=together)
+
+    def dictionaries(self, search: Search) -> Dictionaries:
+        return search.dictionaries
 
 
 class BestSubset(Direct):
-    """Minimises the criterion of `Selection` by adding, dropping and swapping terms."""
+    """Minimises the criterion by adding, dropping and swapping terms."""
 
-    def selection(self, search: Search, moments: Moments) -> Selection:
-        return Selection(moments, search.rules)
+    def selection(self, rules: Rules, moments: Moments, current: Equations) -> Selection:
+        return Selection(moments, rules)
 
-    def solve(self, search: Search, moments: Moments, start: Equations) -> Equations:
-        selection = self.selection(search, moments)
-        return search.settle(selection, selection.best(start))
+    def solve(self, rules: Rules, moments: Moments, start: Equations) -> Choice:
+        selection = self.selection(rules, moments, start)
+        return selection.choice(selection.best(start))
 
-    def solve_resample(
-        self, search: Search, moments: Moments, misfits: Collection[int]
-    ) -> Equations:
-        # A resample is twice as far from the truth as the record is, so chance gains double.
-        moments = replace(moments, rows=moments.rows / 2)
-        selection = self.selection(search, strict(moments, search.current, misfits))
-        return selection.refit(selection.best(search.current, thorough=False))
+
+class MainTerms(BestSubset):
+    """Counts the rows as few. With many, every lag of a map would pay by filtering some noise."""
+
+    def solve(self, rules: Rules, moments: Moments, start: Equations) -> Choice:
+        rows = np.minimum(moments.rows, MOST_ROWS)
+        return super().solve(rules, replace(moments, rows=rows), start)
 
 
 class Elimination(BestSubset):
     """Only drops terms, by the same criterion. It tidies what an optimizer has chosen."""
 
-    def solve(self, search: Search, moments: Moments, start: Equations) -> Equations:
-        selection = Selection(moments, search.rules)
-        return search.settle(selection, selection.worth_keeping(start))
+    def solve(self, rules: Rules, moments: Moments, start: Equations) -> Choice:
+        selection = Selection(moments, rules)
+        return selection.choice(selection.worth_keeping(start))
 
-    def solve_afresh(self, search: Search, moments: Moments) -> Equations:
-        return self.solve(search, moments, search.current)
+    def solve_afresh(self, rules: Rules, moments: Moments, current: Equations) -> Choice:
+        return self.solve(rules, moments, current)
 
 
 class Lasso(Direct):
@@ -102,10 +107,5 @@ class Lasso(Direct):
     def __init__(self, beta: float) -> None:
         self.beta = beta
 
-    def solve(self, search: Search, moments: Moments, start: Equations) -> Equations:
-        return lasso(moments, search.rules, self.beta, start)
-
-    def solve_resample(
-        self, search: Search, moments: Moments, misfits: Collection[int]
-    ) -> Equations:
-        return self.solve(search, moments, search.current)
+    def solve(self, rules: Rules, moments: Moments, start: Equations) -> Choice:
+        return Choice(lasso(moments, rules, self.beta, start))

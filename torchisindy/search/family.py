@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, combinations, islice
 from typing import NamedTuple
 
+from torchisindy.budget import LOOK_AHEAD
 from torchisindy.evidence.protocol import Evidence
 from torchisindy.language.terms import CONSTANT, Term, divisors, in_order, monomials
 from torchisindy.search.rules import Rules
@@ -20,9 +21,7 @@ class Effort(NamedTuple):
 
 # The usual effort, then two ever wider looks ahead for an equation that has stalled.
 EFFORTS = (Effort(8, 8), Effort(48, 36), Effort(400, 60))
-# A look-ahead may spend this many multiplications a stage, shared by the equations that need it.
-LOOK_AHEAD_BUDGET = 6e10
-# It also admits this many terms in the survivors' own factors, unscreened.
+# A look-ahead also admits this many terms in the survivors' own factors, unscreened.
 COUSINS = 72
 
 
@@ -38,7 +37,7 @@ def children(
 ) -> dict[int, list[Term]]:
     """Each equation's most promising new terms at effort `level`, other than the `known` ones."""
     effort = EFFORTS[level]
-    affordable = LOOK_AHEAD_BUDGET / (len(families) * len(rules.factors) * evidence.samples)
+    affordable = LOOK_AHEAD / (len(families) * len(rules.factors) * evidence.samples)
     budget = max(min(effort.parents, int(affordable)), EFFORTS[0].parents)
     # With no survivor to go by, screening all products of two saves the stages that lead to them.
     widest = min(affordable, EFFORTS[-1].parents)

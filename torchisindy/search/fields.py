@@ -1,7 +1,7 @@
 """The search for a PDE: its candidates, its source of evidence, and its solver."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import chain
 from math import prod
 
@@ -29,14 +29,14 @@ MOSTLY_NOISE = 0.75
 STALE, REWEIGHINGS = 0.2, 8
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class FieldSearch(Search):
     """A child has one more field, or one more derivative."""
 
-    calculus: Calculus = field(init=False)
+    calculus: Calculus
     expanding: bool = True
 
-    def expand(self, evidence: Evidence) -> dict[int, list[Term]]:
+    def candidates(self, evidence: Evidence) -> dict[int, list[Term]]:
         rules, whole = self.rules, self._whole() if self.expanding else []
         found = {}
         for e in self.open:
@@ -75,6 +75,9 @@ class FieldSearch(Search):
                     if (slope := self.calculus.derivative(g, axis)) is not None:
                         yield multiply(without(parent, g), slope)
 
+    def surroundings(self, evidence: Evidence, equations: Sequence[int]) -> dict[int, list[Term]]:
+        return replace(self, open=list(equations), expanding=True).candidates(evidence)
+
     @property
     def _exhaustive(self) -> bool:
         return True  # There is nothing further to look ahead to.
@@ -99,22 +102,21 @@ class Fields(BestSubset):
         self.latest = FieldEvidence(self.layout, self.patches, search.equations, tiles)
         return self.latest
 
-    def review(self, search: Search) -> None:
-        """Once the survivors repeat: a higher price where they leave misfit, and then all tiles."""
+    def review(self, search: Search) -> Search:
+        """Once the survivors repeat, raise the price where they leave misfit. Then see all tiles."""
         if not search.open and self.misfit is None:
-            self.misfit = [
-                e for e, excess in self.evidence(search).excess.items() if excess > EXCESS
-            ]
+            excess = self.evidence(search).excess
+            self.misfit = [e for e in excess if excess[e] > EXCESS]
             if self.misfit:
-                search.reopen()
-        if not (search.open or self.whole) and len(self.patches) < len(self.tiles):
-            assert isinstance(search, FieldSearch)
-            self.whole, search.expanding = True, False
-            search.reopen()
+                return search.reopened()
+        if search.open or self.whole or len(self.patches) == len(self.tiles):
+            return search
+        assert isinstance(search, FieldSearch)
+        self.whole = True
+        return replace(search, expanding=False).reopened()
 
     def finish(self, search: Search) -> Solution:
-        assert self._stage is not None
-        (dictionaries, _), evidence, self._stage = self._stage, self.latest, None
+        dictionaries, evidence, self._evidence = search.dictionaries, self.latest, None
         sums = evidence.sums(dictionaries)
         moments = evidence.of_sums(dictionaries, sums, corrected=True)
         selection = Selection(strict(moments, search.current, self.misfit or ()), search.rules)
@@ -124,13 +126,11 @@ class Fields(BestSubset):
             selection.problems.price[refused] = np.inf
             chosen = selection.best({})
         # The correction for noise is weaker among many columns, so the survivors get their own.
-        kept = {
-            e: in_order(terms) or [CONSTANT]
-            for e, terms in search.settle(selection, chosen).items()
-        }
+        choice = selection.choice(chosen)
+        kept = {e: in_order(terms) or [CONSTANT] for e, terms in choice.survivors.items()}
         own = {e: sums[e].of([list(dictionaries[e]).index(term) for term in kept[e]]) for e in kept}
         final = Selection(evidence.of_sums(kept, own, corrected=True), search.rules)
-        survivors = final.refit(final.mask(selection.refit(chosen)))
+        survivors = final.refit(final.mask(choice.survivors))
         moved = [
             e
             for e, equation in survivors.items()
@@ -138,9 +138,8 @@ class Fields(BestSubset):
                 abs(c - search.equations[e].get(t, 0)) > STALE * abs(c) for t, c in equation.items()
             )
         ]
-        return Solution(
-            dictionaries, survivors, evidence, moved * (len(search.stages) < REWEIGHINGS)
-        )
+        unsettled = moved if len(search.stages) < REWEIGHINGS else []
+        return Solution(dictionaries, choice._replace(survivors=survivors), evidence, unsettled)
 
 
 def _mostly_noise(selection: Selection, chosen: np.ndarray, sums: list[Sums]) -> np.ndarray:

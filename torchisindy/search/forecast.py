@@ -1,39 +1,57 @@
 """Shrink a map that no sparse law fits, if held-out samples say that it then forecasts better."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from itertools import compress
 
 import numpy as np
 
 from torchisindy.evidence.independent import Independent
-from torchisindy.evidence.moments import Equations, Moments
+from torchisindy.evidence.moments import FOLDS, Equations, Moments
 from torchisindy.language.terms import CONSTANT, in_order
 from torchisindy.search.lasso import lasso
 from torchisindy.search.rules import Rules
 from torchisindy.search.screening import screen
-from torchisindy.search.selection import Selection
+from torchisindy.search.selection import SMALL_DICTIONARY, Selection
 
-# Consecutive blocks of the record, each held out in turn. Five is the custom.
-FOLDS = 5
 # Lasso weights to try, as shares of the deviation of a variable's increments.
 WEIGHTS = np.geomspace(0.1, 0.002, 8)
-# Screened inputs for one equation: several lags of a few dozen variables, in a small Gram matrix.
-LINEAR_TERMS = 160
 # An equation that leaves less than this share of its increments unexplained is a law.
 LAW = 0.05
 # The search saw all samples, so its terms cannot be judged by held-out ones. Linear terms chosen
 # afresh stand in for it, unless its own error is below this share of the Lasso's.
 NONLINEAR = 0.5
 
-SHRUNK = "no sparse law forecast as well as a Lasso on the increments"
+
+def shrunk(moments: Moments, rules: Rules, weights: Mapping[int, float]) -> Equations:
+    """Return the linear Lasso of each equation that has a weight, which shrinks to x[k+1] = x[k]."""
+    if not weights:
+        return {}
+    persistence = moments.vector(_persistence(weights))
+    increments = moments.shifted(-persistence).only(_linear(moments, rules))
+    betas = np.array([weights.get(e, 1e100) for [e] in moments.equations])
+    vector = increments.vector(lasso(increments, rules, betas, {})) + persistence
+    found = moments.unpack(vector, vector != 0)
+    return {e: found[e] for e in weights}
 
 
-def shrink(evidence: Independent, rules: Rules) -> Equations:
-    """The equations better replaced by a linear Lasso, which shrinks them to `x[k+1] = x[k]`."""
+def _linear(moments: Moments, rules: Rules) -> np.ndarray:
+    """Return the mask of the linear and the required terms."""
+    return moments.mask(
+        {
+            e: [term for term in terms if len(term) <= 1 or term in rules.required(e)]
+            for places in moments.places
+            for e, terms in places.items()
+        }
+    )
+
+
+def shrink(evidence: Independent, rules: Rules) -> tuple[Equations, dict[int, float]]:
+    """Return the equations that a Lasso forecasts better on held-out samples, and its weights."""
     segments, current = len(evidence.rows.segments), dict(enumerate(evidence.equations))
     equations, scale = _lawless(evidence, rules)
     if not equations or segments < FOLDS:
-        return {}
-    strongest = screen(evidence, {e: [CONSTANT] for e in equations}, LINEAR_TERMS)
+        return {}, {}
+    strongest = screen(evidence, {e: [CONSTANT] for e in equations}, SMALL_DICTIONARY)
     dictionaries = {
         e: in_order([CONSTANT, (e,), *current[e], *(t for t in strongest[e] if rules.allows(e, t))])
         for e in equations
@@ -41,36 +59,24 @@ def shrink(evidence: Independent, rules: Rules) -> Equations:
     fold = np.arange(segments) * FOLDS // segments
     tests = evidence.moments_of(dictionaries, fold == np.arange(FOLDS)[:, None])
     whole = sum(tests[1:], start=tests[0])
-    persistence = whole.vector(_persistence(equations))
-    linear = whole.mask({e: [t for t in dictionaries[e] if len(t) <= 1] for e in equations})
-    linear |= whole.mask({e: rules.required(e) for e in equations})
-
-    def path(moments: Moments, weights: np.ndarray) -> list[np.ndarray]:
-        increments = moments.shifted(-persistence).only(linear)
-        solution: Equations = {}
-        vectors = []
-        for weight in weights:
-            solution = lasso(increments, rules, weight * scale, solution)
-            vectors.append(increments.vector(solution) + persistence)
-        return vectors
+    path = [dict(zip(equations, (weight * scale).tolist(), strict=True)) for weight in WEIGHTS]
 
     errors = np.zeros((2 + len(WEIGHTS), FOLDS, len(equations)))
     for k, test in enumerate(tests):
         training = whole - test
-        selection = Selection(training.only(linear), rules)
-        selected = training.vector(selection.refit(selection.best({}, thorough=False)))
-        rivals = [whole.vector(current), selected, *path(training, WEIGHTS)]
-        errors[:, k] = [test.residual(vector) for vector in rivals]
+        selection = Selection(training.only(_linear(training, rules)), rules)
+        selected = selection.refit(selection.best({}, thorough=False))
+        rivals = [current, selected, *(shrunk(training, rules, weights) for weights in path)]
+        errors[:, k] = [test.residual(test.vector(rival)) for rival in rivals]
     errors /= errors[1].mean(0)
     searched, selected, lassos = errors[0], errors[1], errors[2:]
 
     replaced = searched.mean(0) > NONLINEAR * lassos.mean(1).min(0)
     best = _best_weight(selected[:, replaced], lassos[..., replaced]) if replaced.any() else None
     if best is None:
-        return {}
-    vector = path(whole, WEIGHTS[: best + 1])[-1]
-    shrunk = whole.unpack(vector, vector != 0)
-    return {e: shrunk[e] for e, better in zip(equations, replaced, strict=True) if better}
+        return {}, {}
+    weights = {e: path[best][e] for e in compress(equations, replaced)}
+    return shrunk(whole, rules, weights), weights
 
 
 def _persistence(equations: Iterable[int]) -> Equations:

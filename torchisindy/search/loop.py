@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Protocol
 
-from torchisindy.evidence.moments import Dictionaries
 from torchisindy.evidence.protocol import Evidence
+from torchisindy.progress import announce
 from torchisindy.search.stages import Search, Solution
 
 
@@ -12,10 +12,10 @@ class Source(Protocol):
     """Where a search gets its evidence."""
 
     def evidence(self, search: Search) -> Evidence:
-        """About the search's current equations."""
+        """Return what the data says about the search's current equations."""
 
-    def review(self, search: Search) -> None:
-        """After a stage: reopen the search if there is better evidence to go on."""
+    def review(self, search: Search) -> Search:
+        """Return the search after a stage, reopened if there is better evidence to go on."""
 
 
 class Solver(Protocol):
@@ -25,23 +25,36 @@ class Solver(Protocol):
     def busy(self) -> bool:
         """Whether a stage has been started, and not finished."""
 
-    def start(self, search: Search, dictionaries: Dictionaries, evidence: Evidence) -> None: ...
+    def start(self, search: Search, evidence: Evidence) -> None:
+        """Begin to choose among the search's dictionaries."""
 
-    def finish(self, search: Search) -> Solution: ...
+    def finish(self, search: Search) -> Solution:
+        """Return the choice."""
 
 
-def stages(search: Search, source: Source, solver: Solver) -> Iterator[None]:
+def stages(search: Search, source: Source, solver: Solver) -> Iterator[Search]:
     """Algorithm 1 of Choi (2024, arXiv:2406.03779): expand, solve and prune until nothing changes.
 
-    It pauses in each stage, which is when an optimizer trains. It keeps no state of its own, so a
-    new call goes on where the last one paused, also after a checkpoint.
+    It yields the search in each stage, which is when an optimizer trains, and at the end. It keeps
+    no state of its own, so a new call goes on where the last one paused, also after a checkpoint.
     """
     while search.open:
         if not solver.busy:
             evidence = source.evidence(search)
-            solver.start(search, search.expand(evidence), evidence)
+            search = search.expanded(evidence)
             if not search.open:  # No equation had a child worth trying.
-                return
-            yield
-        search.prune(solver.finish(search))
-        source.review(search)
+                break
+            solver.start(search, evidence)
+            yield search
+        search = source.review(search.pruned(solver.finish(search)))
+    yield search
+
+
+def run_stages(search: Search, source: Source, solver: Solver) -> Search:
+    """Return the search at its end, and show its progress on the way."""
+    for reached in stages(search, source, solver):
+        count = len(reached.equations)
+        terms = sum(map(len, reached.equations))
+        settled = f"{count - len(reached.open):,}/{count:,} equations settled"
+        announce(f"stage {reached.stage}, {terms:,} terms, {settled}")
+    return reached

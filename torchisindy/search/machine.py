@@ -4,8 +4,6 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from torchisindy.data.observations import Observations, rough_states
 from torchisindy.evidence.newton import TRIAL_STEPS
 from torchisindy.evidence.protocol import Evidence
@@ -25,7 +23,6 @@ from torchisindy.language.terms import (
 from torchisindy.search.approximation import EXACT, FreeRunSolver
 from torchisindy.search.rules import Rules
 from torchisindy.search.stages import Search
-from torchisindy.search.verified import support
 
 # The most terms of degree 2, and of degree 3, that are candidates in all equations together.
 BREADTH = 300
@@ -39,16 +36,14 @@ FITTED_STARTS = 4
 DISTINCT = 1e-4
 
 
-@dataclass
+@dataclass(frozen=True)
 class MachineSearch(Search):
     """Lags are so alike that a child's gradient says little, so nothing is screened.
 
     The candidates are all low powers of the factors most in use, and the survivors' children.
     """
 
-    expanding: bool = True
-
-    def expand(self, evidence: Evidence) -> dict[int, list[Term]]:
+    def candidates(self, evidence: Evidence) -> dict[int, list[Term]]:
         rules = self.rules
         return {
             e: in_order([*self.equations[e], *rules.required(e), *self._candidates(e)]) or [()]
@@ -65,7 +60,7 @@ class MachineSearch(Search):
             terms += monomials(ranked[: sum(n * len(self.open) <= BREADTH for n in sizes)], degree)
         terms += (multiply(term, f) for term in survivors if len(term) == 2 for f in uses)
         terms += ((f,) * power for f in uses for power in range(2, rules.max_degree + 1))
-        return (term for term in terms if self.expanding and rules.allows(e, term))
+        return (term for term in terms if rules.allows(e, term))
 
 
 class MachineSolver(FreeRunSolver):
@@ -81,19 +76,12 @@ class MachineSolver(FreeRunSolver):
         while not samples and self.horizons[0] < self.longest:
             self.horizons.insert(0, min(self.horizons[0] * GROWTH, self.longest))
 
-    def runs_of(self, horizon: int, values: int | None = None) -> FreeRuns:
+    def runs_of(self, horizon: int, values: float | None = None) -> FreeRuns:
         """Where they can, runs fit their starts. Else needless lags would average their noise."""
         runs = super().runs_of(horizon, values)
         if horizon < FITTED_STARTS * self.data.signature.lags:
             return runs
         return Rollouts(runs.data, runs.vocabulary, runs.fixed, runs.effort, runs.constraints)
-
-    def adopt(self, equations: list[Equation], values: int, held_out: np.ndarray) -> None:
-        """End with `equations` as they are, and their errors on so many values."""
-        self.horizon, self.held_out = self.horizons.pop(), held_out
-        self.runs = self.runs_of(self.horizon, values)
-        self.best = self.runs.run(equations)
-        self.fits = {support(equations): ((False, 0, 0.0), self.best)}
 
     def linearised(self, fit: Approximation) -> FreeRunEvidence:
         """Large terms that cancel extrapolate wildly, and only a close fit can justify them."""
@@ -109,17 +97,8 @@ class MachineSolver(FreeRunSolver):
             self.keep(self.refitted(fit, self.thinned(fit)))
         self.guesses = []
 
-    @property
-    def exact(self) -> bool:
-        return self.best.mean_square < (100 * LEAST_NOISE) ** 2
-
-    @property
-    def lawful(self) -> bool:
-        """Whether the best fit leaves only noise."""
-        return self.exact or bool(self.best.independence.min() > WHITE)
-
-    def count(self, closest: Approximation) -> float:
+    def count_of(self, closest: Approximation) -> float:
         """Errors that are white all count, and then even a weak term can prove itself."""
         values = min(self.data.spare.sum(), closest.data.spare.sum())
         white = self.horizon > 2 and closest.independence.min() > WHITE
-        return max(super().count(closest), values * white)
+        return max(super().count_of(closest), values * white)

@@ -7,8 +7,7 @@ import numpy as np
 from torchisindy.evidence.loss.evidence import LossEvidence
 from torchisindy.evidence.moments import Equations
 from torchisindy.search.rules import Rules
-from torchisindy.search.selection import Selection
-from torchisindy.search.stages import Search
+from torchisindy.search.selection import Choice, Selection
 
 # Shares of a Newton step to try, until one lowers the loss.
 STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05)
@@ -47,11 +46,11 @@ def minimise(evidence: LossEvidence, rules: Rules, which: list[int]) -> LossEvid
     return evidence
 
 
-def prune(evidence: LossEvidence, search: Search, which: list[int]) -> LossEvidence:
+def prune(evidence: LossEvidence, rules: Rules, which: list[int]) -> tuple[LossEvidence, Choice]:
     """Drop the terms that do not pay, provided that the loss rises by no more than their price."""
     if not (current := _held(evidence, which)):
-        return evidence
-    evidence, rules = evidence.refreshed(hessian_too=False), search.rules
+        return evidence, Choice({e: {} for e in which})
+    evidence = evidence.refreshed(hessian_too=False)
     moments = evidence.moments({e: list(terms) for e, terms in current.items()})
     selection, held = Selection(moments, rules), moments.mask(current)
     kept = evidence.probe.broadcast(selection.worth_keeping(current))
@@ -71,8 +70,8 @@ def prune(evidence: LossEvidence, search: Search, which: list[int]) -> LossEvide
             evidence = trial
             break
         doomed = doomed[: len(doomed) // 2]
-    search.settle(selection, selection.mask(_held(evidence, which)))
-    return evidence
+    choice = selection.choice(selection.mask(_held(evidence, which)))
+    return evidence, choice._replace(survivors={e: evidence.equations[e] for e in which})
 
 
 def _held(evidence: LossEvidence, which: list[int]) -> Equations:

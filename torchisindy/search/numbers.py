@@ -8,15 +8,12 @@ import torch
 
 from torchisindy.data.rows import Rows
 from torchisindy.evidence.moments import Equations
+from torchisindy.evidence.newton import CONVERGED, ROUGH_STEPS
 from torchisindy.evidence.rows import RowEvidence
+from torchisindy.evidence.trajectory.continuation import FOLLOWS
 from torchisindy.language.terms import Equation, in_order
 from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.search.rules import Rules
-
-# The most steps, and the share of a standard error below which one is not worth taking.
-STEPS, CONVERGED = 5, 0.1
-# A step may change a function by this share, over which it is still about linear.
-TRUST = 0.3
 
 
 class Step(NamedTuple):
@@ -25,8 +22,8 @@ class Step(NamedTuple):
     errors: Equations
     """The standard errors of the coefficients, given that the numbers are fitted too."""
     number_errors: dict[int, float]
-    size: float
-    """The largest move of a number, in its standard errors."""
+    gain: float
+    """The fall in deviance that the move of the numbers promises."""
 
 
 def gauss_newton(
@@ -70,24 +67,25 @@ def gauss_newton(
         by_term[e][term] = error
     values[numbers] += step[len(free) :]
     by_number = dict(zip(numbers, errors[len(free) :].tolist(), strict=True))
-    size = float(np.abs(step / errors.clip(1e-300))[len(free) :].max())
-    return Step(vocabulary.with_numbers(values), moved, by_term, by_number, size)
+    gain = float(np.square(step / errors.clip(1e-300))[len(free) :].sum())
+    return Step(vocabulary.with_numbers(values), moved, by_term, by_number, gain)
 
 
 def tuned(
     kind: type[RowEvidence], rows: Rows, equations: list[Equation], rules: Rules
 ) -> tuple[Vocabulary, list[Equation]]:
     """The best numbers and coefficients for these terms, which must be near their own."""
-    for _ in range(STEPS):
+    for _ in range(ROUGH_STEPS):
         step = gauss_newton(kind, rows, equations, rules)
-        if step is None or not step.size > CONVERGED or not _is_near(rows, step.vocabulary):
+        if step is None or not step.gain > CONVERGED or not _is_near(rows, step.vocabulary):
             break
         rows, equations = rows.with_vocabulary(step.vocabulary), step.equations
     return rows.vocabulary, equations
 
 
 def _is_near(rows: Rows, moved: Vocabulary) -> bool:
+    """Say whether the functions change so little that they are still about linear in the step."""
     x = rows.inputs()
     before, after = (each.evaluate(torch.from_numpy(x), 0) for each in (rows.vocabulary, moved))
-    far = (after - before).norm(dim=1) > TRUST * before.norm(dim=1)
+    far = (after - before).norm(dim=1) > FOLLOWS * before.norm(dim=1)
     return not far.any() and (rows.vocabulary.has_pole(x) or not moved.has_pole(x))

@@ -5,8 +5,9 @@ Lasso's optimality conditions, and its solution is exact once none does.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
+from typing import Self
 
 import numpy as np
 import torch
@@ -15,74 +16,82 @@ from torchisindy.evidence.independent import Independent
 from torchisindy.evidence.products import distinct, term_values
 from torchisindy.evidence.protocol import Evidence
 from torchisindy.language.terms import CONSTANT, Term, in_order, monomials, multiply
-from torchisindy.search.stages import REPEATED, Search, Solution, Tally
+from torchisindy.search.stages import Reason, Search, Solution, Tally, merged
 from torchisindy.tensors import blocks, indices, to_numpy
 
 # Violators admitted to one equation's working set at a time.
 ADMITTED = 24
 
-AT_MAX_DEGREE = "the stages reached `max_degree`"
-WHOLE_DICTIONARY = "the whole dictionary was fitted at once"
 
-
-@dataclass
+@dataclass(frozen=True)
 class PlainSearch(Search):
+    """Each equation goes through stages at its own pace."""
+
     beta: float = 0.0
     parents: dict[int, list[Term]] = field(default_factory=dict)
     working: dict[int, list[Term]] = field(default_factory=dict)
 
-    def expand(self, evidence: Evidence) -> dict[int, list[Term]]:
-        """The next working sets. An equation with no violators moves on a stage, or closes."""
+    def expanded(self, evidence: Evidence) -> Self:
+        """Return the search with its next working sets. One with no violators ends its stage."""
         assert isinstance(evidence, Independent)
         rules = self.rules
         if not self.parents:  # The first solve only fits the constant, which centres the residual.
             degree = min(1, rules.max_degree - 1) if rules.expand else rules.max_degree - 1
-            self.parents = {e: list(monomials(rules.factors, degree)) for e in self.open}
-            self.working = {e: in_order([CONSTANT, *rules.required(e)]) for e in self.open}
-            return dict(self.working)
-        waiting = self.open
+            parents = {e: list(monomials(rules.factors, degree)) for e in self.open}
+            working = {e: in_order([CONSTANT, *rules.required(e)]) for e in self.open}
+            return replace(self, parents=parents, working=working, dictionaries=working)
+        search, waiting = self, self.open
         while waiting:
-            found = self._violators(evidence, waiting)
-            for e in waiting:
-                self.working[e] = in_order(self.working[e] + found[e])
-            waiting = [e for e in waiting if not found[e] and self._next_stage(e)]
-        return {e: self.working[e] for e in self.open}
+            found = search._violators(evidence, waiting)
+            grown = {e: in_order(search.working[e] + found[e]) for e in waiting}
+            search = replace(search, working=search.working | grown)
+            solved = [e for e in waiting if not found[e]]
+            for e in solved:
+                search = search._next_stage(e)
+            waiting = [e for e in solved if e in search.open]
+        return replace(search, dictionaries={e: search.working[e] for e in search.open})
 
     def surroundings(self, evidence: Evidence, equations: Sequence[int]) -> dict[int, list[Term]]:
         return {e: self.working[e] for e in equations}
 
-    def prune(self, solution: Solution) -> None:
-        for e, equation in solution.survivors.items():
-            self.equations[e] = equation
+    def pruned(self, solution: Solution) -> Self:
+        search = self.at(merged(self.equations, solution.choice.survivors))
         for e, counts in solution.counts.items():
-            self._tally(e).count(counts)
+            search = search._with_tally(e, search._tally(e).adding([counts]))
+        return search
 
     @property
     def stage(self) -> int:
         return max((len(self.seen[e]) + 1 for e in self.open), default=len(self.stages))
 
     def _tally(self, e: int) -> Tally:
-        """Of the stage that equation `e` is in. Each goes at its own pace."""
-        if len(self.stages) == len(self.seen[e]):
-            self.stages.append(Tally())
-        return self.stages[len(self.seen[e])]
+        """Return the tally of the stage that equation `e` is in."""
+        return [*self.stages, Tally()][len(self.seen[e])]
 
-    def _next_stage(self, e: int) -> bool:
+    def _with_tally(self, e: int, tally: Tally) -> Self:
+        place = len(self.seen[e])
+        return replace(self, stages=[*self.stages[:place], tally, *self.stages[place + 1 :]])
+
+    def _next_stage(self, e: int) -> Self:
         rules, parents = self.rules, self.parents[e]
         survivors = in_order([CONSTANT, *self.equations[e]])
         tally = self._tally(e)
-        tally.dictionary += _count_children(parents, len(rules.factors))
-        tally.survivors += len(survivors)
-        self.seen[e].append(survivors)
-        stage = len(self.seen[e])
-        if rules.expand and survivors != parents and stage < rules.max_degree - 1:
-            self.parents[e] = [term for term in survivors if len(term) < rules.max_degree]
-            self.working[e] = in_order([*survivors, *rules.required(e)])
-            return True
-        ended = REPEATED if survivors == parents else AT_MAX_DEGREE
-        self.reasons[e] = ended if rules.expand else WHOLE_DICTIONARY
-        self.open = [other for other in self.open if other != e]
-        return False
+        dictionary = tally.dictionary + _count_children(parents, len(rules.factors))
+        tally = replace(tally, dictionary=dictionary, survivors=tally.survivors + len(survivors))
+        seen = [*self.seen[e], survivors]
+        search = replace(self._with_tally(e, tally), seen=self.seen | {e: seen})
+        if rules.expand and survivors != parents and len(seen) < rules.max_degree - 1:
+            parents = [term for term in survivors if len(term) < rules.max_degree]
+            working = in_order([*survivors, *rules.required(e)])
+            return replace(
+                search, parents=self.parents | {e: parents}, working=self.working | {e: working}
+            )
+        reason: Reason = "repeated" if survivors == parents else "degree"
+        return replace(
+            search,
+            open=[other for other in self.open if other != e],
+            reasons=self.reasons | {e: reason if rules.expand else "whole"},
+        )
 
     def _violators(self, evidence: Independent, equations: list[int]) -> dict[int, list[Term]]:
         found = {}

@@ -16,7 +16,7 @@ TermNames = Iterable[str] | Mapping[str, Iterable[str]] | None
 """Terms for all equations, or by equation."""
 
 
-@dataclass
+@dataclass(frozen=True)
 class Rules:
     vocabulary: Vocabulary
     n_equations: int
@@ -46,6 +46,11 @@ class Rules:
     @cached_property
     def factors(self) -> list[int]:
         return [f for f in range(len(self.vocabulary)) if f not in self.unusable | self.forgotten]
+
+    @cached_property
+    def searched(self) -> list[int]:
+        """The equations that are not wholly fixed."""
+        return [e for e in range(self.n_equations) if e not in self.settled]
 
     def allows(self, equation: int, term: Term) -> bool:
         """Whether a search may choose `term`. Required terms need no permission."""

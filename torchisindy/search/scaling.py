@@ -6,7 +6,7 @@ import numpy as np
 
 from torchisindy.language.terms import CONSTANT, Term
 from torchisindy.nn.head import Slot
-from torchisindy.search.candidates import Candidate
+from torchisindy.search.candidates import Child
 
 Scaling = dict[int, dict[Term, Slot]]
 
@@ -29,7 +29,7 @@ def standardised(
     return slots
 
 
-def orthogonal(children: dict[Term, Candidate], size: float) -> dict[Term, Slot]:
+def orthogonal(children: dict[Term, Child], size: float) -> dict[Term, Slot]:
     """Slots in which it gives that energy to the part of a child that the survivors lack."""
     return {
         term: Slot((size / child.energy) ** 0.5, projection=child.projection)

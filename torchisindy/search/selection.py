@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,12 +17,20 @@ Supports = Mapping[int, Sequence[Term] | Equation]
 CloseCall = tuple[Term, Term | None]
 """A chosen term, and the term that would do nearly as well. None if no term would too."""
 
-# Backward elimination starts from complete dictionaries up to this size.
-WIDEST_START = 130
+# A dictionary up to this size is cheap to hold whole. All quadratic terms of 14 factors fit in it.
+SMALL_DICTIONARY = 130
 # Terms added on trial, since with few rows two or three together can pay where none does alone.
 TRIAL_TERMS = 4
 # Rejected terms that each equation keeps as candidates and parents for the next stage.
 RUNNERS_UP = 2
+
+
+class Choice(NamedTuple):
+    """The terms that some equations chose, with their coefficients, and what nearly was chosen."""
+
+    survivors: Equations
+    runners_up: Mapping[int, list[Term]] = {}
+    close_calls: Mapping[int, CloseCall] = {}
 
 
 class Selection:
@@ -72,7 +81,7 @@ class Selection:
         s, count = self.problems, len(self.known)
         starts = [self.mask(start)]
         if thorough:
-            sizes = np.minimum(s.rows / 2, WIDEST_START)
+            sizes = np.minimum(s.rows / 2, SMALL_DICTIONARY)
             wide = [self.complete(degree) for degree in range(2, self.degree.max() + 1)]
             for chosen in wide:
                 if (fits := chosen.sum(1) <= sizes).any():
@@ -120,6 +129,9 @@ class Selection:
         rss = subsets.solve(self.problems, chosen).rss
         rise = self.problems.deviance(ratio * rss) - self.problems.deviance(rss)
         return bool(rise[0] < self.problems.price[chosen & ~fewer].sum())
+
+    def choice(self, chosen: np.ndarray) -> Choice:
+        return Choice(self.refit(chosen), self.runners_up(chosen), self.close_calls(chosen))
 
     def refit(self, chosen: np.ndarray) -> Equations:
         """Least-squares coefficients for the `chosen` columns, beside the fixed ones."""

@@ -1,10 +1,8 @@
 """Expand and prune: the state of a search between its stages, whoever solves them."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
-
-import numpy as np
+from typing import Any, Literal, NamedTuple, Self
 
 from torchisindy.evidence.moments import Dictionaries, Equations, with_constant
 from torchisindy.evidence.protocol import Evidence
@@ -18,10 +16,10 @@ from torchisindy.language.terms import (
 )
 from torchisindy.search.family import EFFORTS, Family, children
 from torchisindy.search.rules import Rules
-from torchisindy.search.selection import CloseCall, Selection
+from torchisindy.search.selection import SMALL_DICTIONARY, Choice, CloseCall
 
-# Dictionaries up to this size, for one equation and for all, cost less to hold than to screen.
-WHOLE, WHOLE_IN_ALL = 130, 800
+# Up to this size in all, small dictionaries cost less to hold whole than to screen.
+WHOLE_IN_ALL = 800
 # With this few equations, looking ahead is cheap enough to do even where nothing seems amiss.
 FEW_EQUATIONS = 10
 # Stages allowed to an equation. If every term is a candidate, only its weights can still change.
@@ -29,9 +27,8 @@ MAX_STAGES, MAX_EXHAUSTIVE_STAGES = 30, 7
 # Stages in all, counting those that training had to repeat.
 MAX_UNSETTLED = 100
 
-GIVEN = "its terms were given"
-REPEATED = "the survivors repeated"
-OUT_OF_STAGES = "the survivors were still changing at the last stage"
+Reason = Literal["given", "repeated", "stages", "degree", "whole", "shrunk"]
+"""Why an equation's search ended. `assessment/wording.py` has a sentence for each."""
 
 
 class Counts(NamedTuple):
@@ -44,7 +41,7 @@ class Counts(NamedTuple):
     """After training."""
 
 
-@dataclass
+@dataclass(frozen=True)
 class Tally:
     """One stage, summed over all equations."""
 
@@ -55,17 +52,19 @@ class Tally:
     zeroed: int | None = None
     removed: int | None = None
 
-    def count(self, counts: Counts) -> None:
-        for name, number in counts._asdict().items():
-            setattr(self, name, (getattr(self, name) or 0) + number)
+    def adding(self, counts: Iterable[Counts]) -> "Tally":
+        """Return the tally with these counts of trained equations added."""
+        columns = zip(Counts._fields, zip(*counts, strict=True), strict=False)
+        sums: dict = {name: (getattr(self, name) or 0) + sum(each) for name, each in columns}
+        return replace(self, **sums)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Solution:
     """What a solver made of one stage."""
 
     dictionaries: Dictionaries
-    survivors: Equations
+    choice: Choice
     evidence: Evidence
     """The evidence that chose the survivors."""
     unsettled: Collection[int] = ()
@@ -76,31 +75,37 @@ class Solution:
     """Whether the equations go on together, even if the evidence does not couple them."""
 
 
-@dataclass
+@dataclass(frozen=True)
 class Search:
+    """The equations so far, and how they came about. Each step returns the next search."""
+
     rules: Rules
     equations: list[Equation]
     open: list[int] = field(default_factory=list)
     """The equations whose search goes on."""
+    dictionaries: Dictionaries = field(default_factory=dict)
+    """The terms that each open equation may choose from, in the stage in progress."""
     effort: dict[int, int] = field(default_factory=dict)
     """How far each open equation looks ahead: an index into `EFFORTS`."""
     runners_up: dict[int, list[Term]] = field(default_factory=dict)
     close_calls: dict[int, CloseCall | None] = field(default_factory=dict)
     seen: dict[int, list[list[Term]]] = field(default_factory=dict)
     """Each equation's earlier sets of survivors."""
-    reasons: dict[int, str] = field(default_factory=dict)
+    reasons: dict[int, Reason] = field(default_factory=dict)
     stages: list[Tally] = field(default_factory=list)
-    strain: tuple[int, float, int] | None = None
-    """If the record resists constraints: where most, its error's growth, and the terms added."""
     shortlist: Dictionaries | None = None
     """The only candidates of the next stage, where cheaper evidence has screened them."""
 
     @classmethod
-    def start(cls, rules: Rules) -> Self:
-        search = cls(rules, [dict(rules.fixed.get(e, {})) for e in range(rules.n_equations)])
-        search.reasons = dict.fromkeys(rules.settled, GIVEN)
-        search.reopen()
-        return search
+    def start(cls, rules: Rules, **own: Any) -> Self:
+        """Return an open search whose equations hold only their fixed terms.
+
+        A subclass takes its `own` fields as keywords.
+        """
+        equations = [dict(rules.fixed.get(e, {})) for e in range(rules.n_equations)]
+        return cls(
+            rules, equations, reasons=dict.fromkeys(rules.settled, "given"), **own
+        ).reopened()
 
     @property
     def current(self) -> Equations:
@@ -112,20 +117,32 @@ class Search:
         return len(self.stages) + bool(self.open)
 
     def stalled(self, e: int) -> bool:
-        """Whether the last stage gave equation `e` survivors that it has had before."""
+        """Say whether the last stage gave equation `e` survivors that it has had before."""
         return any(earlier == self.seen[e][-1] for earlier in self.seen[e][:-1])
 
-    def reopen(self) -> None:
-        """Go on from the survivors, in the light of new evidence."""
-        self.open = [e for e in range(len(self.equations)) if e not in self.rules.settled]
-        self.seen = {e: [in_order(self.equations[e])] if self.stages else [] for e in self.open}
-        self.effort = dict.fromkeys(self.open, 0)
+    def at(self, equations: Iterable[Equation], **changes: Any) -> Self:
+        """Return the search at other equations, with any of these `changes` to its rules."""
+        rules = replace(self.rules, **changes) if changes else self.rules
+        return replace(self, rules=rules, equations=list(equations))
 
-    def expand(self, evidence: Evidence) -> dict[int, list[Term]]:
-        """The next dictionary of each open equation: its survivors and their best children."""
-        if self.shortlist:
-            return {e: list(self.shortlist[e]) for e in self.open}
-        rules, degree = self.rules, self._whole_degree
+    def reopened(self, only: Collection[int] | None = None) -> Self:
+        """Return the search open again, to go on from the survivors in the light of new evidence."""
+        which = [e for e in self.rules.searched if only is None or e in only]
+        seen = {e: [in_order(self.equations[e])] if self.stages else [] for e in which}
+        return replace(self, open=which, seen=seen, effort=dict.fromkeys(which, 0))
+
+    def shortlisted(self, shortlist: Dictionaries) -> Self:
+        """Return the search with these terms as the only candidates of its next stage."""
+        return replace(self, shortlist=shortlist)
+
+    def expanded(self, evidence: Evidence) -> Self:
+        """Return the search with the dictionaries of its next stage."""
+        return replace(self, dictionaries=self.shortlist or self.candidates(evidence))
+
+    def candidates(self, evidence: Evidence) -> dict[int, list[Term]]:
+        """Return each open equation's survivors, with their best children."""
+        rules = self.rules
+        degree = self._whole_degree
         whole = list(monomials(rules.factors, degree))
         candidates = {e: {*whole, *self.runners_up.get(e, ())} for e in self.open}
         # A first stage that holds all products of two has nothing yet to screen children by.
@@ -147,62 +164,77 @@ class Search:
         }
 
     def surroundings(self, evidence: Evidence, equations: Sequence[int]) -> dict[int, list[Term]]:
-        """Dictionaries for a second look at closed `equations`, each with the constant first."""
+        """Return dictionaries for a second look at closed `equations`, with the constant first."""
         again = replace(self, open=list(equations), effort=dict.fromkeys(equations, 1))
-        return with_constant(again.expand(evidence))
+        return with_constant(again.candidates(evidence))
 
-    def settle(self, selection: Selection, chosen: np.ndarray) -> Equations:
-        """Take note of what nearly was chosen, and give what was."""
-        survivors = selection.refit(chosen)
-        self.runners_up |= selection.runners_up(chosen)
-        self.close_calls |= dict.fromkeys(survivors) | selection.close_calls(chosen)
-        return survivors
+    def pruned(self, solution: Solution) -> Self:
+        """Return the search after a stage. An equation closes once its survivors have repeated."""
+        search = self._choosing(solution.choice)
+        exhaustive = self._exhaustive or bool(self.shortlist)
+        most_stages = MAX_EXHAUSTIVE_STAGES if exhaustive else MAX_STAGES
+        if solution.counts:  # An optimizer takes about two stages for one of a direct solver.
+            most_stages *= 2
+        seen, effort, reasons = dict(self.seen), dict(self.effort), dict(self.reasons)
+        going_on = []
+        for e, equation in solution.choice.survivors.items():
+            support = in_order(equation)
+            if support not in seen[e] or e in solution.unsettled:
+                seen[e] = [*seen[e], support]
+                effort[e] = min(effort[e], 1)
+                reasons[e] = "stages"
+                changes = len(set(map(tuple, seen[e])))
+                if changes < most_stages and len(seen[e]) < MAX_UNSETTLED:
+                    going_on.append(e)
+            else:
+                reasons[e] = "repeated"
+                if not exhaustive and effort[e] < self._furthest_effort(e, solution.evidence):
+                    effort[e] += 1
+                    going_on.append(e)
+        if going_on and (solution.coupled or solution.evidence.coupled):
+            going_on = self.open
+        held = (solution.dictionaries.get(e, each) for e, each in enumerate(search.equations))
+        tally = Tally(sum(map(len, held)), sum(map(len, search.equations)), solution.evidence.name)
+        return replace(
+            search,
+            open=going_on,
+            effort={e: effort[e] for e in going_on},
+            seen=seen,
+            reasons=reasons,
+            stages=[*self.stages, tally.adding(solution.counts.values())],
+            shortlist=None,
+        )
 
-    def prune(self, solution: Solution) -> None:
-        """Keep the survivors, and close each equation in which they repeat, looking ahead first."""
-        exhaustive, going_on = self._exhaustive or bool(self.shortlist), []
-        self.shortlist = None
-        for e, equation in solution.survivors.items():
-            self.equations[e] = equation
-            if self._goes_on(e, solution, exhaustive):
-                going_on.append(e)
-        coupled = solution.coupled or solution.evidence.coupled
-        self.open = self.open if coupled and going_on else going_on
-        self.effort = {e: self.effort[e] for e in self.open}
-        held = (solution.dictionaries.get(e, each) for e, each in enumerate(self.equations))
-        sizes = sum(map(len, held)), sum(map(len, self.equations))
-        self.stages.append(Tally(*sizes, solution.evidence.name))
-        for counts in solution.counts.values():
-            self.stages[-1].count(counts)
+    def revised(self, choice: Choice, phase: str = "", reason: Reason | None = None) -> Self:
+        """Return the search with equations that changed after its last stage.
 
-    def revise(self, equations: Equations) -> None:
-        """Change equations after their last stage, whose tally then includes the change."""
-        for e, equation in equations.items():
-            self.equations[e] = equation
-        last, survivors = self.stages[-1], sum(map(len, self.equations))
-        if last.removed is not None:
-            last.removed += last.survivors - survivors
-        last.dictionary, last.survivors = max(last.dictionary, survivors), survivors
+        The change counts as a stage of its own if it has a `phase`, and else as part of the last.
+        """
+        search = self._choosing(choice)
+        *earlier, last = [*self.stages, Tally(phase=phase)] if phase else self.stages
+        survivors = sum(map(len, search.equations))
+        removed = None if last.removed is None else last.removed + last.survivors - survivors
+        dictionary = max(last.dictionary, survivors)
+        last = replace(last, dictionary=dictionary, survivors=survivors, removed=removed)
+        reasons = self.reasons | (dict.fromkeys(choice.survivors, reason) if reason else {})
+        return replace(search, stages=[*earlier, last], reasons=reasons)
 
-    def _goes_on(self, e: int, solution: Solution, exhaustive: bool) -> bool:
-        support, evidence = in_order(self.equations[e]), solution.evidence
-        if support not in self.seen[e] or e in solution.unsettled:
-            self.seen[e].append(support)
-            self.effort[e] = min(self.effort[e], 1)
-            self.reasons[e] = OUT_OF_STAGES
-            changes = len(set(map(tuple, self.seen[e])))
-            most = MAX_EXHAUSTIVE_STAGES if exhaustive else MAX_STAGES
-            # An optimizer takes about two stages for one of a direct solver.
-            return (
-                changes < most * (2 if solution.counts else 1) and len(self.seen[e]) < MAX_UNSETTLED
-            )
-        self.reasons[e] = REPEATED
-        few = len(self.equations) <= FEW_EQUATIONS
-        furthest = int(few) if evidence.explained(e) else len(EFFORTS) - 1
-        if exhaustive or self.effort[e] >= furthest:
-            return False
-        self.effort[e] += 1
-        return True
+    def _choosing(self, choice: Choice) -> Self:
+        return replace(
+            self,
+            equations=merged(self.equations, choice.survivors),
+            runners_up={**self.runners_up, **choice.runners_up},
+            close_calls={
+                **self.close_calls,
+                **dict.fromkeys(choice.survivors),
+                **choice.close_calls,
+            },
+        )
+
+    def _furthest_effort(self, e: int, evidence: Evidence) -> int:
+        if not evidence.explained(e):
+            return len(EFFORTS) - 1
+        return 1 if len(self.equations) <= FEW_EQUATIONS else 0
 
     @property
     def _exhaustive(self) -> bool:
@@ -214,7 +246,12 @@ class Search:
         rules = self.rules
         if not rules.expand:
             return rules.max_degree
-        room = min(WHOLE, WHOLE_IN_ALL // rules.n_equations)
+        room = min(SMALL_DICTIONARY, WHOLE_IN_ALL // rules.n_equations)
         highest = rules.max_degree if self.stages else min(rules.max_degree, 2)
         fitting = (d for d in range(highest + 1) if count_monomials(len(rules.factors), d) <= room)
         return max(fitting, default=0)
+
+
+def merged(equations: Sequence[Equation], changed: Equations) -> list[Equation]:
+    """Return the `equations`, with the `changed` ones in their places."""
+    return [changed.get(e, equation) for e, equation in enumerate(equations)]

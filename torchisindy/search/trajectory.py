@@ -1,40 +1,53 @@
 """The search for an exact law, by the trajectory likelihood."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from math import inf
 
 import numpy as np
 
-from torchisindy.evidence.moments import with_constant
+from torchisindy.data.observations import Observations
+from torchisindy.evidence.moments import TYPICAL_PRICE, with_constant
 from torchisindy.evidence.newton import CONVERGED, TRIAL_STEPS
 from torchisindy.evidence.trajectory.continuation import (
     CLOSELY,
     FOLLOWS,
     descend,
     from_exact_starts,
-    from_scratch,
     rank,
+    tracked,
 )
 from torchisindy.evidence.trajectory.evidence import TrajectoryEvidence
 from torchisindy.evidence.trajectory.likelihood import Estimate, Fit, Likelihood
 from torchisindy.evidence.trajectory.noise import Noise
 from torchisindy.language.terms import Equation
 from torchisindy.search.rules import Rules
+from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
 from torchisindy.search.tied import selection_of
-from torchisindy.search.verified import BUDGET, Score, Support, Verified, merged, support
+from torchisindy.search.verified import Score, Support, Verified, support, without_idle_terms
+
+
+def likelihood_under(rules: Rules, data: Observations) -> Likelihood:
+    vocabulary = rules.vocabulary
+    return Likelihood(data, vocabulary, rules.fixed, vocabulary.numbers, rules.constraints)
+
+
+def first_tracked(starts: Iterable[Search], data: Observations) -> Fit | None:
+    """Return a quick filter of the record, by the first of these starts that stays finite."""
+    fits = (tracked(likelihood_under(start.rules, data), start.equations) for start in starts)
+    return next(filter(None, fits), None)
 
 
 class TrajectorySolver(Verified[Fit]):
     """Minimises the deviance plus the sum of the terms' prices, within the best `rank`."""
 
-    hopeless = 25.0
+    hopeless = TYPICAL_PRICE
 
-    def __init__(self, likelihood: Likelihood, rules: Rules) -> None:
-        super().__init__(rules, likelihood.effort)
+    def __init__(self, likelihood: Likelihood, rules: Rules, operations: float) -> None:
+        super().__init__(rules, likelihood.effort, operations)
         self.likelihood = likelihood
-        self.effort.limit = self.allowance + BUDGET / 2 if rules.grows else inf
+        self.effort.limit = 1.5 * operations if rules.grows else inf
 
     def score(self, fit: Fit) -> Score:
         values = float(fit.data.spare.clip(0).sum())
@@ -48,30 +61,11 @@ class TrajectorySolver(Verified[Fit]):
         gap = abs(self.fits[terms][1].deviance() - self.best.deviance())
         return not self.rules.function_prices or gap > 10 * CONVERGED
 
-    @property
-    def forced(self) -> bool:
-        return self.best.noise.process > self.likelihood.no_process
-
-    @property
-    def white(self) -> bool:
-        """Whether the best fit leaves only noise."""
-        return bool(self.fits and self.best.white)
-
-    @property
-    def is_law(self) -> bool:
-        """Whether all of that is in the measurements."""
-        return self.white and not self.forced
-
-    def consider(self, guesses: Iterable[Sequence[Equation]]) -> None:
-        """Fit these terms, from these coefficients."""
-        for guess in guesses:
-            self.keep(from_scratch(self.likelihood, guess))
-
     def consider_dense(self) -> None:
         """Fit complete dictionaries of low degree, and the sparse equations that they suggest."""
         likelihood, data = self.likelihood, self.likelihood.data
         for dense in self.complete(data.spare.sum()):
-            if self.effort.work > self.allowance - BUDGET / 3:
+            if self.effort.work > self.allowance * 2 / 3:
                 return
             fit = likelihood.maximise(
                 Estimate(dense, data.starts, Noise.guess(data, 1.0)), TRIAL_STEPS
@@ -96,39 +90,38 @@ class TrajectorySolver(Verified[Fit]):
         return min(rivals, key=self.score, default=None)
 
     def sparsest(self, equations: list[Equation], starts: np.ndarray) -> Fit | None:
-        """A simulation, without the terms that are idle once correlated errors count as fewer."""
-        likelihood, self.effort.limit = self.likelihood, self.effort.work + BUDGET / 2
+        """Return a simulation without the terms that are idle once correlated errors count as few."""
+        likelihood = self.likelihood
         noise = Noise.guess(likelihood.data, likelihood.no_process)
-        fit = first = descend(likelihood, Estimate(equations, starts, noise))
-        while fit and first:
+        first = descend(likelihood, Estimate(equations, starts, noise))
+        if first is None:
+            return None
+
+        def selection_at(fit: Fit) -> Selection:
             found = {e: fit.equations[e] for e in self.searched}
-            evidence = TrajectoryEvidence(likelihood, fit, float(fit.independence.mean()))
-            selection = selection_of(evidence.moments(with_constant(found)), self.rules, found)
-            chosen = selection.mask(found)
-            for fewer in selection.reductions(chosen):
-                lighter = self.refitted(fit, merged(fit.equations, selection.refit(fewer)))
-                if lighter is None or lighter.noise.process > fit.noise.process:
-                    continue
-                ratio = np.exp((lighter.deviance() - fit.deviance()) / fit.data.spare.sum())
-                follows = (lighter.error < np.hypot(first.error, CLOSELY)).all()
-                if follows and selection.prefers(fewer, ratio, chosen):
-                    fit = lighter
-                    break
-            else:
-                break
-        return fit
+            evidence = TrajectoryEvidence(likelihood, fit, correlated=True)
+            return selection_of(evidence.moments(with_constant(found)), self.rules, found)
 
-    def adopt(self, fit: Fit) -> None:
-        """End with `fit`, whatever its score."""
-        self.fits[support(fit.equations)], self.best = (self.score(fit), fit), fit
+        def refit(fit: Fit, fewer: list[Equation]) -> Fit | None:
+            lighter = self.refitted(fit, fewer)
+            if lighter is None or lighter.noise.process > fit.noise.process:
+                return None
+            return lighter if (lighter.error < np.hypot(first.error, CLOSELY)).all() else None
 
-    def review(self, search: Search) -> None:
+        def ratio(lighter: Fit, fit: Fit) -> float:
+            return np.exp((lighter.deviance() - fit.deviance()) / fit.data.spare.sum())
+
+        return without_idle_terms(first, selection_at, refit, ratio)[0]
+
+    def review(self, search: Search) -> Search:
         if search.open:
-            return
+            return search
         best = self.best
         if best.noise.process:  # Better terms may need less of it.
             self.keep(descend(self.likelihood, best))
         if self.best.noise.process < best.noise.process / 10:
-            search.reopen()
-        else:
-            self.best = from_exact_starts(self.likelihood, self.best)
+            return search.at(self.best.equations).reopened()
+        terms = support(self.best.equations)
+        self.best = from_exact_starts(self.likelihood, self.best)
+        self.fits[terms] = self.fits[terms][0], self.best
+        return search.at(self.best.equations)

@@ -15,8 +15,7 @@ from math import prod
 import numpy as np
 
 from torchisindy.evidence.feasible import Feasible, free_columns, obeys
-from torchisindy.evidence.moments import TYPICAL_PRICE, with_constant
-from torchisindy.evidence.rows import RowEvidence
+from torchisindy.evidence.moments import TYPICAL_PRICE, Moments
 from torchisindy.language.terms import Equation
 from torchisindy.search.rules import Rules
 
@@ -98,14 +97,13 @@ class Trap:
 
 
 def trapped(
-    evidence: RowEvidence, equations: list[Equation], rules: Rules, trap: Trap, start: np.ndarray
+    moments: Moments, equations: list[Equation], rules: Rules, trap: Trap, start: np.ndarray
 ) -> tuple[list[Equation], np.ndarray]:
     """The nearest equations that have a trapping region, with its centre. They may gain damping."""
     constraints, current, options = rules.constraints, dict(enumerate(equations)), []
     assert constraints
     damped = [{(e,): 0.0} | each if rules.allows(e, (e,)) else each for e, each in current.items()]
-    terms = with_constant({e: list(damped[e]) for e in evidence.searched})
-    moments = evidence.moments(terms, corrected=False).joined(current)
+    moments = moments.joined(current)
     [gram], [places] = moments.gram, moments.places
     gram = (
         gram * moments.rows / np.maximum(moments.residual(moments.vector(current)), moments.floor)

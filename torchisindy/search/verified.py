@@ -2,14 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from math import inf
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from torchisindy.evidence.feasible import feasible, free_columns, obeys
-from torchisindy.evidence.moments import Dictionaries, Equations
+from torchisindy.evidence.moments import Dictionaries
 from torchisindy.evidence.protocol import Evidence
 from torchisindy.evidence.rows import TOLERANCE
 from torchisindy.evidence.trajectory.effort import Effort
@@ -24,20 +24,19 @@ from torchisindy.language.terms import (
     monomials,
     used_factors,
 )
-from torchisindy.search.criterion import CLOSE_CALL, priced_degree, term_prices
+from torchisindy.search.criterion import CLOSE_CALL, LOW_DEGREE, priced_degree, term_prices
+from torchisindy.search.loop import run_stages
 from torchisindy.search.rules import Rules
-from torchisindy.search.selection import CloseCall, Selection
-from torchisindy.search.stages import Search, Solution
+from torchisindy.search.selection import Choice, CloseCall, Selection
+from torchisindy.search.stages import Search, Solution, merged
 from torchisindy.search.tied import selection_of
 
 # The single moves that are really fitted in a round.
 MOVES = 6
-# Complete dictionaries up to this degree, and this size in all, are starts of their own.
-DENSE_DEGREE, DENSE_TERMS = 3, 70
+# Complete dictionaries up to this size in all are starts of their own.
+DENSE_TERMS = 70
 # The values that a term needs, if the noise is still to be told from the fit.
 VALUES_PER_TERM = 3
-# The operations that one search may spend. Past them it only drops terms.
-BUDGET = 6e9
 
 Support = frozenset[tuple[int, Term]]
 Score = tuple[bool, int, float]
@@ -49,22 +48,31 @@ def support(equations: Sequence[Equation]) -> Support:
     return frozenset((e, term) for e, equation in enumerate(equations) for term in equation)
 
 
+def is_sparse(search: Search) -> bool:
+    """Say whether a search by simulation can afford to start from these equations."""
+    return not search.rules.grows or len(support(search.equations)) <= DENSE_TERMS
+
+
 class Verified(ABC, Generic[Fitted]):
     """A `Source` and `Solver` that adds, drops and swaps terms for as long as its score falls."""
 
     best: Fitted
+    busy = False
+    grows = True
+    """False lets it only drop terms."""
     cut_short = False
     """Whether the budget ran out before the best fit's additions were tried."""
     hopeless: float
     """A move is not worth a fit if it is expected to lose by this much, nor after such a gain."""
 
-    def __init__(self, rules: Rules, effort: Effort) -> None:
-        self.rules, self.effort, self.allowance = rules, effort, effort.work + BUDGET
+    def __init__(self, rules: Rules, effort: Effort, operations: float) -> None:
+        """Once it has spent so many `operations`, it only drops terms."""
+        self.rules, self.effort, self.operations = rules, effort, operations
+        self.allowance = operations
         self.fits: dict[Support, tuple[Score, Fitted]] = {}
         self.tries: Counter[Support] = Counter()
-        self.dictionaries: Dictionaries = {}
         self._studied: tuple[Fitted | None, Dictionaries] = None, {}
-        self.searched = [e for e in range(rules.n_equations) if e not in rules.settled]
+        self.searched = rules.searched
 
     @abstractmethod
     def score(self, fit: Fitted) -> Score: ...
@@ -76,8 +84,14 @@ class Verified(ABC, Generic[Fitted]):
     def refitted(self, near: Fitted, equations: list[Equation]) -> Fitted | None:
         """The best coefficients for `equations`, which linear algebra has predicted from `near`."""
 
-    def review(self, search: Search) -> None:
-        """A chance to reopen the search after a stage."""
+    def run(self, search: Search) -> Search:
+        """Return the search at its end, having gone on from the best fit so far."""
+        search = run_stages(search.at(self.best.equations).reopened(), self, self)
+        self.effort.limit = inf
+        return search.revised(Choice(dict(enumerate(self.best.equations)), {}, self.close_calls()))
+
+    def review(self, search: Search) -> Search:
+        return search
 
     def _degrees(self, equations: list[Equation]) -> list[int]:
         rules = self.rules
@@ -115,37 +129,32 @@ class Verified(ABC, Generic[Fitted]):
         return mine[2] - best[2] if mine[:2] == best[:2] else inf
 
     @property
-    def rivals(self) -> list[Fitted]:
-        """The fits that compete with the best one."""
-        return [entry[1] for terms, entry in self.fits.items() if self.lead(terms) < inf]
+    def closest(self) -> np.ndarray:
+        """(variables,): the least error of any fit, whatever its price."""
+        return np.min([fit.error for _, fit in self.fits.values()], axis=0)
 
     @property
-    def frontier(self) -> list[list[Equation]]:
-        """The best equations of each size, the best of all first."""
-        by_size: dict[int, list[Equation]] = {}
+    def frontier(self) -> list[Fitted]:
+        """The best fit of each size, the best of all first."""
+        by_size: dict[int, Fitted] = {}
         for terms, (_, fit) in sorted(self.fits.items(), key=lambda entry: entry[1][0]):
-            by_size.setdefault(len(terms), fit.equations)
+            by_size.setdefault(len(terms), fit)
         return list(by_size.values())
 
     def evidence(self, search: Search) -> Linearised:
-        search.equations = list(self.best.equations)
         return self.linearised(self.best)
 
-    @property
-    def busy(self) -> bool:
-        return bool(self.dictionaries)
-
-    def start(self, search: Search, dictionaries: Dictionaries, evidence: Evidence) -> None:
-        self.dictionaries = dictionaries
+    def start(self, search: Search, evidence: Evidence) -> None:
+        """All the work is in `finish`, so that it is never busy in between."""
 
     def finish(self, search: Search) -> Solution:
-        dictionaries, self.dictionaries = self.dictionaries, {}
+        dictionaries = search.dictionaries if self.grows else dict.fromkeys(search.open, ())
         while True:
             fit, thrifty = self.best, self.effort.work > self.allowance
             held = _with_survivors(dictionaries, fit.equations)
             if thrifty:  # A little more work may always go to dropping terms.
                 held = _with_survivors(dict.fromkeys(held, ()), fit.equations)
-                self.effort.limit = max(self.effort.limit, self.effort.work + BUDGET / 10)
+                self.effort.limit = max(self.effort.limit, self.effort.work + self.operations / 10)
             if fit is self._studied[0] and (thrifty or held == self._studied[1]):
                 break
             self.cut_short = thrifty
@@ -159,13 +168,13 @@ class Verified(ABC, Generic[Fitted]):
                     if self.lead(own) > self.hopeless:
                         break
         survivors = {e: self.best.equations[e] for e in dictionaries}
-        return Solution(dictionaries, survivors, self.evidence(search))
+        return Solution(dictionaries, Choice(survivors), self.evidence(search))
 
     def differs(self, terms: Support) -> bool:
         """Whether the fit of these terms is more than the best one, written another way."""
         return True
 
-    def close_calls(self) -> dict[int, CloseCall | None]:
+    def close_calls(self) -> dict[int, CloseCall]:
         """Where a model that was really fitted drops or swaps one term, and does nearly as well."""
         chosen, calls = support(self.best.equations), {}
         for terms in filter(self.differs, self.fits):
@@ -173,12 +182,12 @@ class Verified(ABC, Generic[Fitted]):
             if len(lost) == 1 and len(gained) <= 1 and abs(self.lead(terms)) < CLOSE_CALL:
                 [(e, term)] = lost
                 calls[e] = term, next((t for owner, t in gained if owner == e), None)
-        return dict(calls)
+        return calls
 
     def complete(self, values: float) -> Iterator[list[Equation]]:
         """Whole dictionaries of growing degree, at zero, while so many `values` can bear them."""
         rules = self.rules
-        for degree in range(1, min(DENSE_DEGREE, rules.max_degree) + 1):
+        for degree in range(1, min(LOW_DEGREE, rules.max_degree) + 1):
             size = count_monomials(len(rules.factors), degree) * len(self.searched)
             if not rules.grows or size > min(DENSE_TERMS, values / 2):
                 return
@@ -221,5 +230,23 @@ def _with_survivors(dictionaries: Dictionaries, equations: list[Equation]) -> Di
     return {e: in_order([*terms, *equations[e]]) for e, terms in dictionaries.items()}
 
 
-def merged(equations: Sequence[Equation], changed: Equations) -> list[Equation]:
-    return [changed.get(e, equation) for e, equation in enumerate(equations)]
+def without_idle_terms(
+    fit: Fitted,
+    selection_at: Callable[[Fitted], Selection],
+    refit: Callable[[Fitted, list[Equation]], Fitted | None],
+    ratio: Callable[[Fitted, Fitted], float],
+) -> tuple[Fitted, Choice]:
+    """Return the fit after backward elimination, in which a real fit confirms each drop.
+
+    `ratio(lighter, fit)` is the factor by which a drop has raised the squared error.
+    """
+    while True:
+        selection = selection_at(fit)
+        kept = selection.mask(dict(enumerate(fit.equations)))
+        for fewer in selection.reductions(kept):
+            lighter = refit(fit, merged(fit.equations, selection.refit(fewer)))
+            if lighter and selection.prefers(fewer, ratio(lighter, fit), kept):
+                fit = lighter
+                break
+        else:
+            return fit, selection.choice(kept)

@@ -1,26 +1,27 @@
 """A layer's search under any loss."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
-from torchisindy.assessment.conclusion import fitted_numbers, outline
 from torchisindy.assessment.doubts import doubts_of_search
+from torchisindy.assessment.report import outline
 from torchisindy.evidence.loss.evidence import LossEvidence
 from torchisindy.evidence.loss.probe import Probe
 from torchisindy.evidence.moments import Dictionaries, Equations, Moments, with_constant
 from torchisindy.evidence.protocol import Evidence
+from torchisindy.findings import Finding, finding
 from torchisindy.language.terms import CONSTANT, Term
 from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.model import ISINDy
 from torchisindy.nn.head import Slot
 from torchisindy.search import newton
 from torchisindy.search.audit import Demands
-from torchisindy.search.candidates import Candidate
+from torchisindy.search.candidates import Child
 from torchisindy.search.functions import under_loss
 from torchisindy.search.rules import Rules
 from torchisindy.search.scaling import orthogonal, standardised
+from torchisindy.search.selection import Choice
 from torchisindy.search.stages import Search
 from torchisindy.training.solver import TrainedSolver, Training, Units
 
@@ -34,9 +35,7 @@ class LossSolver(TrainedSolver):
 
     children = 10  # Each that ends non-zero costs one more gradient between stages.
     # The user's stages may be short for their learning rate.
-    demands = Demands(
-        0.0, 0.25, "Check `lr` and the gradients, or lower `l1`, which is in the units of the loss."
-    )
+    demands = Demands(0.0, 0.25, "check the optimizer")
 
     def __init__(self, layer: ISINDy) -> None:
         signature, equations = layer.signature, layer.equations()
@@ -50,10 +49,7 @@ class LossSolver(TrainedSolver):
             settled=frozenset(given),
         )
         search = Search.start(rules.in_space(signature))
-        search.equations = [
-            found | known for found, known in zip(equations, search.equations, strict=True)
-        ]
-        super().__init__(layer, search)
+        super().__init__(layer, search.at(equations))
         self.tunes = any(shifts.requires_grad for shifts in layer.library.parameters())
         """Whether there are numbers to fit inside functions."""
 
@@ -75,10 +71,16 @@ class LossSolver(TrainedSolver):
         """Make these numbers the layer's own, from which its parameter moves them."""
         self.layer.library.adopt(vocabulary, gains)
         self.probe = self.probe.with_vocabulary(vocabulary)
-        self.search.rules = replace(self.search.rules, vocabulary=vocabulary)
+        self.search = self.search.at(self.search.equations, vocabulary=vocabulary)
+
+    def reconsider(self, search: Search) -> Search:
+        """Polishing may have moved the numbers."""
+        return (
+            search.at(search.equations, vocabulary=self.probe.vocabulary) if self.tunes else search
+        )
 
     def evidence(self, search: Search) -> LossEvidence:
-        return self._near({})
+        return LossEvidence(self.probe, search.equations)
 
     def _near(self, changed: Equations) -> LossEvidence:
         return LossEvidence(self.probe, list((self.search.current | changed).values()))
@@ -91,7 +93,7 @@ class LossSolver(TrainedSolver):
         return {e: Units(size, 1.0) for [e] in moments.equations}
 
     def scale(
-        self, e: int, gram: np.ndarray, place: dict[Term, int], children: dict[Term, Candidate]
+        self, e: int, gram: np.ndarray, place: dict[Term, int], children: dict[Term, Child]
     ) -> dict[Term, Slot]:
         """Only a child that pays is orthogonalised, which also spares it most of the penalty.
 
@@ -104,29 +106,30 @@ class LossSolver(TrainedSolver):
     def fall(self, before: Equations, after: Equations) -> float:
         return self._near(before).loss - self._near(after).loss
 
-    def polish(self, trained: Equations) -> tuple[Equations, Evidence]:
+    def polish(self, trained: Equations) -> tuple[Choice, Evidence]:
         evidence = self._near(trained)
         if self.tunes:
-            evidence = under_loss.tune(evidence, self.search, list(trained), self.audit.price)
+            evidence = under_loss.tune(evidence, self.search.rules, list(trained), self.audit.price)
             self._adopt(evidence.probe.vocabulary)
         evidence = newton.minimise(evidence, self.search.rules, list(trained))
-        evidence = newton.prune(evidence, self.search, list(trained))
-        return {e: evidence.equations[e] for e in trained}, evidence
+        evidence, choice = newton.prune(evidence, self.search.rules, list(trained))
+        return choice, evidence
 
     def close(self) -> None:
-        search, last = self.search, self.state == "unpenalised"
+        last = self.state == "unpenalised"
         if last:
             held_back = self.audit.held_back
-            search.revise(self.judge({e: search.equations[e] for e in self.searched})[1])
+            _, choice, _ = self.judge({e: self.search.equations[e] for e in self.searched})
+            self.search = self.search.revised(choice)
             self.audit.held_back = held_back
-            self.layer.report = outline(search, self.layer.signature.equations)
-            self.layer.report.warnings = [*self.doubts(), *self._doubts_of_result()]
-            self.layer.report.numbers = fitted_numbers(search, {})
-        survivors = with_constant({e: search.equations[e] for e in self.searched})
-        self.hold(self.evidence(search).sketch(survivors), {})
+            names = self.layer.signature.equations
+            self.layer.report = outline(self.search, names, self._doubts_of_result())
+        survivors = with_constant({e: self.search.equations[e] for e in self.searched})
+        self.hold(self.evidence(self.search).sketch(survivors), {})
         self.state = "done" if last else "unpenalised"
 
-    def _doubts_of_result(self) -> Iterator[str]:
+    def _doubts_of_result(self) -> Iterator[Finding]:
+        yield from self.doubts()
         yield from doubts_of_search(self.search, self.layer.signature.equations)
         if not any(self.search.equations[e] for e in self.searched) and not self.audit.promised:
-            yield "No term stood out from the noise in the loss. Use more samples."
+            yield finding("no term in the loss")

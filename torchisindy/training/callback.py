@@ -16,7 +16,6 @@ from torchisindy.processes import ProcessGroup
 from torchisindy.training.monitor import Monitor
 from torchisindy.training.replay import RecentBatches, off_the_record, same_draws, shown_loss
 from torchisindy.training.schedule import Schedule
-from torchisindy.training.solver import UNFINISHED
 from torchisindy.training.trainer import (
     check_trainer,
     restart_early_stopping,
@@ -92,8 +91,7 @@ class ExpandPrune(pl.Callback):
             self._schedule.load_state_dict(self._restored)
         self._restored = None
         for solver in self._schedule.solvers.values():
-            if solver.state != "done":  # A checkpoint may come before the first stage does.
-                solver.layer.report.warnings = [UNFINISHED, *solver.doubts()]
+            solver.report_unfinished()  # A checkpoint may come before the first stage does.
         return self._schedule
 
     def setup(self, trainer: pl.Trainer, module: pl.LightningModule, stage: str) -> None:

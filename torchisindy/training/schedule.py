@@ -15,7 +15,7 @@ from torchisindy.tensors import to_numpy
 from torchisindy.threads import one_numpy_thread
 from torchisindy.training.any_loss import LossSolver
 from torchisindy.training.plateau import Plateau
-from torchisindy.training.snapshot import FORMAT, upgraded
+from torchisindy.training.snapshot import FORMAT, StoredPlateau, checked, stored
 from torchisindy.training.solver import TrainedSolver, Training
 
 
@@ -117,16 +117,15 @@ class Schedule:
         ]
 
     def state_dict(self) -> dict[str, Any]:
-        kept = ("steps", "best", "waited", "falling", "diverged")
         return {
             "format": FORMAT,
-            "plateau": {name: getattr(self.plateau, name) for name in kept},
+            "plateau": stored(self.plateau, StoredPlateau),
             "losses": [float(loss) for loss in self._losses],
             "solvers": {name: solver.state_dict() for name, solver in self.solvers.items()},
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        state = upgraded(state)
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        state = checked(saved)
         if state["solvers"].keys() != self.solvers.keys():
             raise ValueError(
                 f"the checkpoint was growing the layers {list(state['solvers'])}, "

@@ -7,10 +7,11 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from torchisindy.assessment.conclusion import outline
+from torchisindy.assessment.report import outline
 from torchisindy.evidence.loss.probe import Losses
 from torchisindy.evidence.moments import Dictionaries, Equations, Moments
 from torchisindy.evidence.protocol import Evidence
+from torchisindy.findings import Finding, finding
 from torchisindy.language.algebra import MAX_DEGREE
 from torchisindy.language.terms import Term
 from torchisindy.model import ISINDy
@@ -19,8 +20,8 @@ from torchisindy.nn.layers import Layers
 from torchisindy.processes import ProcessGroup
 from torchisindy.search.audit import Audit, Demands
 from torchisindy.search.candidates import (
-    Candidate,
-    Candidates,
+    Child,
+    Children,
     degree_in_reach,
     orthogonalise,
     prices,
@@ -28,13 +29,9 @@ from torchisindy.search.candidates import (
 )
 from torchisindy.search.loop import stages
 from torchisindy.search.scaling import Scaling
+from torchisindy.search.selection import Choice
 from torchisindy.search.stages import Counts, Search, Solution
-from torchisindy.training.snapshot import restore, snapshot
-
-UNFINISHED = (
-    "Training ended before the search did, or this checkpoint was taken on the way, so the "
-    "equations may lack terms, hold stray ones, or be shrunk. Allow more steps, or resume."
-)
+from torchisindy.training.snapshot import StoredAudit, StoredSearch, StoredSolver, restored, stored
 
 
 class Training(NamedTuple):
@@ -87,7 +84,7 @@ class TrainedSolver(ABC):
 
     @abstractmethod
     def scale(
-        self, e: int, gram: np.ndarray, place: dict[Term, int], children: dict[Term, Candidate]
+        self, e: int, gram: np.ndarray, place: dict[Term, int], children: dict[Term, Child]
     ) -> dict[Term, Slot]:
         """The slots of equation `e`'s free survivors and `children`."""
 
@@ -96,36 +93,41 @@ class TrainedSolver(ABC):
         """By how much the real loss is lower with the equations `after`."""
 
     @abstractmethod
-    def polish(self, trained: Equations) -> tuple[Equations, Evidence]:
+    def polish(self, trained: Equations) -> tuple[Choice, Evidence]:
         """Refit the `trained` terms, and drop those that do not pay. None may be added."""
 
     @abstractmethod
     def close(self) -> None:
         """What follows the last stage of the search. It is called until `state` is "done"."""
 
-    def reach(self, e: int, candidates: dict[Term, Candidate]) -> int:
+    def reach(self, e: int, candidates: dict[Term, Child]) -> int:
         """The highest degree that equation `e` admits, unless its search has stalled."""
         return degree_in_reach(candidates, self.search.equations[e])
 
-    def reconsider(self) -> None:  # noqa: B027
-        """A chance to reopen the search after a stage."""
+    def reconsider(self, search: Search) -> Search:
+        """Return the search after a stage, reopened if there is better evidence to go on."""
+        return search
 
     def advance(self, training: Training) -> None:
         """End the stage that was trained, if any, and set up the next."""
         self.training = training
-        for _ in stages(self.search, self, self):
-            break
-        else:
+        self.search = next(stages(self.search, self, self))
+        if not self.search.open:
             self.close()
+        self.report_unfinished()
+
+    def report_unfinished(self) -> None:
+        """Until the search is done, give the layer a report that says how far it has come."""
         if self.state != "done":
-            self.layer.report = outline(self.search, self.layer.signature.equations)
-            self.layer.report.warnings = [UNFINISHED, *self.doubts()]
+            findings = [finding("unfinished"), *self.doubts()]
+            self.layer.report = outline(self.search, self.layer.signature.equations, findings)
 
     @property
     def busy(self) -> bool:
         return self.state == "growing"
 
-    def start(self, search: Search, dictionaries: Dictionaries, evidence: Evidence) -> None:
+    def start(self, search: Search, evidence: Evidence) -> None:
+        self.search, dictionaries = search, search.dictionaries
         broadcast, current = self.training.processes.broadcast, search.current
         moments = self.quadratic(evidence, broadcast(dictionaries))
         candidates = orthogonalise(
@@ -144,7 +146,7 @@ class TrainedSolver(ABC):
         self.hold(moments, broadcast(admitted))
         self.state = "growing"
 
-    def hold(self, moments: Moments, candidates: Candidates) -> None:
+    def hold(self, moments: Moments, candidates: Children) -> None:
         """Put the survivors in the layer, and these children beside them."""
         self.units = self.choose_units(moments)
         scaling = {
@@ -166,7 +168,7 @@ class TrainedSolver(ABC):
             slots.append(dict.fromkeys(equation, Slot(gain=0.0)) | scaling.get(e, {}))
         self.layer.rebuild(equations, slots)
 
-    def expect(self, candidates: Candidates, price: dict[int, float]) -> None:
+    def expect(self, candidates: Children, price: dict[int, float]) -> None:
         """Write down what the stage should achieve."""
         audit, units = self.audit, self.units
         audit.unit = sum(size / divisor for size, divisor in units.values()) / 2
@@ -183,7 +185,8 @@ class TrainedSolver(ABC):
     def finish(self, search: Search) -> Solution:
         self.state, dictionaries = "new", self.layer.dictionaries()
         before = {e: search.equations[e] for e in search.open}
-        trained, survivors, evidence = self.judge(before)
+        trained, choice, evidence = self.judge(before)
+        survivors = choice.survivors
         # The rest of the network may still be moving the terms' best coefficients.
         moving = self.training.falling and self.fall(before, survivors) > self.audit.price
         counts = {}
@@ -195,11 +198,9 @@ class TrainedSolver(ABC):
             )
         unsettled = list(before) if moving or self.audit.worth_repeating else self.audit.deferred
         unsettled = self.training.processes.broadcast(unsettled)
-        return Solution(
-            {e: dictionaries[e] for e in before}, survivors, evidence, unsettled, counts
-        )
+        return Solution({e: dictionaries[e] for e in before}, choice, evidence, unsettled, counts)
 
-    def judge(self, before: Equations) -> tuple[Equations, Equations, Evidence]:
+    def judge(self, before: Equations) -> tuple[Equations, Choice, Evidence]:
         """The equations as trained, their survivors, and the evidence that chose those."""
         broadcast, found = self.training.processes.broadcast, self.layer.equations()
         trained = {e: dict.fromkeys(self.search.rules.required(e), 0.0) | found[e] for e in before}
@@ -207,16 +208,18 @@ class TrainedSolver(ABC):
         relief = self.training.l1 * max(self.audit.norm - self._norm(), 0)
         fall = self.fall(before, trained) + relief
         believed = broadcast(self.audit.accepts(fall, trained, self.demands))
-        survivors, evidence = self.polish(trained if believed else before)
-        return trained, broadcast(survivors), evidence
+        choice, evidence = self.polish(trained if believed else before)
+        return trained, broadcast(choice), evidence
 
     def _norm(self) -> float:
         return float(self.layer.head.weight.abs().sum())
 
-    def review(self, search: Search) -> None:
+    def review(self, search: Search) -> Search:
+        self.search = search
         self.align()
-        self.reconsider()
+        self.search = self.reconsider(self.search)
         self.align()
+        return self.search
 
     def align(self) -> None:
         """Take over the first process's search."""
@@ -225,7 +228,7 @@ class TrainedSolver(ABC):
 
     @property
     def searched(self) -> list[int]:
-        return [e for e in range(len(self.search.equations)) if e not in self.search.rules.settled]
+        return self.search.rules.searched
 
     @property
     def curvature(self) -> list[float]:
@@ -233,19 +236,20 @@ class TrainedSolver(ABC):
         units = (self.units.get(e, Units(0, 1)) for e in range(len(self.search.equations)))
         return [size / divisor for size, divisor in units]
 
-    def doubts(self) -> Iterator[str]:
+    def doubts(self) -> Iterator[Finding]:
         empty = not any(self.search.equations[e] for e in self.searched)
         return self.audit.doubts(self.layer.signature.equations, empty, self.demands)
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> StoredSolver:
         return {
             "state": self.state,
-            "search": snapshot(self.search),
-            "audit": deepcopy(vars(self.audit)),
+            "search": stored(self.search, StoredSearch),
+            "audit": stored(self.audit, StoredAudit),
             "units": {e: tuple(units) for e, units in self.units.items()},
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.state, self.audit = state["state"], Audit(**deepcopy(state["audit"]))
+    def load_state_dict(self, state: StoredSolver) -> None:
+        self.state = state["state"]
+        self.search = restored(self.search, state["search"])
+        self.audit = Audit(**deepcopy(state["audit"]))
         self.units = {e: Units(*units) for e, units in state["units"].items()}
-        restore(self.search, state["search"])

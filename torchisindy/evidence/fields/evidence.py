@@ -26,7 +26,7 @@ LEAST_NOISE = 1e-3
 # The share of the residual that a term must remove, since the weights are only approximate.
 TOLERANCE = 2e-3
 # The share of the rate that an absent derivative is expected to have.
-CAUTION = 0.003
+ABSENT_SHARE = 0.003
 
 
 class Sums(NamedTuple):
@@ -115,12 +115,12 @@ class FieldEvidence:
             raise ValueError("the terms overflow on these fields: lower `max_degree`, or rescale")
         rows, noisy = np.array([sums[e].counts for e in dictionaries]).T
         groups, tolerance = [[e] for e in dictionaries], np.full(len(rows), TOLERANCE)
-        rows = rows / [self._crowding(e) for e in dictionaries]
+        rows = rows / [self._variance_inflation(e) for e in dictionaries]
         return Moments.about(
             self.equations, groups, dictionaries, grams, rows, noisy / 2, tolerance, precision
         )
 
-    def _crowding(self, e: int) -> float:
+    def _variance_inflation(self, e: int) -> float:
         """Noise that grows with the value is strongest where the terms are, and counts for more."""
         source = self.layout.target(e).source
         levels = np.concatenate([patch.levels[source] for patch in self.patches])
@@ -144,7 +144,7 @@ class FieldEvidence:
                 response[jet] = response.get(jet, 0) - c * each
         return values, response
 
-    def _caution(self, patch: Patch, e: int) -> np.ndarray:
+    def _absent_variance(self, patch: Patch, e: int) -> np.ndarray:
         """(rows,): the variance that the highest derivatives would bring, if they were in the law.
 
         Without it, rows that hold only their noise would hide the derivatives that are absent.
@@ -158,7 +158,7 @@ class FieldEvidence:
                 each = patch.targets[source], patch.columns[field,], patch.columns[slope,]
                 rate, size, steepness = (np.std(values) + 1e-30 for values in each)
                 length = min(size / steepness, len(patch.modes[axis].x))
-                weight = rate / size * length**highest * (CAUTION if self.equations[e] else 1)
+                weight = rate / size * length**highest * (ABSENT_SHARE if self.equations[e] else 1)
                 response[Jet(source, raised(calculus.none, axis, highest))] = np.full(
                     SAMPLES, weight
                 )
@@ -199,7 +199,7 @@ class FieldEvidence:
     def _sums(self, patch: Patch, e: int, terms: Sequence[Term]) -> Sums:
         residual, response = self._residual(patch, e)
         variance = self._variance(patch, response)
-        weights = 1 / (variance + self.misfit[e] + self._caution(patch, e))
+        weights = 1 / (variance + self.misfit[e] + self._absent_variance(patch, e))
         table = np.array([residual, *(patch.columns[term] for term in terms)]) * np.sqrt(weights)
         noise = np.zeros((len(table), len(table)))
         jets, responses = self._scaled(

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchisindy.evidence.moments import TYPICAL_PRICE
 from torchisindy.evidence.newton import ROUGH_STEPS
 from torchisindy.evidence.trajectory.likelihood import Estimate, Fit, Likelihood
 from torchisindy.evidence.trajectory.noise import Noise
@@ -14,16 +15,15 @@ from torchisindy.language.terms import Equation
 MOST_PROCESS, RUNG = 1e3, 30.0
 # A simulation follows a record if its errors are within this share of each deviation.
 FOLLOWS, CLOSELY = 0.3, 0.05
-# Process noise must lower the deviance by this much for each variable to be believed.
-PROCESS_PRICE = 15.0
 
 
-def from_scratch(likelihood: Likelihood, equations: Sequence[Equation]) -> Fit | None:
-    """The maximum that is reached from rough coefficients, and first guesses at the starts."""
+def from_scratch(
+    likelihood: Likelihood, equations: Sequence[Equation], numbers: tuple[float, ...] = ()
+) -> Fit | None:
+    """Return the maximum that is reached from rough coefficients, numbers and starts."""
     data = likelihood.data
-    return descend(
-        likelihood, Estimate(list(equations), data.starts, Noise.guess(data, MOST_PROCESS))
-    )
+    noise = Noise.guess(data, MOST_PROCESS)
+    return descend(likelihood, Estimate(list(equations), data.starts, noise, numbers=numbers))
 
 
 def from_exact_starts(likelihood: Likelihood, fit: Fit) -> Fit:
@@ -93,7 +93,7 @@ def tracked(likelihood: Likelihood, equations: Sequence[Equation]) -> Fit | None
 
 
 def _is_lost(fit: Fit, likeliest: Fit) -> bool:
-    worse = fit.deviance() - likeliest.deviance() > PROCESS_PRICE * len(fit.error)
+    worse = fit.deviance() - likeliest.deviance() > TYPICAL_PRICE * len(fit.error)
     return bool(worse and fit.error.max() > FOLLOWS)
 
 

@@ -1,6 +1,7 @@
 """A fitted simulation as evidence for the search."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torchisindy.evidence.moments import Dictionaries, Moments
+from torchisindy.evidence.residuals import effective_samples
 from torchisindy.evidence.rows import TOLERANCE
 from torchisindy.evidence.trajectory.free_runs import TOLERANCE as INTEGRATOR
-from torchisindy.evidence.trajectory.free_runs import Approximation, FreeRuns
+from torchisindy.evidence.trajectory.free_runs import Approximation, FreeRuns, finite_gram
 from torchisindy.evidence.trajectory.likelihood import Fit, Likelihood
 from torchisindy.evidence.trajectory.noise import LEAST_NOISE
 from torchisindy.language.terms import Equation, in_order, multiply
@@ -30,8 +32,11 @@ class Linearised(ABC):
         self.samples = 1000 * fit.data.y.size  # A child is integrated along with the states.
 
     @abstractmethod
-    def gram(self, equations: list[Equation]) -> np.ndarray:
-        """Of the errors and their derivatives, for the fit's terms and more at zero."""
+    def table(self, equations: list[Equation]) -> np.ndarray:
+        """Return (samples, variables, 1 + terms): the errors, and their slopes by these terms.
+
+        They are the fit's own terms, and any more at zero.
+        """
 
     def explained(self, equation: int) -> bool:
         return True  # Looking further ahead would cost more than the whole search.
@@ -48,6 +53,10 @@ class Linearised(ABC):
         return torch.from_numpy(scores)
 
     def moments(self, dictionaries: Dictionaries) -> Moments:
+        return self.moments_of(dictionaries, [slice(None)])[0]
+
+    def moments_of(self, dictionaries: Dictionaries, parts: Iterable) -> list[Moments]:
+        """Return the moments of each of the `parts`, which index the fit's samples."""
         padded = [
             dict.fromkeys(dictionaries.get(e, ()), 0.0) | each
             for e, each in enumerate(self.equations)
@@ -55,34 +64,46 @@ class Linearised(ABC):
         columns = [(e, term) for e, each in enumerate(padded) for term in each]
         place = {column: 1 + j for j, column in enumerate(columns)}
         wanted = [0, *(place[e, term] for e, terms in dictionaries.items() for term in terms)]
-        return Moments.about(
-            self.equations,
-            [list(dictionaries)],
-            dictionaries,
-            self.gram(padded)[np.ix_(wanted, wanted)][None],
-            np.array([self.rows]),
-            np.array([self.floor]),
-            np.array([TOLERANCE]),
-            precision=self.precision,
-        )
+        table, found = self.table(padded), []
+        for part in parts:
+            gram = finite_gram(table[part])[np.ix_(wanted, wanted)]
+            share = len(table[part]) / len(table)
+            rows, floor, tolerance = np.array(
+                [[share * self.rows], [share * self.floor], [TOLERANCE]]
+            )
+            groups = [list(dictionaries)]
+            found.append(
+                Moments.about(
+                    self.equations,
+                    groups,
+                    dictionaries,
+                    gram[None],
+                    rows,
+                    floor,
+                    tolerance,
+                    self.precision,
+                )
+            )
+        return found
 
 
 class TrajectoryEvidence(Linearised):
     name = "the trajectory"
 
-    def __init__(self, likelihood: Likelihood, fit: Fit, independence: float = 1.0) -> None:
-        """`independence` is the share of the errors that count, if they are correlated."""
+    def __init__(self, likelihood: Likelihood, fit: Fit, correlated: bool = False) -> None:
+        """Errors that may be `correlated` count as their effective sample size."""
         data, counts = fit.data, fit.data.seen.sum(0)
         least = (LEAST_NOISE * data.scale[: len(counts)]) ** 2
         level = np.exp(np.log(fit.filtered.variances).sum(0) / counts.clip(1))
-        rows = max(independence * float(data.spare.clip(0).sum()), 1.0)
+        rows = effective_samples(fit.independence if correlated else 1.0, data.spare.clip(0).sum())
         super().__init__(fit, len(likelihood.vocabulary), rows, float(counts @ (least / level)))
         self.likelihood, self.fit = likelihood, fit
 
     def explained(self, equation: int) -> bool:
         return self.fit.white
 
-    def gram(self, equations: list[Equation]) -> np.ndarray:
+    def table(self, equations: list[Equation]) -> np.ndarray:
+        """The starts and the numbers are profiled out, as if they were fitted with the terms."""
         likelihood, wide = self.likelihood, replace(self.fit, equations=equations)
         columns = [(e, term) for e, each in enumerate(equations) for term in each]
         grown = len(columns) > sum(map(len, self.equations))
@@ -91,9 +112,11 @@ class TrajectoryEvidence(Linearised):
         normal = likelihood.normal_equations(_evened(fit))
         place = {column: 1 + j for j, column in enumerate(normal.columns)}
         wanted = [0, *(place.get(column, -1) for column in columns)]
-        gram, numbers = normal.profiled()[0], slice(1 + len(normal.columns), None)
-        gram = gram - gram[:, numbers] @ _inverse(gram[numbers, numbers]) @ gram[numbers]
-        return np.pad(gram, (0, 1))[np.ix_(wanted, wanted)]
+        gram, regression = normal.profiled()
+        table = normal.table - normal.by_start @ regression.repeat(np.diff(fit.data.edges), axis=0)
+        numbers = slice(1 + len(normal.columns), None)
+        table -= table[..., numbers] @ (_inverse(gram[numbers, numbers]) @ gram[numbers])
+        return np.pad(table, ((0, 0), (0, 0), (0, 1)))[..., wanted]
 
     def number_errors(self) -> list[float]:
         """The standard errors of the fit's numbers."""
@@ -113,8 +136,8 @@ class FreeRunEvidence(Linearised):
         super().__init__(fit, len(runs.vocabulary), rows, floor)
         self.runs, self.fit = runs, fit
 
-    def gram(self, equations: list[Equation]) -> np.ndarray:
-        return self.runs.gram(self.fit, equations)
+    def table(self, equations: list[Equation]) -> np.ndarray:
+        return self.runs.linearised(self.fit, equations)
 
 
 def _inverse(gram: np.ndarray) -> np.ndarray:

@@ -28,8 +28,6 @@ from torchisindy.language.vocabulary import Vocabulary
 FENCE, LOST = 2.0, 3.0
 # Of the integrator. It is far below the error of any approximation.
 TOLERANCE = 1e-6
-# A change in a start that is small, but far above that.
-NUDGE = 1e-3
 # Levenberg-Marquardt stops when a step would remove less than this share of the squared error.
 CONVERGED = 3e-3
 
@@ -59,6 +57,14 @@ class Approximation:
         predicted = np.setdiff1d(np.arange(len(self.errors)), self.data.edges[:-1])[::-1]
         once = predicted[np.unique(self.data.origin[predicted], return_index=True)[1]]
         return independent_share(self.errors[once], self.data.seen[once])
+
+
+def finite_gram(table: np.ndarray) -> np.ndarray:
+    """Return the Gram matrix of the last axis of `table`. A column that overflows counts as zero."""
+    flat = table.reshape(-1, table.shape[-1])
+    gram = flat.T @ flat
+    finite = gram.diagonal() < 1e280
+    return np.where(np.outer(finite, finite), gram, 0)
 
 
 class FreeRuns:
@@ -151,16 +157,6 @@ class FreeRuns:
         errors[lost] = LOST
         return Approximation(equations, data, np.where(data.seen, errors, 0), lost)
 
-    def amplification(self, equations: list[Equation]) -> float:
-        """By how much a typical run magnifies a small change in its start."""
-        data, count = self.data, self.data.y.shape[1]
-        nudge = np.zeros(len(data.scale))
-        move = NUDGE * data.deviation * np.cos(np.arange(count))
-        nudge[: count * data.signature.lags] = np.tile(move, data.signature.lags)
-        nudged = self.starting_at(data.starts + nudge)
-        change = nudged.run(equations).errors - self.run(equations).errors
-        return float(np.median(np.maximum.reduceat(np.abs(change).max(1), data.edges[:-1])) / NUDGE)
-
     def table(self, fit: Approximation, paths: np.ndarray) -> np.ndarray:
         """(samples, variables, 1 + terms): the errors, and the paths' derivatives by the terms."""
         data = self.data
@@ -175,14 +171,11 @@ class FreeRuns:
         fit = self.approximation(equations, paths, ends)
         return fit, -np.einsum("sv,svc->c", fit.errors, self.table(fit, paths)[..., 1:])
 
-    def gram(self, fit: Approximation, equations: list[Equation]) -> np.ndarray:
-        """Of `table`, for the terms of `fit` and any more at zero. One that overflows has none."""
+    def linearised(self, fit: Approximation, equations: list[Equation]) -> np.ndarray:
+        """Return the `table` of `fit`, for its own terms and any more at zero."""
         table = self.table(fit, self.paths(equations, by_terms=True)[0])
-        table = table.reshape(fit.errors.size, -1)
-        self.effort.work += table.size * (table.shape[1] / 10 + 10)
-        gram = table.T @ table
-        finite = gram.diagonal() < 1e280
-        return np.where(np.outer(finite, finite), gram, 0)
+        self.effort.work += table.size * (table.shape[2] / 10 + 10)
+        return table
 
     def minimise(self, fit: Approximation, steps: int) -> Approximation:
         """Return the fit of the same terms with the least squared error."""
@@ -195,7 +188,7 @@ class FreeRuns:
         free = np.flatnonzero([term not in self.fixed.get(e, ()) for e, term in columns])
         if not len(free) or self.effort.work > self.effort.limit:
             return lambda damping: None
-        gram = self.gram(fit, fit.equations)
+        gram = finite_gram(self.linearised(fit, fit.equations))
         slope = gram[0, 1 + free]
         norms = np.sqrt(gram.diagonal()[1 + free]).clip(1e-150)
         energies, axes = np.linalg.eigh(gram[np.ix_(1 + free, 1 + free)] / np.outer(norms, norms))

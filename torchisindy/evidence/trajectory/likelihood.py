@@ -237,6 +237,7 @@ class NormalEquations:
         by_start = filtered.rows[..., :n] * (weights[..., None] * data.scale)
         table = filtered.rows[..., n - 1 :] * weights[..., None]
         table[..., 0] = filtered.errors * weights
+        self.table, self.by_start = table, by_start
         flat = table.reshape(-1, table.shape[2])
         self.gram = flat.T @ flat
         """Of the errors, and then of their derivatives by each coefficient and each number."""

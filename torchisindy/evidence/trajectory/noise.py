@@ -12,10 +12,8 @@ LEAST_NOISE = 1e-7
 # A variance is (1 - w) + w * |x|^power, with the mean of |x|^power as its unit. Power 1 suits
 # counts, and 2 an error that is a share of the value.
 SHAPES = np.array([(0, 0), *((w, p) for p in (1, 2) for w in (0.5, 0.9, 0.99, 0.999, 0.9999))])
-# What a variance that is not constant costs in deviance, for its two parameters.
-SHAPE_PRICE = 10.0
-# And what each further variance costs, where one for all variables would do.
-VARIANCE_PRICE = 5.0
+# A parameter of the noise must lower the deviance by this much to be believed. A shape has two.
+PARAMETER_PRICE = 5.0
 
 
 @dataclass(frozen=True)
@@ -51,7 +49,7 @@ class Noise:
     def refitted(self, data: Observations, squares: np.ndarray, levels: np.ndarray) -> Self:
         """The likeliest, given the errors' `squares` over their variances, and the `levels`."""
         squares, shape, price = squares * self.variances(data)[0], np.ones(squares.shape), 0.0
-        for v in np.flatnonzero(data.spare > SHAPE_PRICE):
+        for v in np.flatnonzero(data.spare > 2 * PARAMETER_PRICE):
             shape[:, v], cost = _best_shape(squares[:, v], np.abs(levels[:, v]), data.seen[:, v])
             price += cost
         variance = (squares / shape).sum(0) / np.maximum(data.spare, 1)
@@ -63,7 +61,7 @@ class Noise:
         # A few values each give rough variances. If they look alike, they probably are.
         spare = data.spare.clip(0)
         pooled = spare @ variance / spare.sum()
-        if spare @ np.log((pooled + 1e-300) / (variance + 1e-300)) < VARIANCE_PRICE * (
+        if spare @ np.log((pooled + 1e-300) / (variance + 1e-300)) < PARAMETER_PRICE * (
             known.sum() - 1
         ):
             variance = np.where(known, pooled, variance)
@@ -78,6 +76,6 @@ def _best_shape(
     sizes /= sizes[:, seen].mean(1, keepdims=True)
     shapes = 1 - share + share * sizes[power[:, 0].astype(int)]
     mean = (squares[seen] / shapes[:, seen]).mean(1) + 1e-300
-    prices = SHAPE_PRICE * (share[:, 0] > 0)
+    prices = 2 * PARAMETER_PRICE * (share[:, 0] > 0)
     best = (seen.sum() * np.log(mean) + np.log(shapes[:, seen]).sum(1) + prices).argmin()
     return shapes[best], float(prices[best])

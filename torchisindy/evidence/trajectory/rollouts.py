@@ -13,11 +13,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchisindy.evidence.newton import ROUGH_STEPS
 from torchisindy.evidence.trajectory.free_runs import Approximation, FreeRuns
 from torchisindy.language.terms import Equation
 
-# Gauss-Newton steps on the starts. Each moves a state by this share of its size at most.
-SETTLING, FURTHEST = 3, 0.5
+# A Gauss-Newton step on the starts moves a state by this share of its size at most.
+FURTHEST = 0.5
 # The T above, in variances.
 TEMPER = 0.1
 
@@ -44,7 +45,7 @@ class Rollouts(FreeRuns):
     def settled(self, equations: list[Equation]) -> "Rollouts":
         """With the starts at their best for `equations`, so that the projection is exact."""
         runs = self
-        for _ in range(SETTLING):
+        for _ in range(ROUGH_STEPS):
             paths, ends = runs.paths(equations, by_terms=False)
             fit = FreeRuns.approximation(runs, equations, paths, ends)
             moves = runs._explained(fit, paths, fit.errors[..., None])[1][..., 0]

@@ -29,9 +29,10 @@ from torchisindy.search.functions.shapes import (
     span,
 )
 from torchisindy.search.rules import Rules
+from torchisindy.search.selection import SMALL_DICTIONARY
 
-# The most polynomial terms in a dictionary, and the most of each kind that hold functions.
-POLYNOMIAL, WITH_FUNCTIONS = 35, 130
+# The most polynomial terms in a dictionary: all those of four inputs up to degree 3.
+POLYNOMIAL = 35
 # Of the new functions tried beside one set of terms, this many go on to choose their own.
 FINALISTS = 2
 # The most times that a shape's terms are chosen anew.
@@ -172,8 +173,8 @@ class Growth(Shapes):
         terms = self._polynomial(self._degree(1, POLYNOMIAL))
         for size in (1, 2):
             products = list(combinations_with_replacement(sorted(functions), size))
-            if 0 < len(products) <= WITH_FUNCTIONS:
-                degree = min(self._degree(len(products), WITH_FUNCTIONS), 4 - 3 * (size - 1))
+            if 0 < len(products) <= SMALL_DICTIONARY:
+                degree = min(self._degree(len(products), SMALL_DICTIONARY), 4 - 3 * (size - 1))
                 terms += (multiply(p, *each) for p in self._polynomial(degree) for each in products)
         parents = in_order(chain(*(divisors(term)[: len(set(term))] for term in own)))
         terms += (multiply(term, f) for term in own for f in factors)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchisindy.evidence.moments import TYPICAL_PRICE
 from torchisindy.evidence.projection import Projection
 from torchisindy.language.numbers import blank, unknowns
 from torchisindy.language.parser import parse
@@ -19,7 +20,7 @@ from torchisindy.search.functions.draws import guarded
 from torchisindy.search.functions.growth import Growth
 from torchisindy.search.functions.shapes import Function, Functions, Shape, score
 from torchisindy.search.rules import Rules
-from torchisindy.search.verified import merged
+from torchisindy.search.stages import merged
 
 # The most rounds, the shapes that each grows, and the inputs that an equation's search uses.
 ROUNDS, BEAM, NEAR = 5, 2, 5
@@ -32,8 +33,8 @@ DIP = 0.15
 FUNCTION_PRICE = 6.0
 # Two equations share a function if its numbers agree within so many standard errors, or this share.
 AGREEMENT, SAME = 4.0, 1e-3
-# The rival shapes that are handed on for a trajectory to judge, and the lead that rules them out.
-RIVALS, CLEAR_LEAD = 3, 25.0
+# The rival shapes that are handed on for a trajectory to judge.
+RIVALS = 3
 
 Weigh = Callable[[Vocabulary, list[Equation], list[int]], dict[int, Projection]]
 """The rows of some equations, as a model weighs them."""
@@ -180,7 +181,7 @@ class Rounds:
             (s.score - each[0].score, e, s) for e, each in self.shapes.items() for s in each[1:]
         ]
         for lead, e, shape in sorted(leads, key=lambda entry: entry[0]):
-            if lead < (CLEAR_LEAD if self.auto else inf):
+            if lead < (TYPICAL_PRICE if self.auto else inf):
                 by_kind.setdefault(shape.kind, {})[e] = shape
         simplest = {
             e: each[-1]

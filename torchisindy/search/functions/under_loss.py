@@ -7,6 +7,7 @@ import numpy as np
 
 from torchisindy.evidence.loss.evidence import LossEvidence
 from torchisindy.evidence.loss.probe import Probe
+from torchisindy.evidence.newton import ROUGH_STEPS
 from torchisindy.language.algebra import multiply_out
 from torchisindy.language.expressions import ARRAYS
 from torchisindy.language.numbers import (
@@ -23,12 +24,12 @@ from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.search import newton
 from torchisindy.search.candidates import orthogonalise
 from torchisindy.search.functions.draws import draws
-from torchisindy.search.stages import Search
-from torchisindy.search.verified import merged
+from torchisindy.search.rules import Rules
+from torchisindy.search.stages import Search, merged
 from torchisindy.tensors import to_numpy
 
-# The most steps on the numbers between two stages, and the samples that guesses are drawn for.
-STEPS, SAMPLES = 5, 4096
+# Guesses are drawn for this many samples.
+SAMPLES = 4096
 # Beyond this size, the square of a function overflows in float32.
 LARGEST = 1e15
 
@@ -87,17 +88,17 @@ def gains(vocabulary: Vocabulary, values: dict[str, np.ndarray]) -> list[float]:
     return found
 
 
-def tune(evidence: LossEvidence, search: Search, which: list[int], price: float) -> LossEvidence:
+def tune(evidence: LossEvidence, rules: Rules, which: list[int], price: float) -> LossEvidence:
     """Move the numbers, and drop the terms that only made up for them, while the loss agrees.
 
     It may rise by `price` for each term that is dropped.
     """
-    evidence = _converged(evidence, search, which, price)
+    evidence = _converged(evidence, rules, which, price)
     for e in which:
         for simpler in _simpler(evidence.probe.vocabulary, evidence.equations[e]):
             trial = LossEvidence(evidence.probe, merged(evidence.equations, {e: simpler}))
             if np.isfinite(trial.loss):
-                trial = _converged(trial, search, which, price)
+                trial = _converged(trial, rules, which, price)
             if evidence.probe.broadcast(trial.loss < evidence.loss + price):
                 evidence = trial
                 break
@@ -124,29 +125,27 @@ def _simpler(vocabulary: Vocabulary, equation: Equation) -> Iterator[Equation]:
 
 
 def _converged(
-    evidence: LossEvidence, search: Search, which: list[int], price: float
+    evidence: LossEvidence, rules: Rules, which: list[int], price: float
 ) -> LossEvidence:
-    evidence = newton.minimise(evidence, search.rules, which)
-    for _ in range(STEPS):
-        moved = _step(evidence, search, which, price)
+    evidence = newton.minimise(evidence, rules, which)
+    for _ in range(ROUGH_STEPS):
+        moved = _step(evidence, rules, which, price)
         if moved is None:
             break
         evidence = moved
     return evidence
 
 
-def _step(now: LossEvidence, search: Search, which: list[int], price: float) -> LossEvidence | None:
+def _step(now: LossEvidence, rules: Rules, which: list[int], price: float) -> LossEvidence | None:
     probe, vocabulary = now.probe, now.probe.vocabulary
     wide, tangents = vocabulary.with_tangents(now.equations)
     held: dict[int, list] = {e: [t for (i, _), t in tangents.items() if i == e] for e in which}
     if not any(held.values()):
         return None
-    rules = replace(search.rules, vocabulary=wide, include=held)
+    widened = replace(rules, vocabulary=wide, include=held)
     start = [each | dict.fromkeys(held.get(e, ()), 0.0) for e, each in enumerate(now.equations)]
-    linear = newton.minimise(LossEvidence(probe.with_vocabulary(wide), start), rules, which)
-    linear = newton.prune(
-        linear, replace(search, rules=rules, close_calls={}, runners_up={}), which
-    )
+    linear = newton.minimise(LossEvidence(probe.with_vocabulary(wide), start), widened, which)
+    linear, _ = newton.prune(linear, widened, which)
 
     # Each equation has its own step for a number. They are averaged by how much it moves them.
     sums = np.zeros((2, len(vocabulary.numbers)))
@@ -167,7 +166,7 @@ def _step(now: LossEvidence, search: Search, which: list[int], price: float) -> 
         moved = vocabulary.with_numbers(vocabulary.numbers + length * step)
         trial = LossEvidence(probe.with_vocabulary(moved), kept)
         if not probe.broadcast(moved.has_pole(to_numpy(now.inputs.x))) and np.isfinite(trial.loss):
-            trial = newton.minimise(trial, search.rules, which)
+            trial = newton.minimise(trial, rules, which)
             if probe.broadcast(trial.loss < now.loss + dropped * price):
                 return trial
     return None

@@ -1,47 +1,55 @@
-"""The search behind `train(horizon=...)`, and its report."""
+"""The search behind `train(horizon=...)`."""
 
-from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from torchisindy.assessment.bounds import bound, doubts_of_constraints
-from torchisindy.assessment.conclusion import describe, outline
-from torchisindy.assessment.doubts import doubts_of_data, doubts_of_search
-from torchisindy.data.rows import Rows
-from torchisindy.data.tables import counted
-from torchisindy.evidence.independent import Independent
+from torchisindy.evidence.misfit import MOST_FACTORS
 from torchisindy.evidence.moments import Dictionaries, Equations, Moments
 from torchisindy.evidence.newton import TRIAL_STEPS
 from torchisindy.evidence.protocol import Evidence
 from torchisindy.evidence.residuals import neighbours_agree
+from torchisindy.evidence.trajectory.continuation import CLOSELY, FOLLOWS
 from torchisindy.evidence.trajectory.evidence import FreeRunEvidence
 from torchisindy.evidence.trajectory.free_runs import Approximation
 from torchisindy.evidence.trajectory.rollouts import Rollouts
-from torchisindy.language.terms import CONSTANT, Term, in_order
+from torchisindy.language.terms import CONSTANT, Equation, Term, in_order
 from torchisindy.model import ISINDy
+from torchisindy.objectives.objective import Candidate, Tracks
+from torchisindy.objectives.simulations import FreeRunObjective
 from torchisindy.problem import Problem
-from torchisindy.search.candidates import Candidate
-from torchisindy.search.stages import Search
+from torchisindy.search.approximation import EXACT
+from torchisindy.search.candidates import Child
+from torchisindy.search.criterion import LOW_DEGREE, MOST_ROWS
+from torchisindy.search.selection import Choice, Selection
+from torchisindy.search.stages import Search, merged
 from torchisindy.search.tied import selection_of
-from torchisindy.search.verified import merged
+from torchisindy.search.verified import without_idle_terms
 from torchisindy.tensors import to_numpy
 from torchisindy.training.any_loss import LossSolver
 from torchisindy.training.record.rows import RowSolver, SquaresSolver
 from torchisindy.training.record.shooting import Shooting
+from torchisindy.training.snapshot import StoredSolver
 from torchisindy.training.solver import Units
 
-# The errors count as no more than this many, so that a term must remove about 1% of them.
-MOST_ROWS = 2000.0
-# Rollouts that err by more than this share of a deviation have not found the law. Those that
-# err by less than the second share may only have met the solver that made the record.
-POOR, EXACT = 0.25, 1e-3
-# Rollouts that miss by this share of a deviation try the terms up to this degree.
-ASTRAY, TRIED_DEGREE = 0.05, 3
-# Rollouts are about linear in a change that moves them by this share of a deviation.
-LINEAR = 0.05
+
+class RolloutObjective(FreeRunObjective):
+    """The squared error of short runs whose starts are fitted."""
+
+    misfit_kind = "rollouts miss"
+
+    @cached_property
+    def misfit(self) -> list[int]:  # type: ignore[override]
+        """Windows are too short to show a correlation in time, so their last errors are compared."""
+        data, searched = self.fit.data, self.search.rules.searched
+        last = self.fit.errors[data.edges[1:] - 1]
+        near = data.starts.shape[1] <= MOST_FACTORS
+        return [
+            e
+            for e, errors, size in zip(searched, last.T, self.fit.error, strict=False)
+            if size > FOLLOWS or (size > EXACT and near and neighbours_agree(data.starts.T, errors))
+        ]
 
 
 class RolloutSolver(SquaresSolver):
@@ -52,10 +60,9 @@ class RolloutSolver(SquaresSolver):
     demands = LossSolver.demands._replace(remedy=RowSolver.demands.remedy)
 
     def __init__(self, layer: ISINDy, problem: Problem, shooting: Shooting) -> None:
-        search = problem.search()
-        search.equations = layer.equations()
-        super().__init__(layer, search)
-        self.rows, self.shooting, self.steps, self.astray = problem.rows, shooting, 1, False
+        super().__init__(layer, problem.search().at(layer.equations()))
+        self.problem, self.shooting = problem, shooting
+        self.steps, self.astray = 1, False
 
     @cached_property
     def runs(self) -> Rollouts:
@@ -63,12 +70,13 @@ class RolloutSolver(SquaresSolver):
         return self.shooting.rollouts(self.steps).settled(self.search.equations)
 
     def evidence(self, search: Search) -> FreeRunEvidence:
-        vars(self).pop("runs", None)
+        self.runs = self.shooting.rollouts(self.steps).settled(search.equations)
         fit = self.runs.run(search.equations)
-        self.astray = fit.mean_square > ASTRAY**2
-        return self._linearised(self.runs, fit)
+        self.astray = fit.mean_square > CLOSELY**2
+        return self._linearised(fit)
 
-    def _linearised(self, runs: Rollouts, fit: Approximation) -> FreeRunEvidence:
+    def _linearised(self, fit: Approximation) -> FreeRunEvidence:
+        runs = self.runs.starting_at(fit.data.starts)
         return FreeRunEvidence(runs, fit, min(float(runs.data.spare.sum()), MOST_ROWS))
 
     def quadratic(self, evidence: FreeRunEvidence, dictionaries: Dictionaries) -> Moments:
@@ -76,15 +84,15 @@ class RolloutSolver(SquaresSolver):
 
     def choose_units(self, moments: Moments) -> dict[int, Units]:
         """A weight of 1 moves the rollouts no further than they stay linear in it."""
-        most = self.runs.data.seen.sum() * LINEAR**2
+        most = self.runs.data.seen.sum() * CLOSELY**2
         return {
             e: Units(min(size, most), divisor * min(most / size, 1) ** 0.5)
             for e, (size, divisor) in super().choose_units(moments).items()
         }
 
-    def reach(self, e: int, candidates: dict[Term, Candidate]) -> int:
+    def reach(self, e: int, candidates: dict[Term, Child]) -> int:
         """While rollouts miss widely, gradients say little of which degree is needed."""
-        return TRIED_DEGREE if self.astray else super().reach(e, candidates)
+        return LOW_DEGREE if self.astray else super().reach(e, candidates)
 
     def losses(self, rank: int, processes: int) -> tuple[Tensor, Tensor]:
         """One process's part of the training loss, and its mean squared error in deviations."""
@@ -112,91 +120,47 @@ class RolloutSolver(SquaresSolver):
         )
         return float(first - last) / next(iter(self.units.values())).divisor / 2
 
-    def polish(self, trained: Equations) -> tuple[Equations, Evidence]:
-        held, (runs, fit) = self.layer.dictionaries(), self._refitted(self.runs, trained)
-        while True:
-            # The terms at zero are there to be named as rivals, and cannot be chosen.
-            terms = {e: in_order([*held[e], *trained[e]]) or [CONSTANT] for e in trained}
-            evidence = self._linearised(runs, fit)
-            survivors = {e: fit.equations[e] for e in trained}
-            selection = selection_of(evidence.moments(terms), self.search.rules, survivors)
-            kept = selection.mask(survivors)
-            for fewer in selection.reductions(kept):
-                lighter = self._refitted(runs, selection.refit(fewer))
-                if selection.prefers(fewer, lighter[1].mean_square / fit.mean_square, kept):
-                    runs, fit = lighter
-                    break
-            else:
-                self.search.settle(selection, kept)
-                return survivors, evidence
+    def polish(self, trained: Equations) -> tuple[Choice, Evidence]:
+        # The terms at zero are there to be named as rivals, and cannot be chosen.
+        held = self.layer.dictionaries()
+        terms = {e: in_order([*held[e], *trained[e]]) or [CONSTANT] for e in trained}
 
-    def _refitted(self, runs: Rollouts, changed: Equations) -> tuple[Rollouts, Approximation]:
-        equations = runs.minimise(
-            runs.run(merged(self.search.equations, changed)), TRIAL_STEPS
-        ).equations
+        def selection_at(fit: Approximation) -> Selection:
+            moments = self._linearised(fit).moments(terms)
+            return selection_of(moments, self.search.rules, {e: fit.equations[e] for e in trained})
+
+        first = self._refitted(
+            self.runs.run(self.search.equations), merged(self.search.equations, trained)
+        )
+        fit, choice = without_idle_terms(
+            first, selection_at, self._refitted, lambda a, b: a.mean_square / b.mean_square
+        )
+        survivors = {e: fit.equations[e] for e in trained}
+        return choice._replace(survivors=survivors), self._linearised(fit)
+
+    def _refitted(self, near: Approximation, equations: list[Equation]) -> Approximation:
+        runs = self.runs.starting_at(near.data.starts)
+        equations = runs.minimise(runs.run(equations), TRIAL_STEPS).equations
         runs = self.shooting.rollouts(self.steps).settled(equations)
-        return runs, runs.minimise(runs.run(equations), TRIAL_STEPS)
+        return runs.minimise(runs.run(equations), TRIAL_STEPS)
 
-    def reconsider(self) -> None:
+    def reconsider(self, search: Search) -> Search:
         """Single steps come first, since they have fewer local minima."""
-        if not self.search.open and self.steps < self.shooting.horizon:
-            self.steps = self.shooting.horizon
-            self.search.reopen()
+        if search.open or self.steps == self.shooting.horizon:
+            return search
+        self.steps = self.shooting.horizon
+        return search.reopened()
 
     def close(self) -> None:
-        search, rows, horizon = self.search, self.rows, self.shooting.horizon
-        names, spell = rows.signature.equations, rows.vocabulary.spell
-        # Plain rows, since the weak form would mistake so coarse a signal for noise.
-        plain = Rows(rows.record, rows.survey, rows.vocabulary, plain=True).thinned()
-        region = bound(search, rows.record, Independent(plain, search.equations, self.searched))
-        self.layer.rebuild(search.equations)
-        self.layer.report = report = outline(search, names)
-        report.trapping_region = region
-        report.summary = describe(rows, f"by rollouts of {counted(horizon, 'step')}")
-        report.left_out = rows.survey.left_out
+        count = self.evidence(self.search).rows
+        along = Tracks(self.shooting.data, self.shooting.states)
+        objective = RolloutObjective(self.search, self.runs, along, count)
+        objective.rollout_steps = self.steps
+        self.conclude(Candidate(objective))
 
-        found = {e: in_order([CONSTANT, *search.equations[e]]) for e in self.searched}
-        evidence = self.evidence(search)
-        evidence.rows = float(self.runs.data.spare.sum())
-        selection = selection_of(evidence.moments(found), search.rules, search.current)
-        errors = selection.standard_errors(selection.mask(search.current))
-        report.standard_errors = {
-            names[e]: {spell(term): error for term, error in row.items()}
-            for e, row in errors.items()
-        }
-        first, last = self.shooting.held_out_errors(search.equations)
-        searched = [names[e] for e in self.searched]
-        report.one_step_error = dict(zip(searched, first.tolist(), strict=False))
-        report.rollout_error = dict(zip(searched, last.tolist(), strict=False))
-        report.rollout_steps = horizon
+    def state_dict(self) -> StoredSolver:
+        return {**super().state_dict(), "steps": self.steps}
 
-        report.warnings = [
-            *self.doubts(),
-            *doubts_of_search(search, names),
-            *doubts_of_constraints(search, report, names),
-            *self._misfit(evidence.fit, searched),
-            *doubts_of_data(Independent(plain, search.equations, self.searched), search.rules),
-        ]
-        self.state, self.units = "done", {}
-
-    def _misfit(self, fit: Approximation, names: list[str]) -> Iterator[str]:
-        data, errors = fit.data, fit.errors[fit.data.edges[1:] - 1]
-        near = data.starts.shape[1] <= 6
-        poor = [
-            name
-            for name, error, size in zip(names, errors.T, fit.error, strict=False)
-            if size > POOR or (size > EXACT and near and neighbours_agree(data.starts.T, error))
-        ]
-        if poor:
-            yield (
-                f"The rollouts of {', '.join(poor[:5])} miss by more than noise: the dictionary "
-                "lacks something, or training found a local minimum. Try a shorter `horizon`, "
-                "`functions`, a higher `max_degree`, or faster sampling."
-            )
-
-    def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"steps": self.steps}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: StoredSolver) -> None:
         super().load_state_dict(state)
         self.steps = state["steps"]

@@ -1,11 +1,13 @@
 """A layer's search on a record's regression rows, with the evidence that `fit` uses."""
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from torchisindy.assessment.conclusion import conclude
 from torchisindy.data.rows import Rows
+from torchisindy.discovery import plan, pruning, trapping
+from torchisindy.discovery.pool import Pool
+from torchisindy.discovery.rows import candidate
 from torchisindy.evidence.feed import Feed
 from torchisindy.evidence.moments import Dictionaries, Equations, Moments, with_constant
 from torchisindy.evidence.protocol import Evidence
@@ -13,14 +15,16 @@ from torchisindy.evidence.rows import RowEvidence
 from torchisindy.language.terms import CONSTANT, Term, in_order
 from torchisindy.model import ISINDy
 from torchisindy.nn.head import Slot
+from torchisindy.objectives.objective import Candidate
 from torchisindy.problem import Problem
 from torchisindy.search.audit import Demands
-from torchisindy.search.candidates import Candidate, Candidates, orthogonalise, prices
-from torchisindy.search.constrained import constrain
+from torchisindy.search.candidates import Child, Children, orthogonalise, prices
 from torchisindy.search.phases import Phase
 from torchisindy.search.plain import PlainSearch
 from torchisindy.search.scaling import orthogonal, standardised
+from torchisindy.search.selection import Choice
 from torchisindy.search.stages import Search
+from torchisindy.training.snapshot import StoredPhase, StoredSolver, stored
 from torchisindy.training.solver import TrainedSolver, Units
 
 # A step's cost grows with the terms in the layer. These are the children admitted to all equations
@@ -39,6 +43,16 @@ class SquaresSolver(TrainedSolver):
     its price. One penalty and one learning rate thus suit any units, noise and record length.
     """
 
+    problem: Problem
+
+    def conclude(self, trained: Candidate) -> None:
+        """End with the `trained` candidate, or with what pruning or a constraint makes of it."""
+        pool = plan.discover(self.problem, Pool((trained,)), (pruning, trapping))
+        self.search = pool.best.search
+        self.layer.rebuild(self.search.equations)
+        self.layer.report = plan.report(self.problem, pool, list(self.doubts()))
+        self.state, self.units = "done", {}
+
     def choose_units(self, moments: Moments) -> dict[int, Units]:
         residual = moments.residual(moments.vector(self.search.current))
         resolved = 100 * moments.precision * moments.gram[:, 0, 0]
@@ -51,7 +65,7 @@ class SquaresSolver(TrainedSolver):
         }
 
     def scale(
-        self, e: int, gram: np.ndarray, place: dict[Term, int], children: dict[Term, Candidate]
+        self, e: int, gram: np.ndarray, place: dict[Term, int], children: dict[Term, Child]
     ) -> dict[Term, Slot]:
         """A survivor's weight is its change, so the penalty holds it still and cannot shrink it."""
         equation, size = self.search.equations[e], self.units[e].size
@@ -59,16 +73,14 @@ class SquaresSolver(TrainedSolver):
         held = {term: slot._replace(base=equation[term]) for term, slot in slots.items()}
         return held | orthogonal(children, size)
 
-    def expect(self, candidates: Candidates, price: dict[int, float]) -> None:
+    def expect(self, candidates: Children, price: dict[int, float]) -> None:
         """The penalty follows the price, so it is never at fault for a child that stays at zero."""
         super().expect(candidates, price)
         self.audit.wanted = {}
 
 
 class RowSolver(SquaresSolver):
-    demands = Demands(
-        0.5, 0.9, "Look for a Trainer option or callback that holds the weights back, or use `fit`."
-    )
+    demands = Demands(0.5, 0.9, "check the trainer")
 
     def __init__(self, layer: ISINDy, problem: Problem, rows: Rows) -> None:
         super().__init__(layer, problem.search())
@@ -105,31 +117,27 @@ class RowSolver(SquaresSolver):
             / 2
         )
 
-    def polish(self, trained: Equations) -> tuple[Equations, Evidence]:
+    def polish(self, trained: Equations) -> tuple[Choice, Evidence]:
         # The terms at zero are there to be named as rivals, and cannot be chosen.
         held = self.layer.dictionaries()
         dictionaries = {e: in_order([*held[e], *trained[e]]) or [CONSTANT] for e in trained}
         moments = self.current.moments(dictionaries)
-        return self.phases.solver.solve(self.search, moments, trained), self.current
+        return self.phases.solver.solve(self.search.rules, moments, trained), self.current
 
-    def reconsider(self) -> None:
-        self.phases.review(self.search)
+    def reconsider(self, search: Search) -> Search:
+        return self.phases.review(search)
 
     def close(self) -> None:
         # The report is about the whole record, which every process can reach.
         self._feed, problem = None, self.problem
         whole = problem.phases(problem.rows.on(self.phases.rows.like), trained=True)
         whole.phase = self.phases.phase
-        constrain(self.search, whole)
-        self.layer.report = conclude(self.search, whole, problem.bootstrap, problem.seed)
-        self.layer.report.warnings[:0] = self.doubts()
-        self.layer.rebuild(self.search.equations)
-        self.state, self.units = "done", {}
+        self.conclude(candidate(self.search, whole))
 
-    def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"phase": dict(vars(self.phases.phase))}
+    def state_dict(self) -> StoredSolver:
+        return {**super().state_dict(), "phase": stored(self.phases.phase, StoredPhase)}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: StoredSolver) -> None:
         super().load_state_dict(state)
         self.phases.phase = Phase(**state["phase"])
 
@@ -143,10 +151,10 @@ class LassoSolver(RowSolver):
 
     search: PlainSearch
 
-    def start(self, search: Search, dictionaries: Dictionaries, evidence: Evidence) -> None:
+    def start(self, search: Search, evidence: Evidence) -> None:
+        self.search = cast(PlainSearch, search)
         self.align()
-        if not search.open:
-            return
+        search = self.search
         rules, working = search.rules, {e: self.search.working[e] for e in search.open}
         moments = self.evidence(search).moments(working)
         targets, self.units, scaling = moments.shifted(-moments.vector(rules.fixed)), {}, {}
@@ -172,8 +180,8 @@ class LassoSolver(RowSolver):
         )
         self.state = "growing"
 
-    def polish(self, trained: Equations) -> tuple[Equations, Evidence]:
+    def polish(self, trained: Equations) -> tuple[Choice, Evidence]:
         """Adam crawls along nearly collinear terms, and can stop far short of the optimum."""
         moments = self.current.moments({e: self.search.working[e] for e in trained})
         nonzero = moments.only(moments.mask(with_constant(trained)))
-        return self.phases.solver.solve(self.search, nonzero, trained), self.current
+        return self.phases.solver.solve(self.search.rules, nonzero, trained), self.current

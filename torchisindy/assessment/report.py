@@ -1,0 +1,78 @@
+"""The one writer of reports. It reads a candidate, and changes nothing."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from math import nan
+
+from torchisindy.assessment.accuracy import free_run, held_out_errors
+from torchisindy.assessment.bootstrap import inclusion
+from torchisindy.assessment.wording import STOP_REASONS, sentence
+from torchisindy.evidence.moments import Equations
+from torchisindy.findings import Finding
+from torchisindy.language.terms import in_order, used_factors
+from torchisindy.objectives.objective import Candidate
+from torchisindy.results.report import ByTerm, FittedNumber, Report, Stage
+from torchisindy.search.stages import Search
+
+
+def outline(
+    search: Search,
+    names: Sequence[str],
+    findings: Iterable[Finding],
+    number_errors: dict[int, float] | None = None,
+) -> Report:
+    """Return what a search alone can report, as it must under a user's own loss."""
+    vocabulary, used = search.rules.vocabulary, used_factors(search.equations)
+    errors = number_errors or {}
+    return Report(
+        stages=[Stage(**vars(stage)) for stage in search.stages],
+        stop_reasons={names[e]: STOP_REASONS[why] for e, why in sorted(search.reasons.items())},
+        numbers=[
+            FittedNumber(str(vocabulary.factors[owner]), vocabulary.numbers[k], errors.get(k, nan))
+            for k, owner in enumerate(vocabulary.owners)
+            if owner in used
+        ],
+        warnings=[sentence(finding) for finding in findings],
+    )
+
+
+def report_on(
+    winner: Candidate,
+    findings: Iterable[Finding],
+    idle_columns: Sequence[str] = (),
+    resamples: int = 0,
+    seed: int = 0,
+) -> Report:
+    """Return the report on a candidate. Each figure is taken with the objective that chose it."""
+    objective, search = winner.objective, winner.search
+    names, spell = objective.signature.equations, search.rules.vocabulary.spell
+
+    def by_equation(values: Iterable[float]) -> dict[str, float]:
+        pairs = zip(search.rules.searched, values, strict=False)
+        return {names[e]: float(value) for e, value in pairs}
+
+    def by_term(values: Equations, scale: float = 1.0) -> ByTerm:
+        return {
+            names[e]: {spell(term): scale * row[term] for term in in_order(row)}
+            for e, row in values.items()
+        }
+
+    errors, number_errors = objective.standard_errors()
+    held_out = held_out_errors(objective)
+    run = free_run(objective)
+    return replace(
+        outline(search, names, [*findings, *run.findings], number_errors),
+        summary=objective.summary,
+        noise=dict(zip(objective.signature.variables, objective.noise, strict=False)),
+        diffusion=by_equation(objective.diffusion),
+        r_squared=by_equation(1 - share for share in objective.unexplained),
+        standard_errors=by_term(errors, scale=objective.share**0.5),
+        one_step_error=by_equation(held_out.one_step),
+        rollout_error=by_equation(held_out.rollout),
+        rollout_steps=held_out.steps,
+        free_run_error=by_equation(run.error),
+        free_run_steps=run.steps,
+        trapping_region=winner.trapping_region,
+        inclusion=by_term(inclusion(objective, resamples, seed)) if resamples else {},
+        left_out=[*objective.left_out, *idle_columns],
+    )

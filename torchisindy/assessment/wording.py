@@ -1,0 +1,180 @@
+"""The one table that turns findings into sentences. Nothing else words a report's warnings.
+
+A sentence quotes the figures of its finding as `str.format` does, with three additions:
+
+    {names}          lists the first five of a list, and `{names:10}` the first ten
+    {count:term}     counts a noun: "1 term", "3 terms"
+    {clause}         words a finding that is itself a figure
+"""
+
+from string import Formatter
+from typing import Any
+
+from torchisindy.data.tables import counted
+from torchisindy.findings import Finding
+from torchisindy.language.numbers import shortened
+from torchisindy.search.stages import Reason
+
+SENTENCES = {
+    # The record.
+    "few samples": (
+        "{samples} samples are few: other terms may fit as well, and the standard errors are "
+        "rough. Record more, or state what you know with `include` and `exclude`."
+    ),
+    "coarse sampling": (
+        "The sampling is too coarse for {variables}, or there is nothing but noise: rates are "
+        "rough at best. Sample faster, or use `train` with `horizon`."
+    ),
+    "unusable factor": (
+        "The data cannot tell {factors} apart from the term 1, or from a variable with the same "
+        "values, so the search leaves it out, and a required term with it has no meaningful "
+        "coefficient. Add runs in which it varies on its own."
+    ),
+    "unusable factors": (
+        "The data cannot tell {factors} apart from the term 1, or from a variable with the same "
+        "values, so the search leaves them out, and a required term with them has no meaningful "
+        "coefficient. Add runs in which each varies on its own."
+    ),
+    "too little variety": (
+        "The data cannot tell the terms {terms:10} apart: there is too little variety in "
+        "{factors:10}, as at a fixed point, with two levels only, or on a large offset. Add runs "
+        "from other starting points, or subtract the offset."
+    ),
+    "relations": (
+        "The data cannot tell the terms {relations}: it obeys a relation among them, as on a "
+        "circle or with a conserved sum. Add runs from other starting points, or `exclude` one of "
+        "the terms."
+    ),
+    "first relation": "{terms:10} apart",
+    "further relation": "nor {terms:10}",
+    # The search.
+    "close choice": "The choice of terms was close: {calls}. More or cleaner data would settle it.",
+    "close drop": "{term} in {equation} barely earns its place",
+    "close swap": "{term} in {equation} could as well be {rival}",
+    "never settled": "The terms of {equations} never settled. Lower `max_degree`, or add data.",
+    "degree too low": (
+        "`max_degree={degree}` cut the search short for {equations}: terms of higher degree "
+        "would fit better. Raise it, or try {functions}."
+    ),
+    "degree reached": (
+        "`max_degree={degree}` cut the search short for {equations}: terms of higher degree "
+        "might fit better. Raise it, or try {functions}."
+    ),
+    "budget spent": (
+        "The search used up its budget, so terms may be missing. Lower `max_degree`, or state "
+        "what you know with `include` and `exclude`."
+    ),
+    "any functions": '`functions="auto"`',
+    "own functions": "functions of your own",
+    # The model.
+    "structured residual": (
+        "The residual of {equations} is structured, and more than measurement noise: the "
+        "dictionary lacks something, so the model is an approximation. Try {functions}, an input "
+        "`u`, `order=2` or `lags`."
+    ),
+    "machine misfit": (
+        "The error in {equations} is more than noise, so the model is an approximation, and holds "
+        "only over the range of this record. Check it on fresh data."
+    ),
+    "series of a function": (
+        "The powers in {equation} look like the series of a function. With {found} it needs "
+        '{fewer:term}, not {terms}. Try `functions="auto"`.'
+    ),
+    "missed lags": (
+        "The map sees only the present value of each control. With {lags:8}, the one-step error "
+        'of {variable} would be {gain:,.1f} times smaller. Use `lags="auto"`, or `u_lags`.'
+    ),
+    "diverges": (
+        "The model diverges on its own record, within {samples:,} samples. Lower `max_degree`, or "
+        "add runs from other starting points."
+    ),
+    # Constraints.
+    "constraints raise the error": (
+        "The record does not obey the constraints: with them, the error of {equation} is "
+        "{growth:,.1f} times as large. Check them, and the units of the variables."
+    ),
+    "constraints need terms": (
+        "The record does not obey the constraints: with them, the error of {equation} is "
+        "{growth:,.1f} times as large, and {more} more terms are needed. Check them, and the units "
+        "of the variables."
+    ),
+    "no trapping region": (
+        "No trapping region was found. The quadratic terms conserve energy, but orbits may still "
+        "escape. Allow each variable a term in its own equation, which can damp it."
+    ),
+    # Training.
+    "unfinished": (
+        "Training ended before the search did, or this checkpoint was taken on the way, so the "
+        "equations may lack terms, hold stray ones, or be shrunk. Allow more steps, or resume."
+    ),
+    "loss not lowered": (
+        "Training did not lower the loss in {stages:stage}, so the equations may lack terms. "
+        "{remedy}"
+    ),
+    "nothing trained": (
+        "Training did not lower the loss in {stages:stage}, and left every term at zero, so the "
+        "equations may lack terms. {remedy}"
+    ),
+    "false gradients": (
+        "Training used gradients that have little to do with the loss, so chance chose the terms. "
+        "Look for a callback or optimizer that alters them."
+    ),
+    "slow training": (
+        "Training lowered the loss far less than its gradient promised, so it did little to "
+        "choose the terms. {remedy}"
+    ),
+    "held at zero": "Terms that would lower the loss stayed at zero in {equations}. {remedy}",
+    "check the optimizer": (
+        "Check `lr` and the gradients, or lower `l1`, which is in the units of the loss."
+    ),
+    "check the trainer": (
+        "Look for a Trainer option or callback that holds the weights back, or use `fit`."
+    ),
+    "no term in the loss": "No term stood out from the noise in the loss. Use more samples.",
+    "rollouts miss": (
+        "The rollouts of {equations} miss by more than noise: the dictionary lacks something, or "
+        "training found a local minimum. Try a shorter `horizon`, `functions`, a higher "
+        "`max_degree`, or faster sampling."
+    ),
+    # Fields.
+    "field misfit": (
+        "The residual of {equations} is more than noise: a term is missing, or the grid is too "
+        "coarse. Try `functions`, `given` fields or `order=2`, or sample more finely."
+    ),
+    "no term in the field": "No term stood out from the noise in {equations}.",
+    "travelling wave": (
+        "The record is one travelling wave, and plain advection fits any such wave, whatever law "
+        "shaped it. Add runs from other starting states."
+    ),
+    "tied fields": (
+        "The data cannot tell {term} from a sum of {rivals:8}: the fields are tied by an identity, "
+        "or keep one shape. Add runs from other starting states."
+    ),
+}
+
+STOP_REASONS: dict[Reason, str] = {
+    "given": "its terms were given",
+    "repeated": "the survivors repeated",
+    "stages": "the survivors were still changing at the last stage",
+    "degree": "the stages reached `max_degree`",
+    "whole": "the whole dictionary was fitted at once",
+    "shrunk": "no sparse law forecast as well as a Lasso on the increments",
+}
+
+
+class _Wording(Formatter):
+    def format_field(self, value: Any, format_spec: str) -> str:
+        if isinstance(value, Finding):
+            return sentence(value)
+        if isinstance(value, list):
+            most = int(format_spec or 5)
+            listed = ", ".join(self.format_field(item, "") for item in value[:most])
+            return f"{listed} and {len(value) - most} more" if len(value) > most else listed
+        if format_spec.isalpha():
+            return counted(value, format_spec)
+        return shortened(format(value, format_spec))
+
+
+def sentence(finding: Finding) -> str:
+    """Return what a finding means and what to do about it, in plain words."""
+    return _Wording().format(SENTENCES[finding.kind], **finding.figures)

@@ -1,0 +1,59 @@
+"""What is affordable. Work is counted and never timed, so that a result is repeatable."""
+
+from math import inf
+from typing import Literal, NamedTuple
+
+from torchisindy.data.record import Record
+
+Work = Literal["rows", "joint weights", "trajectory", "machine"]
+
+# The operations that one search by simulation may spend: some ten seconds of one core.
+OPERATIONS = 6e9
+# The multiplications that screening may spend on looking ahead, in one stage.
+LOOK_AHEAD = 6e10
+
+
+class Limit(NamedTuple):
+    """The largest record that some work can take on."""
+
+    variables: float
+    states: float
+    values: float
+    """The samples times the variables and their velocities. Of more, the work sees a spread."""
+
+
+LIMITS: dict[Work, Limit] = {
+    "rows": Limit(inf, inf, inf),
+    # The covariance of all equations' rows costs the cube of the variables to factorise.
+    "joint weights": Limit(8, 16, inf),
+    # A pass of the filter costs samples * states^2 * terms.
+    "trajectory": Limit(8, 8, 60_000),
+    # Free runs of a map need no filter.
+    "machine": Limit(8, 64, 100_000),
+}
+# A trajectory of given terms needs far fewer passes than a search does.
+GIVEN_TERMS = Limit(24, 24, 1_000_000)
+
+
+class Budget(NamedTuple):
+    """What can be spent on one record."""
+
+    record: Record
+    searching: bool = True
+    """False if the terms are given."""
+
+    def load(self, work: Work) -> float:
+        """Return the record's size, as a multiple of what `work` can afford. It may be infinite."""
+        signature = self.record.signature
+        limit = GIVEN_TERMS if work == "trajectory" and not self.searching else LIMITS[work]
+        variables = len(signature.variables)
+        if variables > limit.variables or len(signature.states) > limit.states:
+            return inf
+        if signature.kind == "regression" and work != "rows":  # It has no dynamics to follow.
+            return inf
+        values = variables * signature.order * sum(len(run.x) for run in self.record.runs)
+        return values / limit.values
+
+    def affords(self, work: Work) -> bool:
+        """Say whether `work` can take on the record, or at least a spread of it."""
+        return self.load(work) < inf

@@ -1,0 +1,1 @@
+"""The plan, the pool of candidates, and one file for each proposer."""

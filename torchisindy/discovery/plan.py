@@ -1,0 +1,76 @@
+"""The plan: many methods propose, one objective judges, and the report describes what won."""
+
+from collections.abc import Iterable, Sequence
+from typing import Protocol
+
+import numpy as np
+import torch
+
+from torchisindy.assessment.doubts import doubts
+from torchisindy.assessment.report import report_on
+from torchisindy.budget import Work
+from torchisindy.discovery import (
+    free_runs,
+    functions,
+    machines,
+    pruning,
+    rows,
+    shrinkage,
+    smooth_noise,
+    trajectory,
+    trapping,
+)
+from torchisindy.discovery.pool import Pool
+from torchisindy.findings import Finding
+from torchisindy.objectives.objective import Candidate, Faithfulness
+from torchisindy.problem import Problem
+from torchisindy.results.report import Report
+from torchisindy.threads import one_numpy_thread
+
+
+class Proposer(Protocol):
+    """A module that offers candidates."""
+
+    WORK: Work
+
+    def applies(self, problem: Problem, pool: Pool) -> bool:
+        """Say whether it could improve on the pool."""
+
+    def propose(self, problem: Problem, pool: Pool) -> Iterable[Candidate]:
+        """Return its candidates, each with the objective that judged it."""
+
+
+PROPOSERS: Sequence[Proposer] = (
+    functions,  # Numbers inside functions, and the functions of "auto".
+    rows,  # Iterative SINDy on regression rows, which settles a clear record.
+    machines,  # The sparsest map with inputs whose free runs follow the record.
+    trajectory,  # A law that one simulation bears out.
+    free_runs,  # If there is none, the sparsest flow whose free runs follow the record.
+    trajectory,  # Free runs may have led to the law after all.
+    smooth_noise,  # Or to a law behind a filter.
+    pruning,  # Where nothing could be simulated, fewer terms,
+    shrinkage,  # or a Lasso that forecasts better.
+    trapping,  # The nearest model whose orbits cannot escape.
+)
+
+
+@torch.no_grad()
+def discover(problem: Problem, pool: Pool, proposers: Sequence[Proposer] = PROPOSERS) -> Pool:
+    """Ask the proposers in turn, cheapest first, and return the pool with their candidates."""
+    # A trial model may overflow, and then only scores badly.
+    with one_numpy_thread(), np.errstate(all="ignore"):
+        for proposer in proposers:
+            if problem.budget.affords(proposer.WORK) and proposer.applies(problem, pool):
+                pool = pool.with_candidates(proposer.propose(problem, pool))
+    if pool.best.objective.faithfulness == Faithfulness.UNJUDGED:
+        raise ValueError("every simulation of the record diverges: check `functions`")
+    return pool
+
+
+@torch.no_grad()
+def report(problem: Problem, pool: Pool, of_training: Sequence[Finding] = ()) -> Report:
+    """Return the report on the pool's best candidate."""
+    idle_columns = problem.rows.survey.idle_columns if problem.has_rows else []
+    with one_numpy_thread(), np.errstate(all="ignore"):
+        findings = [*of_training, *doubts(problem, pool.best, pool.findings)]
+        return report_on(pool.best, findings, idle_columns, problem.bootstrap, problem.seed)

@@ -1,0 +1,46 @@
+"""Proposes fewer terms, where rows leave misfit and no simulation could judge it."""
+
+from torchisindy.budget import Work
+from torchisindy.discovery.pool import Pool
+from torchisindy.evidence.independent import Independent
+from torchisindy.evidence.misfit import strict
+from torchisindy.evidence.moments import with_constant
+from torchisindy.objectives.objective import Candidate
+from torchisindy.objectives.rows import RowObjective
+from torchisindy.problem import Problem
+from torchisindy.search.direct import BestSubset
+from torchisindy.search.selection import Choice, Selection
+
+WORK: Work = "rows"
+
+
+def applies(problem: Problem, pool: Pool) -> bool:
+    objective = pool.best.objective
+    return problem.rules.grows and isinstance(objective, RowObjective) and bool(_loose(objective))
+
+
+def propose(problem: Problem, pool: Pool) -> list[Candidate]:
+    """Return the terms that are chosen at the higher price, since any term can eat some misfit."""
+    objective = pool.best.objective
+    assert isinstance(objective, RowObjective)
+    search, evidence, phases = objective.search, objective.independent, objective.phases
+    equations, rules = _loose(objective), search.rules
+    solver = BestSubset() if rules.constraints else phases.solver
+    moments = evidence.moments(search.surroundings(evidence, equations))
+    choice = Choice(search.current)
+    for _ in range(3):  # The price depends on the residual, which depends on the terms.
+        start = choice.survivors
+        choice = solver.solve(rules, strict(moments, start, equations), start)
+    if phases.rows is not evidence.rows:  # The terms were judged on a spread of a long record.
+        kept = choice.survivors
+        terms = with_constant({e: [*search.equations[e], *kept[e]] for e in equations})
+        whole = Independent(phases.rows, search.equations, equations)
+        selection = Selection(whole.moments(terms), rules)
+        choice = choice._replace(survivors=selection.refit(selection.mask(kept)))
+    return [Candidate(objective.at(search.revised(choice)))]
+
+
+def _loose(objective: RowObjective) -> list[int]:
+    """Return the equations with misfit that no constraint ties. Tied ones have paid its price."""
+    constraints = objective.search.rules.constraints
+    return [e for e in objective.structured if not (constraints and e in constraints.equations)]

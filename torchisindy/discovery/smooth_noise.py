@@ -1,0 +1,52 @@
+"""Proposes one simulation with a fitted start, where smooth errors lie in the measurements.
+
+After a filter or a coarse sensor, errors are correlated although the law is exact. They then spoil
+the starts of free runs too, so that one simulation errs less than all the restarted ones do.
+"""
+
+import numpy as np
+
+from torchisindy.budget import OPERATIONS, Work
+from torchisindy.discovery.pool import Pool
+from torchisindy.evidence.trajectory.continuation import CLOSELY
+from torchisindy.evidence.trajectory.evidence import TrajectoryEvidence
+from torchisindy.objectives.objective import Candidate
+from torchisindy.objectives.simulations import FreeRunObjective, SmoothNoiseObjective
+from torchisindy.problem import Problem
+from torchisindy.search.approximation import GROWTH
+from torchisindy.search.selection import Choice
+from torchisindy.search.trajectory import TrajectorySolver, likelihood_under
+
+WORK: Work = "trajectory"
+
+
+def applies(problem: Problem, pool: Pool) -> bool:
+    objective = pool.best.objective
+    if problem.signature.kind != "flow" or not isinstance(objective, FreeRunObjective):
+        return False
+    # Errors that add up along a run are the model's own. Those of the measurements stay level.
+    edges, squares = objective.fit.data.edges, np.square(objective.fit.errors)
+    lengths = np.diff(edges).repeat(np.diff(edges))
+    early = np.arange(len(squares)) - edges[:-1].repeat(np.diff(edges)) <= lengths / GROWTH
+    return bool(squares.mean() <= GROWTH**0.5 * squares[early].mean())
+
+
+def propose(problem: Problem, pool: Pool) -> list[Candidate]:
+    """Return the free runs' terms, or fewer, if one simulation of them errs less."""
+    restarted = pool.best.objective
+    assert isinstance(restarted, FreeRunObjective)
+    search, (data, states) = restarted.search, restarted.along
+    solver = TrajectorySolver(likelihood_under(search.rules, data), search.rules, OPERATIONS / 2)
+    fit = solver.sparsest(search.equations, states[data.edges[:-1]])
+    if fit is None or np.square(fit.error).mean() > restarted.fit.mean_square:
+        return []
+    # An unstable model can follow from one lucky start, so it must run from the others too.
+    if (
+        restarted.runs.run(fit.equations).mean_square
+        > restarted.fit.mean_square + (2 * CLOSELY) ** 2
+    ):
+        return []
+    solver.keep(fit)
+    solver.effort.limit = np.inf
+    search = search.revised(Choice(dict(enumerate(fit.equations))), TrajectoryEvidence.name)
+    return [Candidate(SmoothNoiseObjective(search, solver, fit))]

@@ -1,0 +1,73 @@
+"""Proposes exact laws, by the likelihood of a simulation that follows the samples."""
+
+from itertools import takewhile
+
+from torchisindy.budget import OPERATIONS, Work
+from torchisindy.data.observations import Observations
+from torchisindy.discovery.pool import Pool
+from torchisindy.evidence.trajectory.continuation import from_scratch
+from torchisindy.objectives.objective import Candidate
+from torchisindy.objectives.rows import RowObjective
+from torchisindy.objectives.simulations import FreeRunObjective, LikelihoodObjective
+from torchisindy.problem import Problem
+from torchisindy.search.stages import Search
+from torchisindy.search.trajectory import TrajectorySolver, first_tracked, likelihood_under
+from torchisindy.search.verified import is_sparse
+
+WORK: Work = "trajectory"
+
+# With this many values, noise cannot hide a wrong model.
+PLENTY = 400
+
+
+def applies(problem: Problem, pool: Pool) -> bool:
+    if pool.is_settled or problem.beta is not None:
+        return False
+    # Part of a record is worth more than rows on all of it only if their assumptions fail.
+    objective = pool.best.objective
+    rows_hold = isinstance(objective, RowObjective) and objective.holds
+    return problem.budget.load(WORK) <= 1 or not rows_hold
+
+
+def propose(problem: Problem, pool: Pool) -> list[Candidate]:
+    """Return the best fit of each size that a stepwise search finds from the pool's candidates."""
+    search, data = pool.best.search, problem.observations(WORK)
+    earlier = [each for each in pool.objectives if isinstance(each, LikelihoodObjective)]
+    untried = takewhile(lambda each: each not in earlier, pool.objectives)
+    starts = [each.search for each in untried if is_sparse(each.search)]
+    if not starts:
+        return []
+    share = _share_of_budget(starts, data)
+    if share < 1 and any(isinstance(each, FreeRunObjective) for each in pool.objectives):
+        return []
+    likelihood = likelihood_under(search.rules, data)
+    solver = TrajectorySolver(likelihood, search.rules, share * OPERATIONS)
+    for each in earlier:
+        solver.keep(each.fit)
+    for start in starts:
+        numbers = start.rules.vocabulary.numbers
+        own = numbers if len(numbers) == len(likelihood.numbers) else ()
+        solver.keep(from_scratch(likelihood, start.equations, own))
+    # With plenty of values, a start that leaves only noise is no local minimum worth escaping.
+    convincing = solver.fits and solver.best.white and data.spare.sum() > PLENTY
+    if not (earlier or convincing):
+        solver.consider_dense()
+    if not solver.fits or any(solver.best is each.fit for each in earlier):
+        return []
+    search = solver.run(search)
+    return [Candidate(LikelihoodObjective(search, solver, fit)) for fit in solver.frontier]
+
+
+def _share_of_budget(starts: list[Search], data: Observations) -> float:
+    """Return the share of a search's operations that this one may spend.
+
+    It gets all of them on a sign that there is a law: a filter leaves white errors. The more values
+    there are, the more the lack of that sign means, and the less it gets.
+    """
+    share = (PLENTY / max(data.spare.sum(), PLENTY)) ** 2
+    fit = None if share == 1 else first_tracked(starts, data)
+    if fit is None or not fit.white:
+        return share
+    # Noise in the dynamics of a map is what its rows assume, and needs no simulation.
+    forced = fit.noise.process * len(data.y) > 1
+    return share if forced and data.signature.kind == "map" else 1.0

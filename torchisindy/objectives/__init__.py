@@ -1,0 +1,1 @@
+"""The objectives that judge candidates: of rows, of simulations, and of fields."""

@@ -1,0 +1,180 @@
+"""What a pool and a report may ask of the objective that judged a candidate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum, auto
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from torchisindy.data.observations import Observations
+from torchisindy.data.tables import counted
+from torchisindy.evidence.moments import FOLDS, Dictionaries, Equations, Moments, with_constant
+from torchisindy.evidence.protocol import Evidence
+from torchisindy.findings import Finding
+from torchisindy.language.signature import Signature
+from torchisindy.results.report import TrappingRegion
+from torchisindy.search.selection import Selection
+from torchisindy.search.stages import FEW_EQUATIONS, Search
+from torchisindy.search.tied import Tied, selection_of
+
+# A record is cut into this many blocks of time. They are long enough to outlast any correlation
+# between errors, and numerous enough for resamples to differ.
+BLOCKS = 20
+
+
+class Faithfulness(IntEnum):
+    """How fully an objective accounts for a record's errors. The later say more."""
+
+    UNJUDGED = auto()
+    ROWS_OF_A_FLOW = auto()
+    """Its rows only stand in for a simulation."""
+    REFUTED_LIKELIHOOD = auto()
+    """The filter's errors are not the noise that it assumes."""
+    ONE_STEP = auto()
+    """The rows of a map or a regression, which are its likelihood if each step has fresh noise."""
+    SHORT_RUNS = auto()
+    """Free runs that follow the record over short windows only."""
+    RANDOM_FORCING = auto()
+    """The filter leaves white errors, given noise in the dynamics."""
+    FREE_RUNS = auto()
+    """Free runs follow the record, so its errors are the model's own and not random."""
+    SMOOTH_NOISE = auto()
+    """One simulation leaves errors that are correlated, and lie in the measurements."""
+    WHITE_NOISE = auto()
+    """One simulation leaves nothing but white measurement noise."""
+
+
+class Tracks(NamedTuple):
+    """Samples of the record, with the state that an objective estimates at each."""
+
+    data: Observations
+    states: np.ndarray
+    """(samples, states)."""
+
+
+class Objective:
+    """An objective, taken at the equations of one search. Figures are found when first asked for.
+
+    This class itself stands for equations that nothing has judged yet.
+    """
+
+    faithfulness = Faithfulness.UNJUDGED
+    score: tuple = ()
+    """Orders the candidates of one kind of objective. Less is better."""
+    holds = False
+    """Whether the errors are as the objective assumes."""
+    settles = False
+    """Whether the equations are beyond doubt, so that no other proposer need be asked."""
+
+    misfit: Sequence[int] = ()
+    """The equations that leave more than noise."""
+    misfit_kind = "structured residual"
+    findings: Sequence[Finding] = ()
+    left_out: Sequence[str] = ()
+    noise: Sequence[float] = ()
+    """Each variable's measurement noise, as a deviation, where that is known."""
+    diffusion: Sequence[float] = ()
+    """Of each searched equation, under random forcing."""
+    unexplained: Sequence[float] = ()
+    """The share of each searched equation's target that its terms leave."""
+
+    signature: Signature
+    summary: str
+    samples: int
+    pieces: int
+    """The number of consecutive pieces of the record that `moments_of` can tell apart."""
+    share = 1.0
+    """The share that it sees of the samples which the coefficients were fitted on."""
+    evidence: Evidence
+    cross_validated: tuple[np.ndarray, int] | None = None
+    """If held-out free runs chose the model: each variable's error in them, and their steps."""
+    rollout_steps = 10
+    """Far enough for errors to compound, and near enough to stay within a segment of rows."""
+
+    def __init__(self, search: Search) -> None:
+        self.search = search
+
+    def at(self, search: Search) -> "Objective | None":
+        """Return the same objective at other equations, as they are. None if they diverge."""
+        raise NotImplementedError
+
+    def moments_of(
+        self, dictionaries: Dictionaries, parts: np.ndarray, corrected: bool
+    ) -> list[Moments]:
+        """Return the objective as a quadratic in these terms, on each of the `parts`.
+
+        `parts` (parts, pieces) marks pieces. `corrected` removes any bias due to noisy terms.
+        """
+        raise NotImplementedError
+
+    def moments_of_all(self, dictionaries: Dictionaries) -> Moments:
+        return self.moments_of(dictionaries, np.ones((1, self.pieces), bool), corrected=False)[0]
+
+    def tracks(self, held_out: bool) -> Tracks | None:
+        """Return samples to simulate along, if there are dynamics: all, or the held-out ones."""
+        return None
+
+    def reselect(self, resample: Moments) -> Equations:
+        """Return the terms that the criterion chooses on a bootstrap resample."""
+        # A resample is twice as far from the truth as the record is, so chance gains double.
+        resample = replace(resample, rows=resample.rows / 2)
+        selection = selection_of(resample, self.search.rules, self.search.current)
+        return selection.refit(selection.best(self.search.current, thorough=False))
+
+    def blocks(self) -> np.ndarray:
+        """Return (blocks, pieces), which marks the pieces in each block of time."""
+        count = min(BLOCKS, self.pieces)
+        return np.arange(self.pieces) * count // self.pieces == np.arange(count)[:, None]
+
+    @property
+    def first_held_out(self) -> int:
+        """The piece at which the last fold begins."""
+        return max(self.pieces * (FOLDS - 1) // FOLDS, 1)
+
+    @cached_property
+    def own_moments(self) -> list[Moments]:
+        """Of the model's own terms: on all pieces, on those not held out, and on each block."""
+        search, pieces = self.search, np.arange(self.pieces)
+        terms = with_constant({e: search.equations[e] for e in search.rules.searched})
+        # Blocks serve the sandwich, which is for small systems, where it costs little.
+        blocks = self.blocks() if len(search.equations) <= FEW_EQUATIONS else ()
+        parts = np.array([pieces >= 0, pieces < self.first_held_out, *blocks])
+        return self.moments_of(terms, parts, corrected=False)
+
+    def standard_errors(self) -> tuple[Equations, dict[int, float]]:
+        """Return those of the coefficients and of the numbers, on the samples that it sees."""
+        whole, _, *blocks = self.own_moments
+        rules, current = self.search.rules, self.search.current
+        selection = Selection(whole, rules)
+        errors = selection.standard_errors(selection.mask(current), blocks)
+        tied = set(rules.constraints.equations if rules.constraints else ())
+        together = {e: current[e] for group in whole.equations if tied & {*group} for e in group}
+        if together:
+            selection = Tied(self.moments_of_all(with_constant(together)), rules, together)
+            errors |= selection.standard_errors(selection.mask(together))
+        return errors, {}
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """Equations that a proposer offers, with the objective that judged them."""
+
+    objective: Objective
+    findings: Sequence[Finding] = ()
+    """What the proposer learned about the record, which stays true whichever candidate wins."""
+    trapping_region: TrappingRegion | None = None
+
+    @property
+    def search(self) -> Search:
+        """Its terms, coefficients and functions, and the stages that led to them."""
+        return self.objective.search
+
+
+def describe(signature: Signature, samples: int, runs: int, method: str) -> str:
+    """Return a report's summary: what was fitted, on how much data, and how."""
+    variables = counted(len(signature.variables), "variable")
+    in_runs = f" in {runs:,} runs" if runs > 1 else ""
+    how = f", {method}" if method else ""
+    return f"A {signature.kind} of {variables}, fitted on {samples:,} samples{in_runs}{how}"
