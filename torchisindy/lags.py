@@ -14,6 +14,7 @@ from torchisindy.data.record import Record
 from torchisindy.evidence.moments import with_constant
 from torchisindy.language.signature import Signature
 from torchisindy.language.system import with_lags_of
+from torchisindy.language.terms import used_factors
 from torchisindy.problem import pose
 from torchisindy.progress import announce
 from torchisindy.search.criterion import LOW_DEGREE
@@ -50,8 +51,8 @@ def sketch(record: Record, signature: Signature) -> Sketch | None:
     phases = Phases(problem.rows, False, MainTerms()).unweighted()
     search = phases.run(problem.search())
     moments = phases.evidence(search).moments(with_constant(search.current), corrected=False)
-    factors = {f for equation in search.equations for term in equation for f in term}
-    return Sketch({signature.inputs[f] for f in factors}, moments.unexplained(search.current))
+    inputs = {signature.inputs[f] for f in used_factors(search.equations)}
+    return Sketch(inputs, moments.unexplained(search.current))
 
 
 def _means(tables: list[np.ndarray]) -> np.ndarray:

@@ -16,6 +16,7 @@ from torchisindy.language.system import System
 from torchisindy.language.terms import Equation
 from torchisindy.objectives.objective import Objective, Tracks
 from torchisindy.objectives.rows import LONGEST_RUN
+from torchisindy.results.integration import GROWN
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import merged
 
@@ -56,7 +57,7 @@ def held_out_errors(objective: Objective) -> HeldOut:
     tracks = objective.tracks(held_out=True)
     if tracks is None:  # A regression's rows are its errors.
         held = whole - seen
-        mean_square = held.residual(held.vector(blind)) / held.rows
+        mean_square = held.residual(blind) / held.rows
         return HeldOut(np.sqrt(mean_square * whole.rows / whole.variation()))
     return _rollouts(objective, merged(search.equations, blind), tracks)
 
@@ -86,7 +87,7 @@ def free_run(objective: Objective) -> FreeRun:
     # A noisy start can lie outside the basin of a sound model, so two later ones get their turn.
     for first in np.linspace(edges[run], end, 16).astype(int)[:3]:
         misses = _misses(simulator, tracks, first, end)
-        diverged = np.isinf(misses).any(1)
+        diverged = (np.abs(misses) > GROWN).any(1)
         if not diverged.any():
             break
     findings = [finding("diverges", samples=int(diverged.argmax()))] if diverged.any() else []

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchisindy.evidence.bias import WITHIN_NOISE
 from torchisindy.evidence.independent import Independent
+from torchisindy.evidence.moments import standardised
 from torchisindy.findings import Finding, finding
 from torchisindy.language.terms import (
     CONSTANT,
@@ -15,6 +16,7 @@ from torchisindy.language.terms import (
     divisors,
     in_order,
     monomials,
+    used_factors,
 )
 from torchisindy.search.rules import Rules
 from torchisindy.search.selection import SMALL_DICTIONARY
@@ -59,7 +61,7 @@ def _relations(evidence: Independent, rules: Rules) -> tuple[list[Term], list[li
     if np.linalg.eigvalsh(columns.gram - columns.allowance)[0] > 0:
         return [], []
     flat = []
-    for factor in sorted({f for term in terms for f in term}):
+    for factor in used_factors([terms]):
         powers = [term for term in (CONSTANT, (factor,), (factor, factor)) if term in terms]
         flat += [relation[-1] for relation in columns.relations(powers)][:1]
     # A multiple of a flat factor is no news.
@@ -71,7 +73,7 @@ def _relations(evidence: Independent, rules: Rules) -> tuple[list[Term], list[li
 def _candidates(evidence: Independent, rules: Rules) -> list[Term]:
     """The terms in the inputs and the functions in use, up to a degree that the rows can judge."""
     [rows] = evidence.total(evidence.rows.counts().sum(keepdims=True).astype(float))
-    used = {f for equation in evidence.equations for term in equation for f in term}
+    used = set(used_factors(evidence.equations))
     # A function that was fitted or found has met its rivals, and may obey identities of its own.
     used -= {*rules.function_prices, *rules.vocabulary.owners}
     # Lags that a map does without would only repeat its law, a step earlier.
@@ -95,8 +97,8 @@ class _Columns:
 
     def __init__(self, evidence: Independent, terms: Sequence[Term]) -> None:
         gram, noise = evidence.column_grams(terms)
-        norms = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
-        self.gram, noise = gram / np.outer(norms, norms), noise / np.outer(norms, norms)
+        self.gram, norms = standardised(gram)
+        noise = noise / np.outer(norms, norms)
         rounding = 1e-12 + 100 * evidence.precision
         self.allowance = WITHIN_NOISE * noise + rounding * np.eye(len(terms))
         self.place = {term: i for i, term in enumerate(terms)}

@@ -131,6 +131,10 @@ SENTENCES = {
         "Look for a Trainer option or callback that holds the weights back, or use `fit`."
     ),
     "no term in the loss": "No term stood out from the noise in the loss. Use more samples.",
+    "jump without gradient": (
+        "A number inside `sign` has no gradient, so training left it at its first guess. Use a "
+        "steep `tanh` in its place, or `fit`."
+    ),
     "rollouts miss": (
         "The rollouts of {equations} miss by more than noise: the dictionary lacks something, or "
         "training found a local minimum. Try a shorter `horizon`, `functions`, a higher "

@@ -78,6 +78,16 @@ class Observations:
         )
         return moved, np.append(states, controls[:, 0])
 
+    def as_measured(self, states: np.ndarray) -> np.ndarray:
+        """Return `states` (samples, states), with the measured values wherever there are any."""
+        states = states.copy()
+        np.copyto(states[:, : self.y.shape[1]], self.y, where=self.seen)
+        return states
+
+    def inputs(self, states: np.ndarray) -> np.ndarray:
+        """Return `states` with the controls, as (inputs, samples), at the start of every step."""
+        return np.hstack([states, self.controls[..., 0]])[self.durations > 0].T
+
     def runs(self, which: np.ndarray) -> "Observations":
         return self.cut(np.c_[self.edges[which], self.edges[which + 1]], self.starts[which])
 

@@ -32,8 +32,6 @@ def propose(problem: Problem, pool: Pool) -> list[Candidate]:
     solver.begin(start.equations for start in starts)
     solver.consider_dense()
     search, solver = solver.run_on_growing_windows(search)
-    if solver.follows:
-        solver.refit_whole()
     search = search.at(solver.best.equations)
     objective = FreeRunObjective(search, solver.runs, Tracks(data, solver.states), solver.count)
     if not solver.follows:

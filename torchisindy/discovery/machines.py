@@ -202,7 +202,7 @@ def _noise_is_in_the_dynamics(search: Search, simulator: MachineObjective, horiz
 
 def _offset(data: Observations) -> float:
     """The furthest that a variable or a control lies from zero, in its deviations."""
-    columns = np.ma.masked_invalid(np.hstack([data.y, data.controls[..., 0]])[data.durations > 0])
+    columns = np.ma.masked_invalid(data.inputs(data.y).T)
     mean, deviation = np.abs(columns.mean(0)), columns.std(0)
     return float((mean / deviation)[deviation > 1e-12 * mean].filled(0).max(initial=0))
 

@@ -41,12 +41,12 @@ def propose(problem: Problem, pool: Pool) -> list[Candidate]:
     if fit is None or np.square(fit.error).mean() > restarted.fit.mean_square:
         return []
     # An unstable model can follow from one lucky start, so it must run from the others too.
-    if (
-        restarted.runs.run(fit.equations).mean_square
-        > restarted.fit.mean_square + (2 * CLOSELY) ** 2
-    ):
+    from_others = restarted.runs.run(fit.equations)
+    if from_others.mean_square > restarted.fit.mean_square + (2 * CLOSELY) ** 2:
         return []
     solver.keep(fit)
     solver.effort.limit = np.inf
     search = search.revised(Choice(dict(enumerate(fit.equations))), TrajectoryEvidence.name)
-    return [Candidate(SmoothNoiseObjective(search, solver, fit))]
+    objective = SmoothNoiseObjective(search, solver, fit)
+    objective.closest = restarted.closest
+    return [Candidate(objective)]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchisindy.language.expressions import ARRAYS, FLOATS, FUNCTIONS, Expression
-from torchisindy.language.terms import Equation, Term
+from torchisindy.language.terms import Equation, Term, columns_of
 from torchisindy.language.vocabulary import Vocabulary
 
 OPERATIONS = ("add", "sub", "mul", "truediv", "pow", *FUNCTIONS)
@@ -38,6 +38,7 @@ class Program(NamedTuple):
         columns: Sequence[tuple[int, Term]],
         typical: np.ndarray | None,
         numbers: int,
+        softness: float,
     ) -> "Program":
         """For these terms, each in the equation of that number, and so many free `numbers`.
 
@@ -55,7 +56,7 @@ class Program(NamedTuple):
                 sizes = _sizes_in_signs(
                     vocabulary.factors[f], dict(zip(inputs, typical, strict=True))
                 )
-                backend["sign"] = partial(tape.soft_sign, iter(sizes))
+                backend["sign"] = partial(tape.soft_sign, (softness * each for each in sizes))
             place[f] = tape.place(vocabulary.formula(f).evaluate(values, backend))
         degree = max((len(term) for _, term in columns), default=0)
         terms = np.zeros((len(columns) + numbers, 2 + degree), np.uint32)
@@ -71,11 +72,12 @@ def compiled(
     equations: Sequence[Equation],
     typical: np.ndarray | None = None,
     numbers: Sequence[float] = (),
+    softness: float = SOFTNESS,
 ) -> tuple[Program, np.ndarray]:
     """The program of `equations`, and their coefficients in its order, then any free `numbers`."""
-    columns = [(e, term) for e, equation in enumerate(equations) for term in equation]
+    columns = columns_of(equations)
     values = np.array([*(equations[e][term] for e, term in columns), *numbers], float)
-    return Program.of(vocabulary, columns, typical, len(numbers)), values
+    return Program.of(vocabulary, columns, typical, len(numbers), softness), values
 
 
 def _sizes_in_signs(factor: Expression, values: dict[str, np.ndarray]) -> list[float]:
@@ -109,8 +111,8 @@ class _Tape:
         self.operations.append((OPERATIONS.index(name), places[0], places[-1], result))
         return _Register(self, result)
 
-    def soft_sign(self, sizes: Iterator[float], operand: "_Register") -> "_Register":
-        if not 0 < (width := SOFTNESS * next(sizes)) < np.inf:
+    def soft_sign(self, widths: Iterator[float], operand: "_Register") -> "_Register":
+        if not 0 < (width := next(widths)) < np.inf:
             return self.record("sign", operand)
         return self.record("tanh", self.record("truediv", operand, width))
 

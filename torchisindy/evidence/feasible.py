@@ -11,11 +11,10 @@ from itertools import combinations
 
 import numpy as np
 
+from torchisindy.evidence.moments import RESOLUTION, RIDGE, standardised
 from torchisindy.language.constraints import Condition, Constraints
-from torchisindy.language.terms import Column, Equation
+from torchisindy.language.terms import Column, Equation, columns_of
 
-# A share of a row, or of a sum, that is only rounding.
-ROUNDING = 1e-11
 # Among this many coefficients that the same rows bind, every smallest tie is a candidate.
 MOST_RIVALS = 7
 
@@ -81,7 +80,7 @@ class Feasible:
         weights = matrix(map(self._by_place, self.unequal.values()), len(best)).T
         bounds = np.array([row.bound for row in self.unequal.values()])
         slack = bounds - weights @ best
-        if (slack >= -ROUNDING * (np.abs(weights) @ np.abs(best))).all():
+        if (slack >= -RESOLUTION * (np.abs(weights) @ np.abs(best))).all():
             return best, self.active
         binding = np.array(list(self.unequal))[_binding(weights @ root, slack)].tolist()
         if not binding:
@@ -91,9 +90,8 @@ class Feasible:
 
     def whitened(self, hessian: np.ndarray) -> np.ndarray:
         """(columns, ties): feasible directions in which `hessian` is the identity."""
-        inner = self.basis.T @ hessian @ self.basis
-        norms = np.sqrt(np.abs(inner.diagonal())).clip(1e-150)
-        energies, axes = np.linalg.eigh(inner / np.outer(norms, norms))
+        inner, norms = standardised(self.basis.T @ hessian @ self.basis)
+        energies, axes = np.linalg.eigh(inner)
         return self.basis @ (axes / np.sqrt(energies.clip(1e-14)) / norms[:, None])
 
     def _by_place(self, row: Condition) -> Tie:
@@ -104,24 +102,25 @@ feasible = lru_cache(32)(Feasible)
 
 
 def free_columns(constraints: Constraints, equations: Sequence[Equation]) -> tuple[Column, ...]:
-    columns = ((e, term) for e, equation in enumerate(equations) for term in equation)
-    return tuple(column for column in columns if column not in constraints.fixed)
+    return tuple(column for column in columns_of(equations) if column not in constraints.fixed)
 
 
 def newton_step(
     constraints: Constraints | None,
     equations: Sequence[Equation],
     hessian: np.ndarray,
-    norms: np.ndarray,
     slope: np.ndarray,
 ) -> np.ndarray:
-    """For the free coefficients, then any further unknowns. `hessian` is divided by their norms."""
+    """Return the step d with the least `d @ hessian @ d / 2 - slope @ d` that obeys.
+
+    It has an entry for each free coefficient, and then for any further unknowns.
+    """
     if constraints is None:
-        return np.linalg.solve(hessian, slope / norms) / norms
+        unit, norms = standardised(hessian)
+        return np.linalg.solve(unit + RIDGE * np.eye(len(unit)), slope / norms) / norms
     columns = free_columns(constraints, equations)
     more = tuple((-1, (k,)) for k in range(len(slope) - len(columns)))
     start = np.array([*(equations[e][term] for e, term in columns), *[0.0] * len(more)])
-    hessian = hessian * np.outer(norms, norms)
     found = feasible(constraints, columns + more).minimise(hessian, slope, start)
     return 0 * start if found is None else found[0] - start
 
@@ -145,7 +144,7 @@ def nearest(
 def obeys(constraints: Constraints, equations: Sequence[Equation]) -> bool:
     for weights, bound, equal in constraints.rows(free_columns(constraints, equations)):
         parts = [-bound, *(w * equations[e][term] for (e, term), w in weights.items())]
-        if (abs(sum(parts)) if equal else sum(parts)) > 100 * ROUNDING * sum(map(abs, parts)):
+        if (abs(sum(parts)) if equal else sum(parts)) > 100 * RESOLUTION * sum(map(abs, parts)):
             return False
     return True
 
@@ -181,7 +180,7 @@ def _echelon(table: np.ndarray) -> tuple[np.ndarray, list[int]]:
             rest[best] = rest[0]
             removed = np.outer(table[:, j], row)
             table[:] = np.where(
-                np.abs(table - removed) > ROUNDING * np.abs(removed), table - removed, 0
+                np.abs(table - removed) > RESOLUTION * np.abs(removed), table - removed, 0
             )
             rest[0] = row
             pivots.append(j)
@@ -211,4 +210,4 @@ def _binding(weights: np.ndarray, slack: np.ndarray) -> np.ndarray:
     distance = slack / norms
     table = -np.vstack([weights.T / norms, distance / -distance.min()])
     multipliers, miss = nnls(table, np.eye(len(table))[-1])
-    return (multipliers > 0) & (miss > ROUNDING)
+    return (multipliers > 0) & (miss > RESOLUTION)

@@ -8,6 +8,7 @@ import numpy as np
 from torchisindy.evidence.independent import Independent
 from torchisindy.evidence.moments import Equations, Moments
 from torchisindy.evidence.residuals import neighbours_agree
+from torchisindy.language.terms import used_factors
 from torchisindy.tensors import to_numpy
 
 # A flow's mean squared residual, in multiples of its noise, beyond which it is misfit.
@@ -39,7 +40,7 @@ def misfits(evidence: Independent) -> list[int]:
     inputs = range(len(evidence.rows.vocabulary.inputs))
     flags = np.zeros(len(evidence.equations))
     for e in inexact:
-        used = sorted({f for term in evidence.equations[e] for f in term})
+        used = used_factors([evidence.equations[e]])
         states = factors[inputs if len(inputs) < MOST_FACTORS else used[:MOST_FACTORS]]
         flags[e] = len(states) and neighbours_agree(states, residuals[evidence.place[e]])
     return np.flatnonzero(evidence.total(flags)).tolist()

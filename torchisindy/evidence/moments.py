@@ -5,14 +5,17 @@ from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from torchisindy.language.terms import CONSTANT, Column, Equation, Term, in_order
 
 Dictionaries = Mapping[int, Sequence[Term]]
 Equations = dict[int, Equation]
 
-# The share of a target's energy that float64 sums resolve.
+# The share of a long float64 sum that may be only rounding.
 RESOLUTION = 1e-11
+# This much on the diagonal of a standardised Gram matrix outweighs its rounding errors.
+RIDGE = 1e-13
 # Below the floor, a term must remove about this many times `floor / rows` to be chosen.
 TYPICAL_PRICE = 20
 # A record is cut into this many parts where one is to be held out. Five is the custom.
@@ -61,9 +64,9 @@ class Moments:
         groups: list[list[int]],
         dictionaries: Dictionaries,
         gram: np.ndarray,
-        rows: np.ndarray,
-        floor: np.ndarray,
-        tolerance: np.ndarray,
+        rows: ArrayLike,
+        floor: ArrayLike,
+        tolerance: ArrayLike,
         precision: float,
     ) -> "Moments":
         """From sums whose target is the residual of the `current` equations.
@@ -73,6 +76,7 @@ class Moments:
         """
         columns = [[(e, term) for e in group for term in dictionaries[e]] for group in groups]
         places = list(map(_places, groups, columns))
+        rows, floor, tolerance = (np.full(len(gram), each) for each in (rows, floor, tolerance))
         diagonal = np.arange(1, gram.shape[1])
         gram[:, diagonal, diagonal] *= 1 + 30 * precision
         moments = cls(groups, columns, places, gram, rows, floor, tolerance, precision)
@@ -94,7 +98,7 @@ class Moments:
         """As one problem, in which each is weighted by the residual of the `current` equations."""
         if len(self.gram) == 1:
             return self
-        weights = self.rows / np.maximum(self.residual(self.vector(current)), self.floor)
+        weights = self.rows / np.maximum(self.residual(current), self.floor)
         columns = list(chain(*self.columns))
         gram, first = np.zeros((1 + len(columns),) * 2), 1
         for own, listed, weight in zip(self.gram, self.columns, weights, strict=True):
@@ -141,22 +145,36 @@ class Moments:
         gram[:, 0, :] += (vector[:, None] @ gram[:, 1:])[:, 0]
         return replace(self, gram=gram)
 
-    def residual(self, vector: np.ndarray) -> np.ndarray:
-        """(problems,): the residual sum of squares with these coefficients."""
-        weights = np.pad(-vector, ((0, 0), (1, 0)), constant_values=1)
+    def less(self, equations: Mapping[int, Equation]) -> "Moments":
+        """Return the problems whose targets are the residuals of these equations."""
+        return self.shifted(-self.vector(equations))
+
+    def residual(self, equations: Mapping[int, Equation]) -> np.ndarray:
+        """Return each problem's residual sum of squares under these equations."""
+        weights = np.pad(-self.vector(equations), ((0, 0), (1, 0)), constant_values=1)
         return np.maximum(np.einsum("bi,bij,bj->b", weights, self.gram, weights), 0)
 
     def unexplained(self, equations: Mapping[int, Equation]) -> np.ndarray:
         """(problems,): the residual over the target's variation."""
-        return np.minimum(self.residual(self.vector(equations)) / self.variation(), 1)
+        return np.minimum(self.residual(equations) / self.variation(), 1)
 
     def variation(self) -> np.ndarray:
         """(problems,): the target's squares about its mean. The constant must come first."""
         gram = self.gram
         return np.maximum(gram[:, 0, 0] - gram[:, 0, 1] ** 2 / gram[:, 1, 1], self.floor)
 
-    def standardised(self) -> tuple[np.ndarray, np.ndarray]:
-        """The Gram matrices with a unit diagonal, and the norms that were divided out."""
-        norms = np.sqrt(np.maximum(np.einsum("bii->bi", self.gram), 0))
-        norms = np.where(norms > 0, norms, 1)
-        return self.gram / norms[:, :, None] / norms[:, None, :], norms
+
+def standardised(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return Gram matrices (..., n, n) with a unit diagonal, and the norms that were divided out.
+
+    A column of zeros stays as it is.
+    """
+    energies = np.einsum("...ii->...i", gram)
+    norms = np.sqrt(np.where(energies > 0, energies, 1))
+    return gram / norms[..., :, None] / norms[..., None, :], norms
+
+
+def inverse(gram: np.ndarray) -> np.ndarray:
+    """Return the inverse of a Gram matrix, whose columns may be of any size or dependent."""
+    unit, norms = standardised(gram)
+    return np.linalg.inv(unit + RIDGE * np.eye(len(gram))) / np.outer(norms, norms)

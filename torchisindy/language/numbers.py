@@ -137,6 +137,8 @@ def derivative(expression: Expression, name: str) -> Expression | None:
     match expression:
         case Negation(operand):
             return times(signed(-1.0), operand)
+        case Call("sign"):
+            return None
         case Call(function, argument):
             return times(_slope(function, argument), argument)
         case Power(base, exponent):
@@ -164,8 +166,15 @@ def _slope(function: str, a: Expression) -> Expression:
         "sqrt": Chain(Number(0.5), (("/", Call("sqrt", a)),)),
         "abs": Call("sign", a),
         "tanh": Chain(ONE, (("-", Power(Call("tanh", a), Number(2.0))),)),
-        "sign": Number(0.0),
     }[function]
+
+
+def jumps(formula: Expression) -> Iterator[Expression]:
+    """Yield each argument of `sign` that holds a number. The formula jumps where one is zero."""
+    for node in walk(formula):
+        match node:
+            case Call("sign", argument) if any(name.startswith("?") for name in argument.names):
+                yield argument
 
 
 def has_pole(formula: Expression, values: Mapping[str, Any]) -> np.ndarray:

@@ -46,6 +46,21 @@ def used_factors(equations: Iterable[Iterable[Term]]) -> list[int]:
     return sorted({factor for equation in equations for term in equation for factor in term})
 
 
+def columns_of(equations: Iterable[Iterable[Term]]) -> list[Column]:
+    """Return every term with the number of its equation, in the order of the equations."""
+    return [(e, term) for e, equation in enumerate(equations) for term in equation]
+
+
+def stepped(
+    equations: Iterable[Equation], columns: Iterable[Column], steps: Iterable[float]
+) -> list[Equation]:
+    """Return a copy of the equations, with a step added to the coefficient of each column."""
+    moved = [dict(equation) for equation in equations]
+    for (e, term), step in zip(columns, steps, strict=False):
+        moved[e][term] += float(step)
+    return moved
+
+
 def count_monomials(n_factors: int, max_degree: int) -> int:
     return comb(n_factors + max_degree, max_degree)
 

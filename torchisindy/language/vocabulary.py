@@ -34,6 +34,7 @@ from torchisindy.language.numbers import (
     filled,
     guessed,
     has_pole,
+    jumps,
     named,
     number_name,
     product,
@@ -119,6 +120,11 @@ class Vocabulary:
     def denominators(self) -> dict[int, Expression]:
         """The `a` of each factor `1/a` that holds a number."""
         return {f: below for f in self.owners if (below := denominator(self._factors[f]))}
+
+    @property
+    def fits_a_jump(self) -> bool:
+        """Whether one of the numbers is inside a `sign`."""
+        return any(any(jumps(self.formula(f))) for f in self.owners)
 
     def formula(self, factor: int) -> Expression:
         """A factor with its numbers as variables, whose values `named_numbers` gives."""

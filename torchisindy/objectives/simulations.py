@@ -17,7 +17,6 @@ from torchisindy.findings import finding
 from torchisindy.objectives.objective import Faithfulness, Objective, Tracks, describe
 from torchisindy.search.stages import Search
 from torchisindy.search.trajectory import TrajectorySolver
-from torchisindy.search.verified import support
 
 # A smooth error below this share of a deviation may be a solver's or a filter's, unless more terms
 # would cut it by this factor.
@@ -64,8 +63,7 @@ class Simulated(Objective):
             return self.along
         data, states = self.along
         # Rollouts start from what was measured, as a user's would.
-        states = states.copy()
-        np.copyto(states[:, : data.y.shape[1]], data.y, where=data.seen)
+        states = data.as_measured(states)
         edges = np.unique(data.edges.clip(self.first_held_out))
         last_fold = data.cut(np.c_[edges[:-1], edges[1:]], states[edges[:-1]])
         return Tracks(last_fold, states[last_fold.origin])
@@ -77,16 +75,12 @@ class LikelihoodObjective(Simulated):
     faithfulness = Faithfulness.REFUTED_LIKELIHOOD
 
     def __init__(self, search: Search, solver: TrajectorySolver, fit: Fit) -> None:
-        vocabulary = search.rules.vocabulary.with_numbers(
-            fit.numbers or search.rules.vocabulary.numbers
-        )
-        search = search.at(fit.equations, vocabulary=vocabulary)
+        vocabulary = search.rules.vocabulary
+        moved = vocabulary.with_numbers(fit.numbers or vocabulary.numbers)
+        search = search.at(fit.equations, vocabulary=moved)
         super().__init__(search, fit, Tracks(fit.data, fit.filtered.states), "by its trajectory")
-        self.solver, self.fit, self.score = (
-            solver,
-            fit,
-            solver.fits.get(support(fit.equations), [()])[0],
-        )
+        self.solver, self.fit = solver, fit
+        self.score = solver.score(fit)
         self.closest = solver.closest
         if solver.cut_short and search.rules.grows:
             self.findings = [finding("budget spent")]
@@ -100,7 +94,7 @@ class LikelihoodObjective(Simulated):
             self.diffusion = diffusion[search.rules.searched].tolist()
 
         self.holds = fit.white and (flow or not (forced or _follows_the_state(fit)))
-        self.settles = self.holds and not forced
+        self.settles = self.holds and not forced and not any(search.close_calls.values())
         if self.holds:
             self.faithfulness = Faithfulness.RANDOM_FORCING if forced else Faithfulness.WHITE_NOISE
 

@@ -71,21 +71,6 @@ class FreeRunSolver(Verified[Approximation]):
             if self.best.mean_square < CLOSELY**2 or self.effort.work > self.allowance:
                 break
 
-    def refit_whole(self) -> None:
-        """Fit the coefficients to runs along the whole record, where small drifts add up.
-
-        They are kept if the shorter windows are still followed closely.
-        """
-        whole = self._runs(self.data).starting_at(self.states[self.data.edges[:-1]])
-        self.effort.limit = self.effort.work + OPERATIONS / 2
-        before = whole.run(self.best.equations)
-        after = whole.minimise(before, TRIAL_STEPS)
-        self.effort.limit = np.inf
-        restarted = self.runs.run(after.equations)
-        helps = after.mean_square < min(before.mean_square, FOLLOWS**2)
-        if helps and restarted.mean_square < self.best.mean_square + (CLOSELY / 2) ** 2:
-            self.best = restarted
-
     def run_on_growing_windows(self, search: Search) -> tuple[Search, Self]:
         """Return the search and this solver, as they were at the longest windows followed."""
         search = self.run(search)
@@ -131,9 +116,7 @@ class FreeRunSolver(Verified[Approximation]):
         return self.runs.minimise(start, TRIAL_STEPS)
 
     def runs_of(self, horizon: int, values: float | None = None) -> FreeRuns:
-        return self._runs(windows(self.data, self.states, horizon, values or self.window_values))
-
-    def _runs(self, data: Observations) -> FreeRuns:
+        data = windows(self.data, self.states, horizon, values or self.window_values)
         rules = self.rules
         return FreeRuns(data, rules.vocabulary, rules.fixed, self.effort, rules.constraints)
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchisindy.evidence.moments import Dictionaries, Equations, Moments
+from torchisindy.evidence.moments import Dictionaries, Equations, Moments, standardised
 from torchisindy.language.algebra import MAX_DEGREE
 from torchisindy.language.terms import Equation, Term, divisors
 from torchisindy.search.rules import Rules
@@ -47,8 +47,8 @@ def orthogonalise(
 
     The anchors are left out, and so is any column that they span.
     """
-    selection, residuals = Selection(moments, rules), moments.shifted(-moments.vector(current))
-    grams, norms = residuals.standardised()
+    selection, residuals = Selection(moments, rules), moments.less(current)
+    grams, norms = standardised(residuals.gram)
     price = _prices(selection, residuals.gram[:, 0, 0])
     least, found = selection.problems.independence, {}
     for p, (gram, norm) in enumerate(zip(grams, norms, strict=True)):
@@ -77,7 +77,7 @@ def orthogonalise(
 def prices(moments: Moments, rules: Rules, current: Equations) -> dict[int, float]:
     """For each equation, the most that is asked of any column in its problem."""
     selection = Selection(moments, rules)
-    price = _prices(selection, moments.residual(moments.vector(current)))
+    price = _prices(selection, moments.residual(current))
     highest = np.where(selection.usable.any(1), (price * selection.usable).max(1), price.max(1))
     return {e: float(p) for group, p in zip(moments.equations, highest, strict=True) for e in group}
 

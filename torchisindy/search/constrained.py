@@ -63,7 +63,7 @@ def constrained(free: Search, phases: Phases) -> tuple[Search, list[Finding]]:
 
     terms = with_constant({e: [*free.equations[e], *search.equations[e]] for e in searched})
     moments = evidence.moments(terms, corrected=False)
-    before, after = (moments.residual(moments.vector(each.current)) for each in (free, search))
+    before, after = (moments.residual(each.current) for each in (free, search))
     growth = after / np.maximum(before, moments.floor)
     rise = np.log(growth.clip(1))
     free_terms = sum(map(len, free.equations))

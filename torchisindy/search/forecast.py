@@ -67,7 +67,7 @@ def shrink(evidence: Independent, rules: Rules) -> tuple[Equations, dict[int, fl
         selection = Selection(training.only(_linear(training, rules)), rules)
         selected = selection.refit(selection.best({}, thorough=False))
         rivals = [current, selected, *(shrunk(training, rules, weights) for weights in path)]
-        errors[:, k] = [test.residual(test.vector(rival)) for rival in rivals]
+        errors[:, k] = [test.residual(rival) for rival in rivals]
     errors /= errors[1].mean(0)
     searched, selected, lassos = errors[0], errors[1], errors[2:]
 
@@ -92,8 +92,8 @@ def _lawless(evidence: Independent, rules: Rules) -> tuple[list[int], np.ndarray
         return [], np.empty(0)
     current = dict(enumerate(evidence.equations))
     own = evidence.moments({e: in_order([(e,), *current[e]]) for e in free})
-    increments = own.residual(own.vector(_persistence(free)))
-    lawless = own.residual(own.vector(current)) > LAW * increments
+    increments = own.residual(_persistence(free))
+    lawless = own.residual(current) > LAW * increments
     return np.array(free)[lawless].tolist(), np.sqrt(increments / own.rows)[lawless]
 
 

@@ -4,14 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from torchisindy.evidence.moments import Equations, Moments
+from torchisindy.evidence.moments import RESOLUTION, RIDGE, Equations, Moments
 from torchisindy.language.terms import CONSTANT, Equation
 from torchisindy.search.rules import Rules
 
-# With dependent columns, this ridge sends a step along their relation until one of them leaves.
-RIDGE = 1e-13
-# A violation of optimality below this share of the largest correlation is rounding.
-SLACK = 1e-11
 # A column is constant if its variance is below this many roundings of its mean square.
 CONSTANT_WITHIN = 200
 
@@ -26,9 +22,10 @@ def solve_lasso(
     """
     b, sign, free = start.copy(), np.sign(start), penalty == 0
     active = (b != 0) | free
-    slack = SLACK * np.abs(cross).max(initial=0)
+    slack = RESOLUTION * np.abs(cross).max(initial=0)
     for _ in range(20 * len(b) + 20):  # A guard: most columns enter or leave at most once.
         index = np.flatnonzero(active)
+        # With dependent columns, the ridge sends a step along their relation until one leaves.
         inner = gram[index[:, None], index] + RIDGE * np.eye(len(index))
         goal = np.linalg.solve(inner, cross[index] - penalty[index] * sign[index])
         flips = (goal * sign[index] <= 0) & ~free[index]

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 
 from torchisindy.data.rows import Rows
-from torchisindy.evidence.moments import Equations
+from torchisindy.evidence.moments import Equations, inverse
 from torchisindy.evidence.newton import CONVERGED, ROUGH_STEPS
 from torchisindy.evidence.rows import RowEvidence
 from torchisindy.evidence.trajectory.continuation import FOLLOWS
-from torchisindy.language.terms import Equation, in_order
+from torchisindy.language.terms import CONSTANT, Equation, in_order, stepped
 from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.search.rules import Rules
 
@@ -37,38 +37,35 @@ def gauss_newton(
     searched = range(rows.first_equation, len(equations))
     owners = list(searched) if kind.coupled else sorted({e for e, _ in tangents})
     terms = {e: [*equations[e], *(t for (i, _), t in tangents.items() if i == e)] for e in owners}
-    evidence, current = (
-        kind(rows.with_vocabulary(wide), equations, owners),
-        dict(enumerate(equations)),
-    )
-    moments = evidence.moments({e: in_order(each) or [()] for e, each in terms.items()})
-    moments = moments.joined(current)
+    evidence = kind(rows.with_vocabulary(wide), equations, owners)
+    current = dict(enumerate(equations))
+    dictionaries = {e: in_order(each) or [CONSTANT] for e, each in terms.items()}
+    moments = evidence.moments(dictionaries).joined(current)
     free = [(e, t) for e in owners for t in equations[e] if t not in rules.fixed.get(e, ())]
     numbers = sorted({k for _, k in tangents})
 
     # A number has one column: the sum of its tangents in all equations.
-    [places], [gram] = moments.places, moments.shifted(-moments.vector(current)).gram
+    [places], [gram] = moments.places, moments.less(current).gram
     mixing = np.zeros((len(gram), len(free) + len(numbers)))
     for j, (e, term) in enumerate(free):
         mixing[1 + places[e][term], j] = 1
     for (e, k), term in tangents.items():
         mixing[1 + places[e][term], len(free) + numbers.index(k)] = 1
-    hessian = mixing.T @ gram @ mixing
-    norms = np.sqrt(hessian.diagonal()).clip(1e-150)
-    inverse = np.linalg.inv(hessian / np.outer(norms, norms) + 1e-13 * np.eye(len(norms)))
-    step = inverse @ (gram[0] @ mixing / norms) / norms
-    noise = max(gram[0, 0], 1e-16 * moments.gram[0, 0, 0]) / max(moments.rows[0] - len(norms), 1)
-    errors = np.sqrt(np.abs(inverse.diagonal()) * noise) / norms
+    covariance = inverse(mixing.T @ gram @ mixing)
+    step = covariance @ (gram[0] @ mixing)
+    noise = max(gram[0, 0], 1e-16 * moments.gram[0, 0, 0]) / max(moments.rows[0] - len(step), 1)
+    errors = np.sqrt(np.abs(covariance.diagonal()) * noise)
 
-    moved, values = [dict(each) for each in equations], np.array(vocabulary.numbers)
     by_term: Equations = {e: {} for e in owners}
-    for (e, term), change, error in zip(free, step.tolist(), errors.tolist(), strict=False):
-        moved[e][term] += change
+    for (e, term), error in zip(free, errors.tolist(), strict=False):
         by_term[e][term] = error
+    values = np.array(vocabulary.numbers)
     values[numbers] += step[len(free) :]
     by_number = dict(zip(numbers, errors[len(free) :].tolist(), strict=True))
     gain = float(np.square(step / errors.clip(1e-300))[len(free) :].sum())
-    return Step(vocabulary.with_numbers(values), moved, by_term, by_number, gain)
+    return Step(
+        vocabulary.with_numbers(values), stepped(equations, free, step), by_term, by_number, gain
+    )
 
 
 def tuned(

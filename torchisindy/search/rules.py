@@ -9,7 +9,7 @@ from typing import Any
 
 from torchisindy.language.constraints import Constraints
 from torchisindy.language.signature import Signature
-from torchisindy.language.terms import Equation, Term
+from torchisindy.language.terms import Equation, Term, columns_of
 from torchisindy.language.vocabulary import Vocabulary
 
 TermNames = Iterable[str] | Mapping[str, Iterable[str]] | None
@@ -98,7 +98,7 @@ class Rules:
     def partners(self, dictionaries: Iterable[Iterable[Term]]) -> dict[int, list[Term]]:
         """The allowed terms that constraints tie to these, which are given for each equation."""
         found: dict[int, list[Term]] = {}
-        columns = ((e, term) for e, terms in enumerate(dictionaries) for term in terms)
+        columns = columns_of(dictionaries)
         for e, term in self.constraints.partners(columns) if self.constraints else ():
             if self.allows(e, term):
                 found.setdefault(e, []).append(term)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchisindy.evidence.moments import Equations, Moments
+from torchisindy.evidence.moments import Equations, Moments, standardised
 from torchisindy.language.terms import CONSTANT, Equation, Term
 from torchisindy.search import subsets
 from torchisindy.search.criterion import CLOSE_CALL, term_prices
@@ -43,7 +43,7 @@ class Selection:
         self.known, self.pinned = moments.vector(rules.fixed), moments.mask(rules.fixed)
         self.has_identities = bool(rules.function_prices)
         self.moments = moments.shifted(-self.known)
-        gram, self.norms = self.moments.standardised()
+        gram, self.norms = standardised(self.moments.gram)
         self.degree = np.full(self.known.shape, -1)
         for row, columns in zip(self.degree, moments.columns, strict=True):
             row[: len(columns)] = [rules.degree(term) for _, term in columns]

@@ -5,12 +5,11 @@ coefficient, pays one price, and draws on the evidence of both.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from torchisindy.evidence.feasible import Feasible
-from torchisindy.evidence.moments import Equations, Moments
+from torchisindy.evidence.moments import Equations, Moments, standardised
 from torchisindy.language.terms import Term
 from torchisindy.search import subsets
 from torchisindy.search.criterion import CLOSE_CALL
@@ -39,7 +38,7 @@ class Tied(Selection):
         [self.gram] = self.whole.shifted(-self.fixed[None]).gram
 
         # The current terms come first, and then the others by their gradient.
-        [steep] = self.whole.shifted(-self.whole.vector(current)).standardised()[0][:, 0, 1:]
+        [steep] = standardised(self.whole.less(current).gram)[0][:, 0, 1:]
         order = np.argsort(-np.abs(steep) - 2 * self.whole.mask(current)[0], kind="stable")
         self.order = order[plain.usable[real][order]]
         self._tie(())
@@ -62,9 +61,7 @@ class Tied(Selection):
         entries += [(i, 1 + order[j], w) for i, tie in enumerate(ties, 1) for j, w in tie.items()]
         rows, places, weights = zip(*entries, strict=True)
         self.mixing = csr_array((weights, (rows, places)), (1 + len(ties), len(self.gram)))
-        gram, self.norms = replace(
-            self.whole, gram=(self.mixing @ (self.mixing @ self.gram).T)[None]
-        ).standardised()
+        gram, self.norms = standardised((self.mixing @ (self.mixing @ self.gram).T)[None])
 
         real = plain.degree >= 0
         price, degree = plain.problems.price[real], plain.degree[real]

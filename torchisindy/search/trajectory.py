@@ -13,7 +13,6 @@ from torchisindy.evidence.trajectory.continuation import (
     CLOSELY,
     FOLLOWS,
     descend,
-    from_exact_starts,
     rank,
     tracked,
 )
@@ -25,7 +24,7 @@ from torchisindy.search.rules import Rules
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
 from torchisindy.search.tied import selection_of
-from torchisindy.search.verified import Score, Support, Verified, support, without_idle_terms
+from torchisindy.search.verified import Score, Support, Verified, without_idle_terms
 
 
 def likelihood_under(rules: Rules, data: Observations) -> Likelihood:
@@ -121,7 +120,4 @@ class TrajectorySolver(Verified[Fit]):
             self.keep(descend(self.likelihood, best))
         if self.best.noise.process < best.noise.process / 10:
             return search.at(self.best.equations).reopened()
-        terms = support(self.best.equations)
-        self.best = from_exact_starts(self.likelihood, self.best)
-        self.fits[terms] = self.fits[terms][0], self.best
         return search.at(self.best.equations)

@@ -16,7 +16,7 @@ import numpy as np
 
 from torchisindy.evidence.feasible import Feasible, free_columns, obeys
 from torchisindy.evidence.moments import TYPICAL_PRICE, Moments
-from torchisindy.language.terms import Equation
+from torchisindy.language.terms import Equation, columns_of
 from torchisindy.search.rules import Rules
 
 # The margins that are tried for a centre, in multiples of the slowest rate that matters.
@@ -31,7 +31,7 @@ class Trap:
     def __init__(self, equations: Sequence[Equation], size: float, rate: float) -> None:
         """`size` is the state's, and `rate` one over the record's duration."""
         self.equations, self.size, self.rate = equations, size, rate
-        self.columns = [(e, term) for e, equation in enumerate(equations) for term in equation]
+        self.columns = columns_of(equations)
         self.coefficients = np.array([equations[e][term] for e, term in self.columns])
         # Column j adds its coefficient times m[k] to J[e, i]. The last entry of m is a 1.
         entries = [
@@ -105,9 +105,7 @@ def trapped(
     damped = [{(e,): 0.0} | each if rules.allows(e, (e,)) else each for e, each in current.items()]
     moments = moments.joined(current)
     [gram], [places] = moments.gram, moments.places
-    gram = (
-        gram * moments.rows / np.maximum(moments.residual(moments.vector(current)), moments.floor)
-    )
+    gram = gram * moments.rows / np.maximum(moments.residual(current), moments.floor)
     for held in [equations, damped][: 1 + (damped != equations)]:
         trap, free = Trap(held, trap.size, trap.rate), free_columns(constraints, held)
         index = [1 + places[e][term] for e, term in free]

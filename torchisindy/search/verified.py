@@ -19,6 +19,7 @@ from torchisindy.evidence.trajectory.likelihood import Fit
 from torchisindy.language.terms import (
     Equation,
     Term,
+    columns_of,
     count_monomials,
     in_order,
     monomials,
@@ -45,7 +46,7 @@ Fitted = TypeVar("Fitted", bound=Fit | Approximation)
 
 
 def support(equations: Sequence[Equation]) -> Support:
-    return frozenset((e, term) for e, equation in enumerate(equations) for term in equation)
+    return frozenset(columns_of(equations))
 
 
 def is_sparse(search: Search) -> bool:

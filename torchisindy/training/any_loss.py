@@ -133,3 +133,5 @@ class LossSolver(TrainedSolver):
         yield from doubts_of_search(self.search, self.layer.signature.equations)
         if not any(self.search.equations[e] for e in self.searched) and not self.audit.promised:
             yield finding("no term in the loss")
+        if self.tunes and self.search.rules.vocabulary.fits_a_jump:
+            yield finding("jump without gradient")

@@ -114,10 +114,10 @@ class FieldEvidence:
         if not np.isfinite(grams).all():
             raise ValueError("the terms overflow on these fields: lower `max_degree`, or rescale")
         rows, noisy = np.array([sums[e].counts for e in dictionaries]).T
-        groups, tolerance = [[e] for e in dictionaries], np.full(len(rows), TOLERANCE)
+        groups = [[e] for e in dictionaries]
         rows = rows / [self._variance_inflation(e) for e in dictionaries]
         return Moments.about(
-            self.equations, groups, dictionaries, grams, rows, noisy / 2, tolerance, precision
+            self.equations, groups, dictionaries, grams, rows, noisy / 2, TOLERANCE, precision
         )
 
     def _variance_inflation(self, e: int) -> float:

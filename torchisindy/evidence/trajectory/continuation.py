@@ -26,21 +26,6 @@ def from_scratch(
     return descend(likelihood, Estimate(list(equations), data.starts, noise, numbers=numbers))
 
 
-def from_exact_starts(likelihood: Likelihood, fit: Fit) -> Fit:
-    """Runs may begin at states that were set, not measured, as exact zeros there suggest.
-
-    Then they start from their first samples, unless Schwarz's criterion objects.
-    """
-    data = fit.data
-    firsts = data.y[data.edges[:-1]]
-    was_set = np.isfinite(firsts).all() and (firsts == 0).any(1).all()
-    if not was_set or fit.noise.process or firsts.shape != data.starts.shape:
-        return fit
-    pinned = likelihood.maximise(replace(fit, starts=firsts), starts_move=False)
-    price = firsts.size * np.log(data.seen.sum())
-    return pinned if pinned and pinned.deviance() < fit.deviance() + price else fit
-
-
 def descend(likelihood: Likelihood, estimate: Estimate) -> Fit | None:
     """The fit without process noise, unless that loses the record and one with it is likelier."""
     least, process = likelihood.no_process, estimate.noise.process

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from math import inf
 
+import numpy as np
+
 from torchisindy.data.observations import Observations
 from torchisindy.dynamics.program import Program
 
@@ -33,3 +35,7 @@ class Effort:
     def spend(self, data: Observations, program: Program, width: int, evaluations: float) -> None:
         each = self.each(data, program, width)
         self.work += (evaluations + len(data.y)) * each + 200 * data.y.size + 3e5
+
+    def spend_on_gram(self, table: np.ndarray) -> None:
+        """Count the work of the Gram matrix of the last axis of `table`."""
+        self.work += table.size * (table.shape[-1] / 10 + 10)

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchisindy.evidence.moments import Dictionaries, Moments
+from torchisindy.evidence.moments import Dictionaries, Moments, inverse, standardised
 from torchisindy.evidence.residuals import effective_samples
 from torchisindy.evidence.rows import TOLERANCE
 from torchisindy.evidence.trajectory.free_runs import TOLERANCE as INTEGRATOR
 from torchisindy.evidence.trajectory.free_runs import Approximation, FreeRuns, finite_gram
 from torchisindy.evidence.trajectory.likelihood import Fit, Likelihood
 from torchisindy.evidence.trajectory.noise import LEAST_NOISE
-from torchisindy.language.terms import Equation, in_order, multiply
+from torchisindy.language.terms import Equation, columns_of, in_order, multiply
 
 # Sums lose a rough variable beside one fitted this much closer, and to this share of itself.
 UNEVEN, PRECISE = 1e-2, 1e-4
@@ -46,9 +46,9 @@ class Linearised(ABC):
         for score, (e, listed) in zip(scores, parents.items(), strict=True):
             children = [multiply(parent, f) for parent in listed for f in range(self.factors)]
             moments = self.moments({e: in_order([*self.equations[e], *children])})
-            residual = moments.shifted(-moments.vector(dict(enumerate(self.equations))))
+            [residual] = moments.less(dict(enumerate(self.equations))).gram
             places = [1 + moments.places[0][e][child] for child in children]
-            slopes = residual.standardised()[0][0, 0, places]
+            slopes = standardised(residual)[0][0, places]
             score[: len(listed)] = np.abs(slopes).reshape(len(listed), -1)
         return torch.from_numpy(scores)
 
@@ -61,30 +61,20 @@ class Linearised(ABC):
             dict.fromkeys(dictionaries.get(e, ()), 0.0) | each
             for e, each in enumerate(self.equations)
         ]
-        columns = [(e, term) for e, each in enumerate(padded) for term in each]
-        place = {column: 1 + j for j, column in enumerate(columns)}
+        place = {column: j for j, column in enumerate(columns_of(padded), 1)}
         wanted = [0, *(place[e, term] for e, terms in dictionaries.items() for term in terms)]
-        table, found = self.table(padded), []
-        for part in parts:
-            gram = finite_gram(table[part])[np.ix_(wanted, wanted)]
-            share = len(table[part]) / len(table)
-            rows, floor, tolerance = np.array(
-                [[share * self.rows], [share * self.floor], [TOLERANCE]]
+        table = self.table(padded)
+
+        def of_part(part: np.ndarray) -> Moments:
+            gram = finite_gram(part)[np.ix_(wanted, wanted)][None]
+            share = len(part) / len(table)
+            rows, floor = share * self.rows, share * self.floor
+            group = list(dictionaries)
+            return Moments.about(
+                self.equations, [group], dictionaries, gram, rows, floor, TOLERANCE, self.precision
             )
-            groups = [list(dictionaries)]
-            found.append(
-                Moments.about(
-                    self.equations,
-                    groups,
-                    dictionaries,
-                    gram[None],
-                    rows,
-                    floor,
-                    tolerance,
-                    self.precision,
-                )
-            )
-        return found
+
+        return [of_part(table[part]) for part in parts]
 
 
 class TrajectoryEvidence(Linearised):
@@ -105,17 +95,17 @@ class TrajectoryEvidence(Linearised):
     def table(self, equations: list[Equation]) -> np.ndarray:
         """The starts and the numbers are profiled out, as if they were fitted with the terms."""
         likelihood, wide = self.likelihood, replace(self.fit, equations=equations)
-        columns = [(e, term) for e, each in enumerate(equations) for term in each]
+        columns = columns_of(equations)
         grown = len(columns) > sum(map(len, self.equations))
         # An absent term may overflow, and then none can be judged.
         fit = (likelihood.maximise(wide, iterations=0) if grown else None) or self.fit
         normal = likelihood.normal_equations(_evened(fit))
-        place = {column: 1 + j for j, column in enumerate(normal.columns)}
+        place = {column: j for j, column in enumerate(normal.columns, 1)}
         wanted = [0, *(place.get(column, -1) for column in columns)]
         gram, regression = normal.profiled()
         table = normal.table - normal.by_start @ regression.repeat(np.diff(fit.data.edges), axis=0)
         numbers = slice(1 + len(normal.columns), None)
-        table -= table[..., numbers] @ (_inverse(gram[numbers, numbers]) @ gram[numbers])
+        table -= table[..., numbers] @ (inverse(gram[numbers, numbers]) @ gram[numbers])
         return np.pad(table, ((0, 0), (0, 0), (0, 1)))[..., wanted]
 
     def number_errors(self) -> list[float]:
@@ -123,7 +113,8 @@ class TrajectoryEvidence(Linearised):
         normal = self.likelihood.normal_equations(self.fit)
         gram, free = normal.profiled()[0], 1 + normal.free
         noise = gram[0, 0] / max(self.rows - len(free), 1)
-        errors = np.sqrt(np.abs(noise * _inverse(gram[np.ix_(free, free)]).diagonal()))
+        errors = np.sqrt(np.abs(noise * inverse(gram[np.ix_(free, free)]).diagonal()))
+        errors[gram.diagonal()[free] == 0] = np.nan  # The place of a map's jump has no slope.
         return errors[len(free) - len(self.fit.numbers) :].tolist()
 
 
@@ -138,13 +129,6 @@ class FreeRunEvidence(Linearised):
 
     def table(self, equations: list[Equation]) -> np.ndarray:
         return self.runs.linearised(self.fit, equations)
-
-
-def _inverse(gram: np.ndarray) -> np.ndarray:
-    """A number that no term uses has a column of zeros."""
-    norms = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
-    units = np.outer(norms, norms)
-    return np.linalg.inv(gram / units + 1e-13 * np.eye(len(gram))) / units
 
 
 def _evened(fit: Fit) -> Fit:

@@ -20,7 +20,7 @@ from torchisindy.evidence.newton import ROUGH_STEPS, Trial, minimise
 from torchisindy.evidence.residuals import independent_share
 from torchisindy.evidence.trajectory.effort import Effort
 from torchisindy.language.constraints import Constraints
-from torchisindy.language.terms import Equation, Term
+from torchisindy.language.terms import Equation, Term, columns_of, stepped
 from torchisindy.language.vocabulary import Vocabulary
 
 # A run diverges if it gets this many of a variable's ranges outside them. From where it first errs
@@ -29,7 +29,7 @@ FENCE, LOST = 2.0, 3.0
 # Of the integrator. It is far below the error of any approximation.
 TOLERANCE = 1e-6
 # Levenberg-Marquardt stops when a step would remove less than this share of the squared error.
-CONVERGED = 3e-3
+LEAST_FALL = 3e-3
 
 
 @dataclass(frozen=True)
@@ -97,8 +97,7 @@ class FreeRuns:
 
     def share(self, rank: int, processes: int) -> Self:
         """One process's part of the runs."""
-        count = len(self.data.starts)
-        return self._only(np.arange(rank, count, processes)) if processes > 1 else self
+        return self._only(np.arange(rank, len(self.data.starts), processes))
 
     def _only(self, which: np.ndarray) -> Self:
         runs = copy(self)
@@ -121,10 +120,8 @@ class FreeRuns:
         from torchisindy.dynamics.integrator import Workspace
         from torchisindy.dynamics.shooting import shoot
 
-        data, (program, coefficients) = (
-            self.data,
-            compiled(self.vocabulary, equations, self.typical),
-        )
+        data = self.data
+        program, coefficients = compiled(self.vocabulary, equations, self.typical)
         n = len(data.scale)
         width = 1 + n * (by_terms or self.by_starts) + len(coefficients) * by_terms
         paths, allowed = np.zeros((*data.y.shape, width)), self.effort.evaluations(data)
@@ -174,7 +171,7 @@ class FreeRuns:
     def linearised(self, fit: Approximation, equations: list[Equation]) -> np.ndarray:
         """Return the `table` of `fit`, for its own terms and any more at zero."""
         table = self.table(fit, self.paths(equations, by_terms=True)[0])
-        self.effort.work += table.size * (table.shape[2] / 10 + 10)
+        self.effort.spend_on_gram(table)
         return table
 
     def minimise(self, fit: Approximation, steps: int) -> Approximation:
@@ -184,24 +181,20 @@ class FreeRuns:
         return minimise(fit, self._linearise, lambda fit: fit.mean_square, steps)
 
     def _linearise(self, fit: Approximation) -> Trial[Approximation]:
-        columns = [(e, term) for e, equation in enumerate(fit.equations) for term in equation]
+        columns = columns_of(fit.equations)
         free = np.flatnonzero([term not in self.fixed.get(e, ()) for e, term in columns])
         if not len(free) or self.effort.work > self.effort.limit:
             return lambda damping: None
         gram = finite_gram(self.linearised(fit, fit.equations))
         slope = gram[0, 1 + free]
-        norms = np.sqrt(gram.diagonal()[1 + free]).clip(1e-150)
-        energies, axes = np.linalg.eigh(gram[np.ix_(1 + free, 1 + free)] / np.outer(norms, norms))
+        hessian = gram[np.ix_(1 + free, 1 + free)]
 
         def trial(damping: float) -> Approximation | None:
-            damped = (axes * (energies.clip(0) + damping + 1e-14)) @ axes.T
-            step = newton_step(self.constraints, fit.equations, damped, norms, slope)
-            if not step @ slope > CONVERGED * gram[0, 0]:
+            damped = hessian + damping * np.diag(hessian.diagonal())
+            step = newton_step(self.constraints, fit.equations, damped, slope)
+            if not step @ slope > LEAST_FALL * gram[0, 0]:
                 return None
-            equations = [dict(equation) for equation in fit.equations]
-            for j, change in zip(free, step.tolist(), strict=True):
-                e, term = columns[j]
-                equations[e][term] += change
+            equations = stepped(fit.equations, (columns[j] for j in free), step)
             return self.run(nearest(self.constraints, equations) or equations)
 
         return trial

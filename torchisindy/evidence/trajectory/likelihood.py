@@ -17,15 +17,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchisindy.data.observations import Observations
-from torchisindy.dynamics.program import compiled
+from torchisindy.data.observations import Observations, rough_states
+from torchisindy.dynamics.program import SOFTNESS, compiled
 from torchisindy.evidence.feasible import nearest, newton_step
+from torchisindy.evidence.moments import RIDGE
 from torchisindy.evidence.newton import CONVERGED, FULL_STEPS, LEAST_DAMPING, damped_step
 from torchisindy.evidence.residuals import WHITE, deviance, independent_share
 from torchisindy.evidence.trajectory.effort import Effort
 from torchisindy.evidence.trajectory.noise import LEAST_NOISE, Noise
 from torchisindy.language.constraints import Constraints
-from torchisindy.language.terms import Equation, Term
+from torchisindy.language.terms import Equation, Term, columns_of, stepped
 from torchisindy.language.vocabulary import Vocabulary
 
 # The integrator may err by this share of the noise, within these bounds.
@@ -113,14 +114,23 @@ class Likelihood:
         self.effort = Effort()
         self.no_process = 0.01 / np.diff(data.edges).max() ** 2
         """Process noise that moves no state noticeably, unless chaos amplifies it."""
+        # A number that places a jump in a flow has a slope once the jump is a steep `tanh`.
+        is_soft = vocabulary.fits_a_jump and data.signature.kind == "flow"
+        self.typical = data.inputs(rough_states(data)) if is_soft else None
 
     def filter(self, estimate: Estimate, gains_of: Pass | None = None) -> Pass | None:
         """With derivatives, or else with the gains of another pass. None if it diverges."""
         from torchisindy.dynamics.filter import run_filter
         from torchisindy.dynamics.integrator import Workspace
 
-        data, numbers = self.data, estimate.numbers
-        program, coefficients = compiled(self.vocabulary, estimate.equations, numbers=numbers)
+        data = self.data
+        noise = estimate.noise.variances(data)
+        # Neither the integrator nor a soft jump may err by as much as the noise.
+        deviations = np.sqrt(noise[0].mean(0) * (1 + estimate.noise.process))
+        finest = (deviations / data.scale[: len(deviations)]).min()
+        program, coefficients = compiled(
+            self.vocabulary, estimate.equations, self.typical, estimate.numbers, min(finest, SOFTNESS)
+        )
         shape, n = data.y.shape, len(data.scale)
         columns = 0 if gains_of else n + len(coefficients)
         result = Pass(
@@ -130,8 +140,6 @@ class Likelihood:
             gains_of.gains if gains_of else np.zeros((*shape, n)),
             np.zeros((*shape, columns)),
         )
-        noise = estimate.noise.variances(data)
-        finest = np.sqrt(noise[0].mean(0) * (1 + estimate.noise.process)) / data.scale[: shape[1]]
         effort = self.effort
         affordable = (effort.limit - effort.work) / effort.each(data, program, 1 + columns)
         allowed = min(effort.evaluations(data), affordable)
@@ -145,7 +153,7 @@ class Likelihood:
             (data.edges, data.y, data.durations, data.controls, data.scale),
             data.signature.kind == "flow",
             noise,
-            float(np.clip(INTEGRATION * finest.min(), *TOLERANCES)),
+            float(np.clip(INTEGRATION * finest, *TOLERANCES)),
             workspace,
             result,
         )
@@ -154,9 +162,7 @@ class Likelihood:
             finite = finite and np.isfinite(result.squares.sum() + np.square(result.rows).sum())
         return result if finite else None
 
-    def maximise(
-        self, estimate: Estimate, iterations: int = FULL_STEPS, starts_move: bool = True
-    ) -> Fit | None:
+    def maximise(self, estimate: Estimate, iterations: int = FULL_STEPS) -> Fit | None:
         """Levenberg-Marquardt on the coefficients and starts, in turn with the noise.
 
         Each step holds the gains and variances still. None if `estimate` diverges.
@@ -178,7 +184,7 @@ class Likelihood:
             )
             if not remaining:
                 break
-            estimate, moved, damping = self._step(fit, damping, starts_move)
+            estimate, moved, damping = self._step(fit, damping)
             noise = fit.noise.refitted(self.data, moved.squares, moved.states)
             before, after = (each.variances(self.data)[0] for each in (fit.noise, noise))
             if estimate is fit and np.abs(np.log(after / before)).mean() < SAME_NOISE:
@@ -186,10 +192,9 @@ class Likelihood:
             estimate = replace(estimate, noise=noise)
         return fit
 
-    def _step(self, fit: Fit, damping: float, starts_move: bool) -> tuple[Estimate, Pass, float]:
+    def _step(self, fit: Fit, damping: float) -> tuple[Estimate, Pass, float]:
         """An estimate with smaller errors, or else `fit`. Then its pass, and the next damping."""
         normal, cost = self.normal_equations(fit), fit.filtered.squares.sum()
-        normal.cross *= starts_move
         # Until the noise has been refitted, the errors' variances may be far off.
         unit = max(cost / max(self.data.spare.sum(), 1), 1e-4)
 
@@ -207,21 +212,15 @@ class Likelihood:
         return estimate, filtered or fit.filtered, damping
 
     def _has_pole(self, fit: Fit, trial: Estimate) -> bool:
-        """Whether its numbers bring one among the measured values."""
+        """Say whether the trial's numbers bring a new pole among the measured values."""
         if not trial.numbers:
             return False
-        data, states = self.data, fit.filtered.states.copy()
-        np.copyto(states[:, : data.y.shape[1]], data.y, where=data.seen)
-        x, has_pole = (
-            np.hstack([states, data.controls[..., 0]])[data.durations > 0].T,
-            self.vocabulary.has_pole,
-        )
+        x = self.data.inputs(self.data.as_measured(fit.filtered.states))
+        has_pole = self.vocabulary.has_pole
         return has_pole(x, np.array(trial.numbers)) and not has_pole(x, np.array(fit.numbers))
 
     def normal_equations(self, fit: Fit) -> "NormalEquations":
-        self.effort.work += (
-            fit.filtered.rows.size * fit.filtered.rows.shape[2] / 10 + 10 * fit.filtered.rows.size
-        )
+        self.effort.spend_on_gram(fit.filtered.rows)
         return NormalEquations(fit, self.fixed)
 
 
@@ -231,7 +230,7 @@ class NormalEquations:
     def __init__(self, fit: Fit, fixed: Mapping[int, Collection[Term]]) -> None:
         data, filtered, n = fit.data, fit.filtered, len(fit.data.scale)
         self.fit, weights = fit, filtered.variances**-0.5
-        self.columns = [(e, term) for e, each in enumerate(fit.equations) for term in each]
+        self.columns = columns_of(fit.equations)
         moves = [term not in fixed.get(e, ()) for e, term in self.columns]
         self.free = np.flatnonzero(moves + [True] * len(fit.numbers))
         by_start = filtered.rows[..., :n] * (weights[..., None] * data.scale)
@@ -244,31 +243,26 @@ class NormalEquations:
         self.own = np.add.reduceat(by_start.mT @ by_start, data.edges[:-1])
         self.cross = np.add.reduceat(by_start.mT @ table, data.edges[:-1])
 
-    def profiled(self, damping: float = 1e-13) -> tuple[np.ndarray, np.ndarray]:
-        """`gram` with the starts at their best, and those regressed on its columns."""
+    def profiled(self, damping: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """Return `gram` with the starts at their best, and the starts regressed on its columns."""
         sizes = np.einsum("rii->ri", self.own)
-        ridge = (damping + 1e-13) * sizes + 1e-2  # An unobserved state stays near its guess.
-        regression = np.linalg.solve(
-            self.own + ridge[..., None] * np.eye(sizes.shape[1]), self.cross
-        )
-        width = len(self.gram)
-        return self.gram - self.cross.reshape(-1, width).T @ regression.reshape(
-            -1, width
-        ), regression
+        ridge = (damping + RIDGE) * sizes + 1e-2  # An unobserved state stays near its guess.
+        own = self.own + ridge[..., None] * np.eye(sizes.shape[1])
+        regression = np.linalg.solve(own, self.cross)
+        return self.gram - np.tensordot(self.cross, regression, ((0, 1), (0, 1))), regression
 
     def step(self, damping: float, constraints: Constraints | None) -> tuple[Estimate, float]:
-        """The estimate after a damped step, and the fall in the squares that it should bring."""
-        (gram, regression), free = self.profiled(damping), 1 + self.free
-        norms = np.sqrt(self.gram.diagonal()[free]).clip(1e-150)
-        inner = gram[np.ix_(free, free)] / np.outer(norms, norms)
-        inner += (damping + 1e-13) * np.eye(len(free))
-        fit, weights, slope = self.fit, np.zeros(len(gram)), gram[free, 0]
-        weights[0], weights[free] = 1, -newton_step(constraints, fit.equations, inner, norms, slope)
-        equations = [dict(equation) for equation in fit.equations]
-        for (e, term), change in zip(self.columns, weights[1:].tolist(), strict=False):
-            equations[e][term] -= change
+        """Return the estimate after a damped step, and the fall in the squares that it promises."""
+        fit, free = self.fit, 1 + self.free
+        gram, regression = self.profiled(damping)
+        hessian = gram[np.ix_(free, free)] + np.diag((damping + RIDGE) * self.gram.diagonal()[free])
+        # The errors after the step are the table's columns with these weights.
+        weights = np.zeros(len(gram))
+        weights[0] = 1
+        weights[free] = -newton_step(constraints, fit.equations, hessian, gram[free, 0])
+        equations = stepped(fit.equations, self.columns, -weights[1:])
         equations = nearest(constraints, equations) or equations  # Sums are rounded.
         starts = fit.starts + regression @ weights * fit.data.scale
         numbers = tuple((fit.numbers - weights[1 + len(self.columns) :]).tolist())
-        fall = float(self.gram[0, 0] - weights @ gram @ weights)
+        fall = self.gram[0, 0] - weights @ gram @ weights
         return Estimate(equations, starts, fit.noise, numbers=numbers), fall

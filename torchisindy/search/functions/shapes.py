@@ -12,6 +12,7 @@ what a change in a number would.
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import product
 from math import inf, log
 from typing import Any, NamedTuple
 
@@ -23,8 +24,8 @@ from torchisindy.evidence.projection import Projection
 from torchisindy.evidence.residuals import deviance
 from torchisindy.evidence.rows import TOLERANCE
 from torchisindy.language.algebra import denominator
-from torchisindy.language.expressions import ARRAYS, Call, Expression
-from torchisindy.language.numbers import derivative, guessed, has_pole, named, number_name
+from torchisindy.language.expressions import ARRAYS, Call, Expression, Number
+from torchisindy.language.numbers import derivative, guessed, has_pole, jumps, named, number_name
 from torchisindy.language.terms import Equation, Term, in_order, without
 from torchisindy.search.criterion import ROW_PRICE_CAP, priced_degree, term_prices
 from torchisindy.search.functions.draws import DRAWS
@@ -100,7 +101,8 @@ class Shapes:
     def evaluate(self, function: Function, numbers: Any = None, by: int | None = None) -> Any:
         """At the points, with its own or these numbers. `by` asks for a derivative."""
         formula: Any = _named(function.template)
-        formula = formula if by is None else derivative(formula, number_name(by))
+        if by is not None:
+            formula = derivative(formula, number_name(by)) or Number(0.0)
         return formula.evaluate(self.values | _by_name(function, numbers), ARRAYS)
 
     def admits(self, function: Function) -> bool:
@@ -108,10 +110,8 @@ class Shapes:
         formula, between = _named(function.template), self.hull | _by_name(function)
         if has_pole(formula, between):
             return False
-        peak, size = (
-            np.abs(formula.evaluate(between, ARRAYS)).max(),
-            np.abs(self.evaluate(function)).max(),
-        )
+        peak = np.abs(formula.evaluate(between, ARRAYS)).max()
+        size = np.abs(self.evaluate(function)).max()
         return bool(peak <= PEAK * size and 1 / LARGEST < size < LARGEST)
 
     def admitted(self, function: Function, numbers: np.ndarray) -> np.ndarray:
@@ -156,7 +156,31 @@ class Shapes:
         if not shape.has_numbers:
             return shape
         # A drawn number starts far from its best, where an undamped step would be wasted.
-        return minimise(shape, self._linearise, score, steps, least=1e-5)
+        return minimise(self._with_best_jumps(shape), self._linearise, score, steps, least=1e-5)
+
+    def _with_best_jumps(self, shape: Shape) -> Shape:
+        """Fit the numbers inside `sign`, which have no slope, by a pattern search."""
+        trials = (self._solve(each, list(shape.equation)) for each in self._jumps(shape.functions))
+        best = min(trials, key=score, default=shape)
+        return self._with_best_jumps(best) if best.score < shape.score - CONVERGED else shape
+
+    def _jumps(self, functions: Functions) -> Iterator[Functions]:
+        """Yield the functions with one jump moved past 1, 2, 4, ... points, to halfway between two."""
+        for f, function in functions.items():
+            values = self.values | _by_name(function)
+            for argument, k in product(
+                jumps(_named(function.template)), range(len(function.numbers))
+            ):
+                if not (slope := derivative(argument, number_name(k))):
+                    continue
+                to_zero = -argument.evaluate(values, ARRAYS) / slope.evaluate(values, ARRAYS)
+                crossings = np.unique(to_zero[np.isfinite(to_zero)])
+                past = 2 ** np.arange(len(crossings).bit_length())
+                places = np.searchsorted(crossings, 0) + np.r_[0, past, -past]
+                for place in places[(places > 0) & (places < len(crossings))]:
+                    numbers = list(function.numbers)
+                    numbers[k] += float(crossings[place - 1 : place + 1].mean())
+                    yield {**functions, f: function._replace(numbers=tuple(numbers))}
 
     def with_errors(self, shape: Shape) -> Shape:
         """Return the same shape, whose functions know the standard errors of their numbers."""
@@ -213,9 +237,10 @@ class Shapes:
             [self.projection.target, self.columns(self.table(functions), terms), tangents]
         )
         table[~np.isfinite(np.square(table).sum(1))] = 0
-        rows, floor, tolerance = np.array([[self.rows], [self.floor], [TOLERANCE]])
         gram = (table @ table.T)[None]
-        moments = Moments.about([], [[e]], {e: terms + free}, gram, rows, floor, tolerance, 1e-15)
+        moments = Moments.about(
+            [], [[e]], {e: terms + free}, gram, self.rows, self.floor, TOLERANCE, 1e-15
+        )
         rules = replace(self.rules, include={e: self.required + free}, fixed={})
         selection, current = Selection(moments, rules), {e: shape.equation}
         masks = [selection.best(current), selection.best({}, thorough=False)]

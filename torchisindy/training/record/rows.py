@@ -54,7 +54,7 @@ class SquaresSolver(TrainedSolver):
         self.state, self.units = "done", {}
 
     def choose_units(self, moments: Moments) -> dict[int, Units]:
-        residual = moments.residual(moments.vector(self.search.current))
+        residual = moments.residual(self.search.current)
         resolved = 100 * moments.precision * moments.gram[:, 0, 0]
         sizes = np.maximum(residual, np.maximum(moments.floor, resolved)).tolist()
         price = prices(moments, self.search.rules, self.search.current)
@@ -111,7 +111,7 @@ class RowSolver(SquaresSolver):
     def fall(self, before: Equations, after: Equations) -> float:
         both = with_constant({e: [*before[e], *after[e]] for e in before})
         moments = self.quadratic(self.current, both)
-        first, last = (moments.residual(moments.vector(each)) for each in (before, after))
+        first, last = (moments.residual(each) for each in (before, after))
         return (
             float(((first - last) / [self.units[g[0]].divisor for g in moments.equations]).sum())
             / 2
@@ -157,7 +157,7 @@ class LassoSolver(RowSolver):
         search = self.search
         rules, working = search.rules, {e: self.search.working[e] for e in search.open}
         moments = self.evidence(search).moments(working)
-        targets, self.units, scaling = moments.shifted(-moments.vector(rules.fixed)), {}, {}
+        targets, self.units, scaling = moments.less(rules.fixed), {}, {}
         for (e, terms), gram, places, rows in zip(
             working.items(), targets.gram, moments.places, moments.rows.tolist(), strict=True
         ):
