@@ -1,6 +1,6 @@
 """Choose terms where the errors are linear in the coefficients."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
@@ -76,23 +76,28 @@ class Selection:
     def complete(self, degree: int) -> np.ndarray:
         return self.usable & (self.degree <= degree) | self.problems.forced
 
-    def best(self, start: Supports, thorough: bool = True) -> np.ndarray:
-        """The best set found by descending from `start`, and from complete low-degree sets."""
+    def best(
+        self, start: Supports, thorough: bool = True, others: Iterable[Supports] = ()
+    ) -> np.ndarray:
+        """Return the best set that a descent reaches from `start`.
+
+        It also descends from what backward elimination leaves of the `others`, and, if it is
+        `thorough`, of the complete dictionaries of low degree.
+        """
         s, count = self.problems, len(self.known)
         starts = [self.mask(start)]
-        if thorough:
-            sizes = np.minimum(s.rows / 2, SMALL_DICTIONARY)
-            wide = [self.complete(degree) for degree in range(2, self.degree.max() + 1)]
-            for chosen in wide:
-                if (fits := chosen.sum(1) <= sizes).any():
-                    starts.append(starts[0].copy())
-                    starts[-1][fits] = subsets.eliminate(s[fits], chosen[fits])
+        wide = [self.complete(degree) for degree in range(2, self.degree.max() + 1) if thorough]
+        for chosen in chain(wide, map(self.mask, others)):
+            affordable = chosen.sum(1) <= np.minimum(s.rows / 2, SMALL_DICTIONARY)
+            if affordable.any():
+                starts.append(starts[0].copy())
+                starts[-1][affordable] = subsets.eliminate(s[affordable], chosen[affordable])
         each = np.tile(np.arange(count), len(starts))
         found, score = subsets.descend(s[each], np.concatenate(starts))
         winner = score.reshape(-1, count).argmin(0) * count + np.arange(count)
         extended = subsets.extend(s, found[winner], TRIAL_TERMS)
         trial, trial_score = subsets.descend(s, subsets.eliminate(s, extended))
-        return np.where((trial_score < score[winner] - 1e-3)[:, None], trial, found[winner])
+        return np.where((trial_score < score[winner] - subsets.LEAST_GAIN)[:, None], trial, found[winner])
 
     def worth_keeping(self, terms: Supports) -> np.ndarray:
         """What backward elimination leaves of `terms`. No other column can enter."""

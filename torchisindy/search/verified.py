@@ -219,7 +219,9 @@ class Verified(ABC, Generic[Fitted]):
         if not any(held.values()):
             return
         selection, current = self.selection(fit, held), dict(enumerate(fit.equations))
-        masks = [selection.best(current), selection.worth_keeping(current)]
+        # The variables of one short run are so alike that an equation may have to change whole.
+        linear = ({**current, e: [t for t in terms if len(t) < 2]} for e, terms in held.items())
+        masks = [selection.best(current, others=linear), selection.worth_keeping(current)]
         if self.rules.function_prices:  # As 1 - K/(K+x) is x/(K+x), two terms may be one.
             masks.append(selection.best({}, thorough=False))
         masks += selection.neighbours(selection.mask(current), count, self.hopeless)
