@@ -1,9 +1,9 @@
 """Proposes the sparsest flow that follows a record, where no law is exact."""
 
 from torchisindy.budget import Work
+from torchisindy.discovery import trajectory
 from torchisindy.discovery.pool import Pool
 from torchisindy.objectives.objective import Candidate, Faithfulness, Tracks
-from torchisindy.objectives.rows import RowObjective
 from torchisindy.objectives.simulations import FreeRunObjective
 from torchisindy.problem import Problem
 from torchisindy.search.approximation import FreeRunSolver
@@ -14,10 +14,8 @@ WORK: Work = "trajectory"
 
 
 def applies(problem: Problem, pool: Pool) -> bool:
-    objective = pool.best.objective
-    if problem.signature.kind != "flow" or problem.beta is not None or pool.is_settled:
-        return False
-    return not (isinstance(objective, RowObjective) and objective.holds)
+    """Say whether a flow is worth simulating, and no likelihood has settled it."""
+    return problem.signature.kind == "flow" and trajectory.applies(problem, pool)
 
 
 def propose(problem: Problem, pool: Pool) -> list[Candidate]:
@@ -32,6 +30,9 @@ def propose(problem: Problem, pool: Pool) -> list[Candidate]:
     solver.begin(start.equations for start in starts)
     solver.consider_dense()
     search, solver = solver.run_on_growing_windows(search)
+    if solver.follows:
+        solver.consider_swaps(search)
+        solver.refit_whole()
     search = search.at(solver.best.equations)
     objective = FreeRunObjective(search, solver.runs, Tracks(data, solver.states), solver.count)
     if not solver.follows:

@@ -6,16 +6,16 @@ the starts of free runs too, so that one simulation errs less than all the resta
 
 import numpy as np
 
-from torchisindy.budget import OPERATIONS, Work
+from torchisindy.budget import Work
 from torchisindy.discovery.pool import Pool
-from torchisindy.evidence.trajectory.continuation import CLOSELY
-from torchisindy.evidence.trajectory.evidence import TrajectoryEvidence
+from torchisindy.evidence.trajectory.continuation import CLOSELY, descend
+from torchisindy.evidence.trajectory.likelihood import Estimate
+from torchisindy.evidence.trajectory.noise import Noise
 from torchisindy.objectives.objective import Candidate
 from torchisindy.objectives.simulations import FreeRunObjective, SmoothNoiseObjective
 from torchisindy.problem import Problem
 from torchisindy.search.approximation import GROWTH
-from torchisindy.search.selection import Choice
-from torchisindy.search.trajectory import TrajectorySolver, likelihood_under
+from torchisindy.search.trajectory import SmoothNoiseSolver, likelihood_under
 
 WORK: Work = "trajectory"
 
@@ -36,17 +36,20 @@ def propose(problem: Problem, pool: Pool) -> list[Candidate]:
     restarted = pool.best.objective
     assert isinstance(restarted, FreeRunObjective)
     search, (data, states) = restarted.search, restarted.along
-    solver = TrajectorySolver(likelihood_under(search.rules, data), search.rules, OPERATIONS / 2)
-    fit = solver.sparsest(search.equations, states[data.edges[:-1]])
-    if fit is None or np.square(fit.error).mean() > restarted.fit.mean_square:
+    likelihood = likelihood_under(search.rules, data)
+    noise = Noise.guess(data, likelihood.no_process)
+    first = descend(likelihood, Estimate(search.equations, states[data.edges[:-1]], noise))
+    if first is None:
+        return []
+    solver = SmoothNoiseSolver(likelihood, search.rules, first)
+    search = solver.run(search)
+    fit = solver.best
+    if np.square(fit.error).mean() > restarted.fit.mean_square:
         return []
     # An unstable model can follow from one lucky start, so it must run from the others too.
     from_others = restarted.runs.run(fit.equations)
     if from_others.mean_square > restarted.fit.mean_square + (2 * CLOSELY) ** 2:
         return []
-    solver.keep(fit)
-    solver.effort.limit = np.inf
-    search = search.revised(Choice(dict(enumerate(fit.equations))), TrajectoryEvidence.name)
     objective = SmoothNoiseObjective(search, solver, fit)
     objective.closest = restarted.closest
     return [Candidate(objective)]

@@ -126,7 +126,7 @@ class Moments:
                         row[place[term]] = value
         return vector
 
-    def mask(self, dictionaries: Mapping[int, Sequence[Term] | Equation]) -> np.ndarray:
+    def mask(self, dictionaries: Mapping[int, Iterable[Term]]) -> np.ndarray:
         return self.vector({e: dict.fromkeys(terms, 1) for e, terms in dictionaries.items()}) > 0
 
     def unpack(self, vector: np.ndarray, mask: np.ndarray) -> Equations:

@@ -10,7 +10,6 @@ from functools import cached_property
 
 import numpy as np
 
-from torchisindy.budget import Budget
 from torchisindy.data.observations import joined, rough_states
 from torchisindy.data.spans import Spans
 from torchisindy.evidence.independent import Independent
@@ -18,7 +17,6 @@ from torchisindy.evidence.joint import Joint
 from torchisindy.evidence.misfit import misfits, strict
 from torchisindy.evidence.moments import Dictionaries, Equations, Moments, with_constant
 from torchisindy.evidence.rows import RowEvidence
-from torchisindy.evidence.trajectory.continuation import CLOSELY
 from torchisindy.objectives.objective import BLOCKS, Faithfulness, Objective, Tracks, describe
 from torchisindy.search.forecast import shrunk
 from torchisindy.search.lasso import lasso
@@ -30,6 +28,9 @@ from torchisindy.search.verified import support
 
 # The most samples of the report's free run, and the most values, which shorten a wide system's.
 LONGEST_RUN, MOST_VALUES = 1000, 100_000
+# With this many values, rows that are sure of their terms are as good as a simulation. On the
+# chaotic benchmark they are right more often, and a hundred times faster.
+DECISIVE_VALUES = 10_000
 # Misfit below this share of the target is a solver's or a file's rounding, and no news.
 NEGLIGIBLE = 1e-8
 
@@ -123,10 +124,10 @@ class RowObjective(Objective):
     def _is_precise(self) -> bool:
         """Say whether the coefficients are known too closely to be worth a simulation's work.
 
-        A simulation is more precise than rows are. It is worth the whole budget to improve on an
-        error of `CLOSELY`, and a share of the budget for that share of the error.
+        A simulation is more precise than rows are, and sees terms that they miss. Its cost grows
+        with the record while its advantage shrinks, so more values excuse larger errors.
         """
-        enough = CLOSELY * Budget(self.rows.record).load("trajectory")
+        enough = (self.samples * len(self.signature.states) / DECISIVE_VALUES) ** 2
         errors, equations = self.standard_errors()[0], self.search.equations
         return all(errors[e][t] <= enough * abs(equations[e][t]) for e in errors for t in errors[e])
 
@@ -147,12 +148,8 @@ class RowObjective(Objective):
         return chosen | shrunk(resample, search.rules, self.shrinkage)
 
     def standard_errors(self) -> tuple[Equations, dict[int, float]]:
-        errors, of_numbers = super().standard_errors()
-        search = self.search
-        if step := gauss_newton(self.phases.kind, self.rows, search.equations, search.rules):
-            errors = {e: row | step.errors.get(e, {}) for e, row in errors.items()}
-            of_numbers = step.number_errors
-        return errors, of_numbers
+        step = gauss_newton(self.phases.kind, self.rows, self.search.equations, self.search.rules)
+        return (step.errors, step.number_errors) if step else super().standard_errors()
 
     def tracks(self, held_out: bool) -> Tracks | None:
         rows = self.rows

@@ -18,15 +18,17 @@ from torchisindy.language.terms import Equation
 from torchisindy.search.criterion import MOST_ROWS
 from torchisindy.search.rules import Rules
 from torchisindy.search.stages import Search
-from torchisindy.search.verified import MOVES, Score, Verified
+from torchisindy.search.verified import MOVES, Score, Verified, support
 
 # Windows grow by this factor. In the first, the fastest state moves by about so many deviations.
 GROWTH, FIRST_MOVE = 4, 0.25
 # They end as this share of the record, or with this many samples if that is more.
 LAST_SHARE, LAST_SAMPLES = 1 / 8, 256
+# A run that magnifies a change in its start more than this would only be judged by its start.
+CHAOTIC = 10.0
 # Errors count as this many times the independent ones among them, since a price is made for the
 # proof of a law. Within these bounds, a term must remove between about 15% and 3% of their squares.
-LENIENCY, FEWEST_ROWS = 4.0, 150.0
+LENIENCY, LEAST_COUNT = 4.0, 150.0
 # Once a model follows closely they count as this few, and below this error not at all.
 FEW, EXACT = 12.0, 1e-3
 
@@ -42,7 +44,7 @@ class FreeRunSolver(Verified[Approximation]):
     for as long as the model can follow them, and on the way the two floors grow with them.
     """
 
-    hopeless, least_count = 2.0, FEWEST_ROWS
+    hopeless, least_count = 2.0, LEAST_COUNT
     resolutions = CLOSELY, EXACT
     window_values = 6000
     """Windows need hold no more, since smooth errors repeat themselves."""
@@ -71,16 +73,45 @@ class FreeRunSolver(Verified[Approximation]):
             if self.best.mean_square < CLOSELY**2 or self.effort.work > self.allowance:
                 break
 
+    def refit_whole(self) -> None:
+        """Fit the coefficients to runs along the whole record, where small drifts add up.
+
+        They are kept if the shorter windows are still followed closely.
+        """
+        whole = self._runs(self.data).starting_at(self.states[self.data.edges[:-1]])
+        self.effort.limit = self.effort.work + OPERATIONS / 2
+        fit = whole.minimise(whole.run(self.best.equations), TRIAL_STEPS)
+        self.effort.limit = np.inf
+        restarted = self.runs.run(fit.equations)
+        still_close = restarted.mean_square < self.best.mean_square + (CLOSELY / 2) ** 2
+        if still_close and fit.mean_square < FOLLOWS**2:
+            self.best = restarted
+
+    def consider_swaps(self, search: Search) -> None:
+        """Try swaps in the best smaller model too, since the term that it lacks may hide one."""
+        size = len(support(self.best.equations))
+        for fit in self.frontier:
+            if len(support(fit.equations)) == size - 1:
+                for _, equations in self.proposals(fit, search.dictionaries, MOVES):
+                    if len(support(equations)) < size and support(equations) not in self.fits:
+                        self.keep(self.refitted(fit, equations))
+
     def run_on_growing_windows(self, search: Search) -> tuple[Search, Self]:
         """Return the search and this solver, as they were at the longest windows followed."""
-        search = self.run(search)
+        search, before_chaos = self.run(search), None
         while self.horizons:
-            shorter, before = copy(self), search
+            shorter = search, copy(self)
+            best = self.best
             self._next_windows()
+            if not before_chaos and self.runs.amplification(best.equations) > CHAOTIC:
+                before_chaos = shorter
             search = self.run(search)
-            # Windows grow too long to follow under chaos or random forcing.
-            if self.best.mean_square > max(FOLLOWS**2, 2 * shorter.best.mean_square):
-                return before, shorter
+            # Under random forcing too, windows grow too long to follow.
+            if self.best.mean_square > max(FOLLOWS**2, 2 * best.mean_square):
+                return before_chaos or shorter
+        # A model that follows closely shows that only its forerunner was unstable.
+        if before_chaos and self.best.mean_square > CLOSELY**2:
+            return before_chaos
         return search, self
 
     @property
@@ -116,7 +147,9 @@ class FreeRunSolver(Verified[Approximation]):
         return self.runs.minimise(start, TRIAL_STEPS)
 
     def runs_of(self, horizon: int, values: float | None = None) -> FreeRuns:
-        data = windows(self.data, self.states, horizon, values or self.window_values)
+        return self._runs(windows(self.data, self.states, horizon, values or self.window_values))
+
+    def _runs(self, data: Observations) -> FreeRuns:
         rules = self.rules
         return FreeRuns(data, rules.vocabulary, rules.fixed, self.effort, rules.constraints)
 
@@ -138,5 +171,8 @@ class FreeRunSolver(Verified[Approximation]):
     def _refit(self, starts: list[Approximation]) -> None:
         halfway = (self.effort.work + self.allowance) / 2
         for place, start in enumerate(starts[:MOVES]):
-            if place < 2 or self.effort.work < halfway:
-                self.keep(self.runs.minimise(start, TRIAL_STEPS))
+            affordable = place < 2 or self.effort.work < halfway
+            # A model whose price would lose even with no error at all is not worth its fit.
+            could_win = not place or self.criterion(start.equations, 0) < self.score(self.best)[2]
+            if affordable:
+                self.keep(self.runs.minimise(start, TRIAL_STEPS) if could_win else start)

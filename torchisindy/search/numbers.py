@@ -7,16 +7,20 @@ import numpy as np
 import torch
 
 from torchisindy.data.rows import Rows
-from torchisindy.evidence.moments import Equations, inverse
+from torchisindy.evidence.moments import Equations, with_constant
 from torchisindy.evidence.newton import CONVERGED, ROUGH_STEPS
 from torchisindy.evidence.rows import RowEvidence
 from torchisindy.evidence.trajectory.continuation import FOLLOWS
-from torchisindy.language.terms import CONSTANT, Equation, in_order, stepped
+from torchisindy.language.terms import Equation
 from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.search.rules import Rules
+from torchisindy.search.selection import Selection
+from torchisindy.search.stages import merged
 
 
 class Step(NamedTuple):
+    """Where a Gauss-Newton step leads, and how sure it is."""
+
     vocabulary: Vocabulary
     equations: list[Equation]
     errors: Equations
@@ -29,43 +33,31 @@ class Step(NamedTuple):
 def gauss_newton(
     kind: type[RowEvidence], rows: Rows, equations: Sequence[Equation], rules: Rules
 ) -> Step | None:
-    """For coefficients and numbers together. None if the equations hold no number."""
-    vocabulary = rows.vocabulary
-    wide, tangents = vocabulary.with_tangents(equations)
+    """Return a step of the coefficients and numbers, or None if no number has a slope.
+
+    The derivative of an equation by a number is one more term, whose coefficient is that number's
+    step. Where equations share a number, their steps are averaged by their inverse variances.
+    """
+    wide, tangents = rows.vocabulary.with_tangents(equations)
     if not tangents:
         return None
-    searched = range(rows.first_equation, len(equations))
-    owners = list(searched) if kind.coupled else sorted({e for e, _ in tangents})
-    terms = {e: [*equations[e], *(t for (i, _), t in tangents.items() if i == e)] for e in owners}
-    evidence = kind(rows.with_vocabulary(wide), equations, owners)
-    current = dict(enumerate(equations))
-    dictionaries = {e: in_order(each) or [CONSTANT] for e, each in terms.items()}
-    moments = evidence.moments(dictionaries).joined(current)
-    free = [(e, t) for e in owners for t in equations[e] if t not in rules.fixed.get(e, ())]
-    numbers = sorted({k for _, k in tangents})
+    terms = {e: list(equations[e]) for e in rules.searched}
+    for (e, _), tangent in tangents.items():
+        terms[e].append(tangent)
+    evidence = kind(rows.with_vocabulary(wide), equations, rules.searched)
+    selection = Selection(evidence.moments(with_constant(terms)), rules)
+    chosen = selection.mask(terms)
+    fitted, errors = selection.refit(chosen), selection.standard_errors(chosen)
 
-    # A number has one column: the sum of its tangents in all equations.
-    [places], [gram] = moments.places, moments.less(current).gram
-    mixing = np.zeros((len(gram), len(free) + len(numbers)))
-    for j, (e, term) in enumerate(free):
-        mixing[1 + places[e][term], j] = 1
-    for (e, k), term in tangents.items():
-        mixing[1 + places[e][term], len(free) + numbers.index(k)] = 1
-    covariance = inverse(mixing.T @ gram @ mixing)
-    step = covariance @ (gram[0] @ mixing)
-    noise = max(gram[0, 0], 1e-16 * moments.gram[0, 0, 0]) / max(moments.rows[0] - len(step), 1)
-    errors = np.sqrt(np.abs(covariance.diagonal()) * noise)
-
-    by_term: Equations = {e: {} for e in owners}
-    for (e, term), error in zip(free, errors.tolist(), strict=False):
-        by_term[e][term] = error
-    values = np.array(vocabulary.numbers)
-    values[numbers] += step[len(free) :]
-    by_number = dict(zip(numbers, errors[len(free) :].tolist(), strict=True))
-    gain = float(np.square(step / errors.clip(1e-300))[len(free) :].sum())
-    return Step(
-        vocabulary.with_numbers(values), stepped(equations, free, step), by_term, by_number, gain
-    )
+    precision, total = np.zeros((2, len(rows.vocabulary.numbers)))
+    for (e, k), tangent in tangents.items():
+        weight = errors[e].pop(tangent, np.inf) ** -2
+        precision[k] += weight
+        total[k] += weight * fitted[e].pop(tangent, 0)
+    step = np.nan_to_num(total / precision)
+    moved = rows.vocabulary.with_numbers(rows.vocabulary.numbers + step)
+    number_errors = {k: each**-0.5 for k, each in enumerate(precision.tolist()) if each}
+    return Step(moved, merged(equations, fitted), errors, number_errors, float(step @ total))
 
 
 def tuned(

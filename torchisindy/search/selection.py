@@ -1,6 +1,6 @@
 """Choose terms where the errors are linear in the coefficients."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from torchisindy.evidence.moments import Equations, Moments, standardised
-from torchisindy.language.terms import CONSTANT, Equation, Term
+from torchisindy.language.terms import CONSTANT, Column, Term
 from torchisindy.search import subsets
 from torchisindy.search.criterion import CLOSE_CALL, term_prices
 from torchisindy.search.rules import Rules
 
-Supports = Mapping[int, Sequence[Term] | Equation]
+Supports = Mapping[int, Collection[Term]]
 CloseCall = tuple[Term, Term | None]
 """A chosen term, and the term that would do nearly as well. None if no term would too."""
 
@@ -54,20 +54,15 @@ class Selection:
         forced = moments.mask(rules.include)
         self.usable = (self.degree >= 0) & ~self.pinned & (np.einsum("bii->bi", gram)[:, 1:] > 0)
         self.usable &= forced | ~moments.mask(unwanted)
+        prices = term_prices(rules, self.degree, moments.rows, moments.tolerance)
         self.problems = subsets.Subsets(
             gram,
             independence=1e-10 + 300 * moments.precision,
             problem=np.arange(len(gram)),
             rows=moments.rows,
             floor=np.maximum(moments.floor / self.norms[:, 0] ** 2, 1e-100),
-            price=np.where(self.usable, self._prices(rules), np.inf),
+            price=np.where(self.usable, prices * moments.noise_ratio, np.inf),
             forced=forced & self.usable,
-        )
-
-    def _prices(self, rules: Rules) -> np.ndarray:
-        moments = self.moments
-        return (
-            term_prices(rules, self.degree, moments.rows, moments.tolerance) * moments.noise_ratio
         )
 
     def mask(self, supports: Supports) -> np.ndarray:
@@ -97,7 +92,9 @@ class Selection:
         winner = score.reshape(-1, count).argmin(0) * count + np.arange(count)
         extended = subsets.extend(s, found[winner], TRIAL_TERMS)
         trial, trial_score = subsets.descend(s, subsets.eliminate(s, extended))
-        return np.where((trial_score < score[winner] - subsets.LEAST_GAIN)[:, None], trial, found[winner])
+        return np.where(
+            (trial_score < score[winner] - subsets.LEAST_GAIN)[:, None], trial, found[winner]
+        )
 
     def worth_keeping(self, terms: Supports) -> np.ndarray:
         """What backward elimination leaves of `terms`. No other column can enter."""
@@ -120,14 +117,6 @@ class Selection:
                 moved[0, fit.index[0, out - 1 : out] if out else []] = False
                 moved[0, [into - 1] if into else []] = True
         return found
-
-    def reductions(self, chosen: np.ndarray) -> list[np.ndarray]:
-        """For one problem: what elimination leaves, and then the best single drop, if they help."""
-        eliminated = subsets.eliminate(self.problems, chosen)
-        fit, single = subsets.solve(self.problems, chosen), chosen.copy()
-        change = subsets.moves(self.problems, chosen, fit)[0, 1:, 0]
-        single[0, fit.index[0, change.argmin()]] &= change.min() >= 0
-        return [mask for mask in (eliminated, single) if mask.sum() < chosen.sum()]
 
     def prefers(self, fewer: np.ndarray, ratio: float, chosen: np.ndarray) -> bool:
         """For one problem: whether dropping to `fewer` pays, if that multiplies RSS by `ratio`."""
@@ -163,17 +152,22 @@ class Selection:
         return self.moments.unpack(errors, chosen | self.pinned)
 
     def close_calls(self, chosen: np.ndarray) -> dict[int, CloseCall]:
-        """For each equation whose choice is in doubt."""
+        """Return the closest call of each equation whose choice is in doubt."""
         fit = subsets.solve(self.problems, chosen)
         change = subsets.moves(self.problems, chosen, fit)[:, 1:]
         if self.has_identities:  # A swap for a term in their span only writes them another way.
             change[:, :, 1:] += np.where(fit.spare > self.problems.independence, 0, np.inf)[:, None]
         found: dict[int, CloseCall] = {}
         for problem, slot in zip(*np.nonzero(change.min(2) < CLOSE_CALL), strict=True):
-            columns, rival = self.moments.columns[problem], change[problem, slot].argmin() - 1
-            e, term = columns[fit.index[problem, slot]]
-            found[e] = term, columns[rival][1] if rival >= 0 and columns[rival][0] == e else None
+            e, term = self.terms_in(problem, fit.index[problem, slot])[0]
+            swap = change[problem, slot].argmin()
+            rivals = self.terms_in(problem, swap - 1) if swap else []
+            found[e] = term, next((t for owner, t in rivals if owner == e and t != term), None)
         return found
+
+    def terms_in(self, problem: int, column: int) -> list[Column]:
+        """Return the terms that a column stands for, each with its equation."""
+        return [self.moments.columns[problem][column]]
 
     def runners_up(self, chosen: np.ndarray) -> dict[int, list[Term]]:
         """Each equation's strongest rejected terms."""

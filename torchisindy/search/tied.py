@@ -10,11 +10,10 @@ import numpy as np
 
 from torchisindy.evidence.feasible import Feasible
 from torchisindy.evidence.moments import Equations, Moments, standardised
-from torchisindy.language.terms import Term
+from torchisindy.language.terms import Column, Term
 from torchisindy.search import subsets
-from torchisindy.search.criterion import CLOSE_CALL
 from torchisindy.search.rules import Rules
-from torchisindy.search.selection import CloseCall, Selection, Supports
+from torchisindy.search.selection import Selection, Supports
 
 # The most times that terms are chosen anew, once an inequality has been found to bind.
 BINDINGS = 3
@@ -30,6 +29,7 @@ class Tied(Selection):
 
     def __init__(self, moments: Moments, rules: Rules, current: Equations) -> None:
         assert rules.constraints
+        self.has_identities = True
         self.constraints, self.current = rules.constraints, current
         plain, self.whole = Selection(moments, rules), moments.joined(current)
         real, self.plain = plain.degree >= 0, plain
@@ -126,17 +126,8 @@ class Tied(Selection):
         errors = np.sqrt(noise * np.square(moves).sum(0))[1:]
         return self.whole.unpack(errors[None], self.whole.mask(self.current))
 
-    def close_calls(self, chosen: np.ndarray) -> dict[int, CloseCall]:
-        fit, [columns] = subsets.solve(self.problems, chosen), self.whole.columns
-        [change] = subsets.moves(self.problems, chosen, fit)[:, 1:]
-        change[:, 1:] += np.where(fit.spare > self.problems.independence, 0, np.inf)
-        found: dict[int, CloseCall] = {}
-        for slot in np.flatnonzero(change.min(1) < CLOSE_CALL):
-            e, term = columns[self.members[fit.index[0, slot]][0]]
-            rival = change[slot].argmin() - 1
-            rivals = (columns[j] for j in self.members[rival] if rival >= 0)
-            found[e] = term, next((t for owner, t in rivals if owner == e and t != term), None)
-        return found
+    def terms_in(self, problem: int, column: int) -> list[Column]:
+        return [self.whole.columns[0][j] for j in self.members[column]]
 
     def runners_up(self, chosen: np.ndarray) -> dict[int, list[Term]]:
         return {}

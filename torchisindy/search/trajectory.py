@@ -6,9 +6,11 @@ from math import inf
 
 import numpy as np
 
+from torchisindy.budget import OPERATIONS
 from torchisindy.data.observations import Observations
-from torchisindy.evidence.moments import TYPICAL_PRICE, with_constant
+from torchisindy.evidence.moments import TYPICAL_PRICE
 from torchisindy.evidence.newton import CONVERGED, TRIAL_STEPS
+from torchisindy.evidence.residuals import effective_samples
 from torchisindy.evidence.trajectory.continuation import (
     CLOSELY,
     FOLLOWS,
@@ -21,10 +23,8 @@ from torchisindy.evidence.trajectory.likelihood import Estimate, Fit, Likelihood
 from torchisindy.evidence.trajectory.noise import Noise
 from torchisindy.language.terms import Equation
 from torchisindy.search.rules import Rules
-from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
-from torchisindy.search.tied import selection_of
-from torchisindy.search.verified import Score, Support, Verified, without_idle_terms
+from torchisindy.search.verified import Score, Support, Verified
 
 
 def likelihood_under(rules: Rules, data: Observations) -> Likelihood:
@@ -88,30 +88,6 @@ class TrajectorySolver(Verified[Fit]):
         rivals = filter(None, [fit, descend(likelihood, replace(estimate, noise=noise))])
         return min(rivals, key=self.score, default=None)
 
-    def sparsest(self, equations: list[Equation], starts: np.ndarray) -> Fit | None:
-        """Return a simulation without the terms that are idle once correlated errors count as few."""
-        likelihood = self.likelihood
-        noise = Noise.guess(likelihood.data, likelihood.no_process)
-        first = descend(likelihood, Estimate(equations, starts, noise))
-        if first is None:
-            return None
-
-        def selection_at(fit: Fit) -> Selection:
-            found = {e: fit.equations[e] for e in self.searched}
-            evidence = TrajectoryEvidence(likelihood, fit, correlated=True)
-            return selection_of(evidence.moments(with_constant(found)), self.rules, found)
-
-        def refit(fit: Fit, fewer: list[Equation]) -> Fit | None:
-            lighter = self.refitted(fit, fewer)
-            if lighter is None or lighter.noise.process > fit.noise.process:
-                return None
-            return lighter if (lighter.error < np.hypot(first.error, CLOSELY)).all() else None
-
-        def ratio(lighter: Fit, fit: Fit) -> float:
-            return np.exp((lighter.deviance() - fit.deviance()) / fit.data.spare.sum())
-
-        return without_idle_terms(first, selection_at, refit, ratio)[0]
-
     def review(self, search: Search) -> Search:
         if search.open:
             return search
@@ -121,3 +97,25 @@ class TrajectorySolver(Verified[Fit]):
         if self.best.noise.process < best.noise.process / 10:
             return search.at(self.best.equations).reopened()
         return search.at(self.best.equations)
+
+
+class SmoothNoiseSolver(TrajectorySolver):
+    """Only drops terms, and counts correlated errors as their effective sample size."""
+
+    grows = False
+
+    def __init__(self, likelihood: Likelihood, rules: Rules, first: Fit) -> None:
+        super().__init__(likelihood, rules, OPERATIONS / 2)
+        self.first = first
+        self.keep(first)
+
+    def score(self, fit: Fit) -> Score:
+        """A drop must leave a simulation that follows about as closely as the first did."""
+        first = self.first
+        strays = (fit.error > np.hypot(first.error, CLOSELY)).any()
+        values = effective_samples(first.independence, fit.data.spare.sum())
+        criterion = first.independence.mean() * fit.deviance() + self.price(fit.equations, values)
+        return bool(strays), fit.noise.process > first.noise.process, criterion
+
+    def linearised(self, fit: Fit) -> TrajectoryEvidence:
+        return TrajectoryEvidence(self.likelihood, fit, correlated=True)

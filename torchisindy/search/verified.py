@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from math import inf
 from typing import Generic, TypeVar
 
@@ -160,7 +160,7 @@ class Verified(ABC, Generic[Fitted]):
                 break
             self.cut_short = thrifty
             own, self._studied = support(fit.equations), (fit, held)
-            for promising, equations in self._proposals(fit, held, 1 if thrifty else MOVES):
+            for promising, equations in self.proposals(fit, held, 1 if thrifty else MOVES):
                 terms = support(equations)
                 # An earlier fit of these terms may have started from a worse place.
                 if self.tries[terms] < 1 + promising and terms != own:
@@ -212,10 +212,11 @@ class Verified(ABC, Generic[Fitted]):
         moments = self.linearised(fit).moments(dictionaries)
         return selection_of(moments, self.rules, dict(enumerate(fit.equations)))
 
-    def _proposals(
+    def proposals(
         self, fit: Fitted, held: Dictionaries, count: int
     ) -> Iterator[tuple[bool, list[Equation]]]:
         """The best subset if the errors were linear in the coefficients, then the best moves."""
+        held = _with_survivors(held, fit.equations)
         if not any(held.values()):
             return
         selection, current = self.selection(fit, held), dict(enumerate(fit.equations))
@@ -231,25 +232,3 @@ class Verified(ABC, Generic[Fitted]):
 
 def _with_survivors(dictionaries: Dictionaries, equations: list[Equation]) -> Dictionaries:
     return {e: in_order([*terms, *equations[e]]) for e, terms in dictionaries.items()}
-
-
-def without_idle_terms(
-    fit: Fitted,
-    selection_at: Callable[[Fitted], Selection],
-    refit: Callable[[Fitted, list[Equation]], Fitted | None],
-    ratio: Callable[[Fitted, Fitted], float],
-) -> tuple[Fitted, Choice]:
-    """Return the fit after backward elimination, in which a real fit confirms each drop.
-
-    `ratio(lighter, fit)` is the factor by which a drop has raised the squared error.
-    """
-    while True:
-        selection = selection_at(fit)
-        kept = selection.mask(dict(enumerate(fit.equations)))
-        for fewer in selection.reductions(kept):
-            lighter = refit(fit, merged(fit.equations, selection.refit(fewer)))
-            if lighter and selection.prefers(fewer, ratio(lighter, fit), kept):
-                fit = lighter
-                break
-        else:
-            return fit, selection.choice(kept)

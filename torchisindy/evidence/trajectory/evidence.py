@@ -17,9 +17,6 @@ from torchisindy.evidence.trajectory.likelihood import Fit, Likelihood
 from torchisindy.evidence.trajectory.noise import LEAST_NOISE
 from torchisindy.language.terms import Equation, columns_of, in_order, multiply
 
-# Sums lose a rough variable beside one fitted this much closer, and to this share of itself.
-UNEVEN, PRECISE = 1e-2, 1e-4
-
 
 class Linearised(ABC):
     """A fit's errors as a linear function of the coefficients, absent terms' included."""
@@ -99,7 +96,7 @@ class TrajectoryEvidence(Linearised):
         grown = len(columns) > sum(map(len, self.equations))
         # An absent term may overflow, and then none can be judged.
         fit = (likelihood.maximise(wide, iterations=0) if grown else None) or self.fit
-        normal = likelihood.normal_equations(_evened(fit))
+        normal = likelihood.normal_equations(fit)
         place = {column: j for j, column in enumerate(normal.columns, 1)}
         wanted = [0, *(place.get(column, -1) for column in columns)]
         gram, regression = normal.profiled()
@@ -129,10 +126,3 @@ class FreeRunEvidence(Linearised):
 
     def table(self, equations: list[Equation]) -> np.ndarray:
         return self.runs.linearised(self.fit, equations)
-
-
-def _evened(fit: Fit) -> Fit:
-    """With less weight on variables that are fitted exactly while others are not yet."""
-    error = np.maximum(fit.error, LEAST_NOISE)
-    widening = np.maximum(min(UNEVEN * error.max(), PRECISE) / error, 1) ** 2
-    return replace(fit, filtered=fit.filtered._replace(variances=fit.filtered.variances * widening))

@@ -154,6 +154,15 @@ class FreeRuns:
         errors[lost] = LOST
         return Approximation(equations, data, np.where(data.seen, errors, 0), lost)
 
+    def amplification(self, equations: list[Equation]) -> float:
+        """Return the factor by which a typical run magnifies a small change in its start."""
+        data = self.data
+        # The change is uneven among the variables, and the same in all lags of each.
+        change = np.tile(data.deviation * np.cos(range(len(data.deviation))), data.signature.lags)
+        by_start = self.paths(equations, by_terms=True)[0][..., 1 : 1 + len(change)]
+        growth = np.abs(by_start @ change / data.deviation).max(1)
+        return float(np.median(np.maximum.reduceat(growth, data.edges[:-1])))
+
     def table(self, fit: Approximation, paths: np.ndarray) -> np.ndarray:
         """(samples, variables, 1 + terms): the errors, and the paths' derivatives by the terms."""
         data = self.data

@@ -129,7 +129,11 @@ class Likelihood:
         deviations = np.sqrt(noise[0].mean(0) * (1 + estimate.noise.process))
         finest = (deviations / data.scale[: len(deviations)]).min()
         program, coefficients = compiled(
-            self.vocabulary, estimate.equations, self.typical, estimate.numbers, min(finest, SOFTNESS)
+            self.vocabulary,
+            estimate.equations,
+            self.typical,
+            estimate.numbers,
+            min(finest, SOFTNESS),
         )
         shape, n = data.y.shape, len(data.scale)
         columns = 0 if gains_of else n + len(coefficients)

@@ -9,10 +9,10 @@ from torchisindy.evidence.misfit import MOST_FACTORS
 from torchisindy.evidence.moments import Dictionaries, Equations, Moments
 from torchisindy.evidence.newton import TRIAL_STEPS
 from torchisindy.evidence.protocol import Evidence
-from torchisindy.evidence.residuals import neighbours_agree
+from torchisindy.evidence.residuals import deviance, neighbours_agree
 from torchisindy.evidence.trajectory.continuation import CLOSELY, FOLLOWS
 from torchisindy.evidence.trajectory.evidence import FreeRunEvidence
-from torchisindy.evidence.trajectory.free_runs import Approximation
+from torchisindy.evidence.trajectory.free_runs import TOLERANCE, Approximation
 from torchisindy.evidence.trajectory.rollouts import Rollouts
 from torchisindy.language.terms import CONSTANT, Equation, Term, in_order
 from torchisindy.model import ISINDy
@@ -22,10 +22,9 @@ from torchisindy.problem import Problem
 from torchisindy.search.approximation import EXACT
 from torchisindy.search.candidates import Child
 from torchisindy.search.criterion import LOW_DEGREE, MOST_ROWS
-from torchisindy.search.selection import Choice, Selection
+from torchisindy.search.selection import Choice
 from torchisindy.search.stages import Search, merged
-from torchisindy.search.tied import selection_of
-from torchisindy.search.verified import without_idle_terms
+from torchisindy.search.verified import Score, Verified
 from torchisindy.tensors import to_numpy
 from torchisindy.training.any_loss import LossSolver
 from torchisindy.training.record.rows import RowSolver, SquaresSolver
@@ -52,6 +51,31 @@ class RolloutObjective(FreeRunObjective):
         ]
 
 
+class RolloutElimination(Verified[Approximation]):
+    """Drops the terms that do not pay in rollouts of so many `steps`."""
+
+    grows, hopeless = False, 0.0
+
+    def __init__(self, shooting: Shooting, steps: int) -> None:
+        self.runs = shooting.rollouts(steps)
+        self.rows = min(float(self.runs.data.spare.sum()), MOST_ROWS)
+        super().__init__(shooting.rules, self.runs.effort, np.inf)
+
+    def score(self, fit: Approximation) -> Score:
+        fitness = deviance(self.rows, fit.mean_square, (10 * TOLERANCE) ** 2)
+        return False, 0, fitness + self.price(fit.equations, self.rows)
+
+    def linearised(self, fit: Approximation) -> FreeRunEvidence:
+        return FreeRunEvidence(self.runs.starting_at(fit.data.starts), fit, self.rows)
+
+    def refitted(self, near: Approximation, equations: list[Equation]) -> Approximation:
+        """Fit the coefficients, then the starts, and then the coefficients again."""
+        runs = self.runs.starting_at(near.data.starts)
+        equations = runs.minimise(runs.run(equations), TRIAL_STEPS).equations
+        runs = self.runs.settled(equations)
+        return runs.minimise(runs.run(equations), TRIAL_STEPS)
+
+
 class RolloutSolver(SquaresSolver):
     """Adam lowers the squared error of rollouts, and Gauss-Newton polishes what it leaves."""
 
@@ -73,11 +97,7 @@ class RolloutSolver(SquaresSolver):
         self.runs = self.shooting.rollouts(self.steps).settled(search.equations)
         fit = self.runs.run(search.equations)
         self.astray = fit.mean_square > CLOSELY**2
-        return self._linearised(fit)
-
-    def _linearised(self, fit: Approximation) -> FreeRunEvidence:
-        runs = self.runs.starting_at(fit.data.starts)
-        return FreeRunEvidence(runs, fit, min(float(runs.data.spare.sum()), MOST_ROWS))
+        return RolloutElimination(self.shooting, self.steps).linearised(fit)
 
     def quadratic(self, evidence: FreeRunEvidence, dictionaries: Dictionaries) -> Moments:
         return evidence.moments(dictionaries)
@@ -124,25 +144,18 @@ class RolloutSolver(SquaresSolver):
         # The terms at zero are there to be named as rivals, and cannot be chosen.
         held = self.layer.dictionaries()
         terms = {e: in_order([*held[e], *trained[e]]) or [CONSTANT] for e in trained}
-
-        def selection_at(fit: Approximation) -> Selection:
-            moments = self._linearised(fit).moments(terms)
-            return selection_of(moments, self.search.rules, {e: fit.equations[e] for e in trained})
-
-        first = self._refitted(
-            self.runs.run(self.search.equations), merged(self.search.equations, trained)
+        solver = RolloutElimination(self.shooting, self.steps)
+        solver.keep(
+            solver.refitted(
+                self.runs.run(self.search.equations), merged(self.search.equations, trained)
+            )
         )
-        fit, choice = without_idle_terms(
-            first, selection_at, self._refitted, lambda a, b: a.mean_square / b.mean_square
-        )
+        solver.finish(self.search)
+        fit = solver.best
+        selection = solver.selection(fit, terms)
         survivors = {e: fit.equations[e] for e in trained}
-        return choice._replace(survivors=survivors), self._linearised(fit)
-
-    def _refitted(self, near: Approximation, equations: list[Equation]) -> Approximation:
-        runs = self.runs.starting_at(near.data.starts)
-        equations = runs.minimise(runs.run(equations), TRIAL_STEPS).equations
-        runs = self.shooting.rollouts(self.steps).settled(equations)
-        return runs.minimise(runs.run(equations), TRIAL_STEPS)
+        choice = selection.choice(selection.mask(survivors))
+        return choice._replace(survivors=survivors), solver.linearised(fit)
 
     def reconsider(self, search: Search) -> Search:
         """Single steps come first, since they have fewer local minima."""
