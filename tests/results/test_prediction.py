@@ -4,7 +4,6 @@ import pytest
 import torch
 
 from torchisindy.model import ISINDy
-from torchisindy.results import prediction
 
 FORCED = ISINDy.from_equations({"a": "b*u", "b": "a - b"}, controls=["u"])
 TABLE = pd.DataFrame({"note": ["p", "q"], "u": [2, 3], "b": [5.0, 7.0], "a": [1.0, 0.0]})
@@ -34,7 +33,7 @@ def test_a_model_without_names_takes_columns_by_position():
 
 @pytest.mark.parametrize("chunk", [1, 50, 10**6])
 def test_with_lags_row_i_predicts_sample_i_plus_lags(chunk, monkeypatch):
-    monkeypatch.setattr(prediction, "CHUNK_NUMBERS", chunk)
+    monkeypatch.setattr("torchisindy.data.chunks.CHUNK_VALUES", chunk)
     model = ISINDy.from_equations({"x": "x - 0.5*x_lag2 + u"}, discrete=True, controls=["u"])
     x, u = np.random.default_rng(0).normal(size=(2, 20))
     np.testing.assert_allclose(model.predict(x, u)[:, 0], x[2:] - 0.5 * x[:-2] + u[2:])

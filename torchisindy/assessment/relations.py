@@ -1,13 +1,11 @@
 """Relations among terms that hold throughout the data, such as a conserved sum or a circle."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import compress
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from torchisindy.evidence.bias import WITHIN_NOISE
 from torchisindy.evidence.independent import Independent
-from torchisindy.evidence.moments import standardised
+from torchisindy.evidence.relations import Columns
 from torchisindy.findings import Finding, finding
 from torchisindy.language.terms import (
     CONSTANT,
@@ -57,7 +55,8 @@ def _relations(evidence: Independent, rules: Rules) -> tuple[list[Term], list[li
     terms = _candidates(evidence, rules)
     if not terms:
         return [], []
-    columns = _Columns(evidence, terms)
+    gram, noise = evidence.column_grams(terms)
+    columns = Columns(terms, gram, noise, 1e-12 + 100 * evidence.precision)
     if np.linalg.eigvalsh(columns.gram - columns.allowance)[0] > 0:
         return [], []
     flat = []
@@ -72,7 +71,7 @@ def _relations(evidence: Independent, rules: Rules) -> tuple[list[Term], list[li
 
 def _candidates(evidence: Independent, rules: Rules) -> list[Term]:
     """The terms in the inputs and the functions in use, up to a degree that the rows can judge."""
-    [rows] = evidence.total(evidence.rows.counts().sum(keepdims=True).astype(float))
+    rows = evidence.count()
     used = set(used_factors(evidence.equations))
     # A function that was fitted or found has met its rivals, and may obey identities of its own.
     used -= {*rules.function_prices, *rules.vocabulary.owners}
@@ -90,36 +89,3 @@ def _candidates(evidence: Independent, rules: Rules) -> list[Term]:
                 if rules.grows or len(t) < 2 or any(t in each for each in evidence.equations)
             ]
     return []
-
-
-class _Columns:
-    """The standardised Gram matrix of `terms`, and what noise and rounding account for in it."""
-
-    def __init__(self, evidence: Independent, terms: Sequence[Term]) -> None:
-        gram, noise = evidence.column_grams(terms)
-        self.gram, norms = standardised(gram)
-        noise = noise / np.outer(norms, norms)
-        rounding = 1e-12 + 100 * evidence.precision
-        self.allowance = WITHIN_NOISE * noise + rounding * np.eye(len(terms))
-        self.place = {term: i for i, term in enumerate(terms)}
-
-    def relations(self, terms: Sequence[Term]) -> Iterator[list[Term]]:
-        """For each term that those before it account for: the ones involved, then itself."""
-        basis = [terms[0]]
-        spent: set[int] = set()
-        for term in terms[1:]:
-            if spent.intersection(term):  # A multiple of a relation is no news.
-                continue
-            trial = [*basis, term]
-            block = np.ix_(*[[self.place[t] for t in trial]] * 2)
-            gram = self.gram[block]
-            weights = np.append(-np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]), 1)
-            left = max(weights @ gram @ weights, 0)
-            if left > weights @ self.allowance[block] @ weights:
-                basis.append(term)
-                continue
-            if len(term) == 1:
-                spent.add(term[0])
-            # A weight no larger than the relation's own error may be there by chance.
-            involved = np.abs(weights) > np.clip(3 * np.sqrt(left), 1e-4, 0.3)
-            yield list(compress(trial, involved))

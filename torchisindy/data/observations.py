@@ -12,7 +12,7 @@ from torchisindy.data.noise import VELOCITY_DEGREE
 from torchisindy.data.record import Record, Run
 from torchisindy.data.sensors import wraps
 from torchisindy.data.spans import Spans
-from torchisindy.data.stencils import differentiator
+from torchisindy.data.stencils import differentiator, filled
 from torchisindy.data.tables import counted
 from torchisindy.data.times import typical_step
 from torchisindy.dynamics.controls import STENCIL, through_samples
@@ -160,7 +160,7 @@ def rough_states(data: Observations, reach: int = 1) -> np.ndarray:
     states = np.empty((len(data.y), len(data.scale)))
     for start, (first, end) in zip(data.starts, pairwise(data.edges), strict=True):
         t = np.append(0, data.durations[first : end - 1].cumsum())
-        x = _filled(t, data.y[first:end], start)
+        x = filled(t, data.y[first:end], start)
         if signature.order == 1:
             x, lags = np.vstack([start.reshape(-1, count)[:0:-1], x]), signature.lags
             states[first:end] = np.hstack([x[lags - 1 - k : len(x) - k] for k in range(lags)])
@@ -170,15 +170,6 @@ def rough_states(data: Observations, reach: int = 1) -> np.ndarray:
             [slope] = differentiator(t[None], 1, reach, VELOCITY_DEGREE)
             states[first:end] = np.hstack([x, slope @ x])
     return states
-
-
-def _filled(t: np.ndarray, x: np.ndarray, fallback: np.ndarray) -> np.ndarray:
-    """Return `x` with its missing values interpolated. An empty column takes its `fallback`."""
-    x, seen = x.copy(), np.isfinite(x)
-    for v in np.flatnonzero(~seen.all(0)):
-        known = seen[:, v]
-        x[:, v] = np.interp(t, t[known], x[known, v]) if known.any() else fallback[v]
-    return x
 
 
 Part = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -235,13 +226,8 @@ def _unbroken(run: Run, signature: Signature) -> Iterator[Part]:
 def _first_state(
     signature: Signature, t: np.ndarray, x: np.ndarray, mean: np.ndarray
 ) -> np.ndarray:
-    state = _filled(t, x, mean)[: signature.lags][::-1].ravel()
+    x = filled(t, x, mean)
     if signature.order == 1:
-        return state
-    velocity = np.zeros(x.shape[1])
-    for v, column in enumerate(x.T):
-        known = np.flatnonzero(np.isfinite(column))[:SLOPE_SAMPLES]
-        if len(known) > 1:
-            a, b = known[0], known[-1]
-            velocity[v] = (column[b] - column[a]) / (t[b] - t[a])
-    return np.append(state, velocity)
+        return x[: signature.lags][::-1].ravel()
+    last = min(SLOPE_SAMPLES, len(t)) - 1
+    return np.append(x[0], (x[last] - x[0]) / (t[last] - t[0] or 1))

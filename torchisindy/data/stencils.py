@@ -95,3 +95,16 @@ def _spread(weights: np.ndarray, index: np.ndarray, length: int) -> np.ndarray:
     matrix = np.zeros((*weights.shape[:2], length))
     np.put_along_axis(matrix, index[None], weights, axis=2)
     return matrix
+
+
+def filled(t: np.ndarray, x: np.ndarray, fallback: np.ndarray | None = None) -> np.ndarray:
+    """Return `x` (samples, columns) with straight lines across its missing values.
+
+    An empty column takes its entry of `fallback`, or else zero.
+    """
+    x, seen = x.copy(), np.isfinite(x)
+    for v in np.flatnonzero(~seen.all(0)):
+        known = seen[:, v]
+        default = 0 if fallback is None else fallback[v]
+        x[:, v] = np.interp(t, t[known], x[known, v]) if known.any() else default
+    return x

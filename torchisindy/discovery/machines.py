@@ -43,8 +43,6 @@ SEARCHES = [*product([inf, 1, 2, 4, 6, 3, 8], [True]), *product([inf, 4], [False
 FAR = 30.0
 # A search may enter its best models of this many sizes.
 ENTRIES = 4
-# Multiplied out, terms are more numerous, and errors count as at least this many to match.
-JUDGING_COUNT = 400.0
 # Fresh inputs may swing this much wider than the record's.
 MARGIN = 1.2
 # Free runs must remove this share of the squared error of a one-step model to replace it.
@@ -155,7 +153,6 @@ def _grown(rules: Rules, data: Observations, starts: Iterable[list[Equation]]) -
 def _tidied(found: Found, data: Observations, horizon: int) -> list[Found]:
     """Return the model about zero, without the terms that are idle there, in several sizes."""
     solver = MachineSolver(data, found.search.rules, horizon)
-    solver.least_count = JUDGING_COUNT
     solver.begin([found.about_zero])
     solver.grows = False
     search = solver.run(found.search.at(found.about_zero, forgotten=frozenset()))

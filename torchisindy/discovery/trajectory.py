@@ -5,7 +5,7 @@ from itertools import takewhile
 from torchisindy.budget import OPERATIONS, Work
 from torchisindy.data.observations import Observations
 from torchisindy.discovery.pool import Pool
-from torchisindy.evidence.trajectory.continuation import from_scratch
+from torchisindy.evidence.trajectory.continuation import from_exact_starts, from_scratch
 from torchisindy.objectives.objective import Candidate
 from torchisindy.objectives.rows import RowObjective
 from torchisindy.objectives.simulations import FreeRunObjective, LikelihoodObjective
@@ -55,7 +55,12 @@ def propose(problem: Problem, pool: Pool) -> list[Candidate]:
     if not solver.fits or any(solver.best is each.fit for each in earlier):
         return []
     search = solver.run(search)
-    return [Candidate(LikelihoodObjective(search, solver, fit)) for fit in solver.frontier]
+    # Exact starts refine the best fit's coefficients, and have no say in the choice of terms.
+    best, *others = solver.frontier
+    fits = [from_exact_starts(likelihood, best), *others]
+    judged = [LikelihoodObjective(search, solver, fit) for fit in fits]
+    judged[0].score = solver.score(best)
+    return list(map(Candidate, judged))
 
 
 def _share_of_budget(starts: list[Search], data: Observations) -> float:

@@ -9,10 +9,7 @@ import numpy as np
 
 from torchisindy.dynamics.field import allocating_kernel, kernel
 from torchisindy.dynamics.integrator import Workspace, advance, iterate
-from torchisindy.dynamics.program import Program
-
-# What decays below this share of its size becomes zero. Subnormal numbers are very slow.
-VANISHED = 1e-30
+from torchisindy.dynamics.program import VANISHED, Program
 
 
 @kernel
@@ -29,7 +26,7 @@ def _propagate(
                 work[i, c] += z[i, 1 + j] * sensitivity[j, c]
     for i in range(n):
         for c in range(columns):
-            sensitivity[i, c] = work[i, c] * (abs(work[i, c]) > VANISHED**5)
+            sensitivity[i, c] = work[i, c] * (abs(work[i, c]) > VANISHED)
     for round_ in range(2):  # Each gives (F P)^T. Chaos would amplify any asymmetry in the end.
         for i in range(n):
             for c in range(n):
@@ -91,7 +88,7 @@ def run_filter(
                     for j in range(n if columns else 0):
                         covariance[i, j] -= gain * gains[k, v, j] * variances[k, v]
             for i in range(n):
-                z[i, 0] *= abs(z[i, 0]) > VANISHED * scale[i]
+                z[i, 0] *= abs(z[i, 0]) > VANISHED**0.2 * scale[i]
                 states[k, i] = z[i, 0]
             if k + 1 == edges[run + 1]:
                 break

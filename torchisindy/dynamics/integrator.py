@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchisindy.dynamics.field import allocating_kernel, evaluate, kernel
-from torchisindy.dynamics.program import Program
+from torchisindy.dynamics.program import LOST, NEAR_ZERO, Program
 
 # The substeps m of each pass, without the Jacobian and with it. Six passes reach order 12.
 SUBSTEPS = np.array([[2, 4, 6, 8, 10, 12], [2, 6, 10, 14, 22, 34]])
@@ -26,10 +26,6 @@ PASSES = SUBSTEPS.shape[1]
 REVIEW, STIFF = 8, 3.0
 # Beyond this many states, inverting matrices costs more than short steps do.
 MOST_IMPLICIT = 200
-# A state has diverged at this multiple of its typical size.
-LOST = 1e30
-# Near zero, a state counts as this share of its typical size.
-NEAR_ZERO = 1e-2
 
 STEP, IMPLICIT, EVALUATIONS = range(3)
 

@@ -15,6 +15,10 @@ OPERATIONS = ("add", "sub", "mul", "truediv", "pow", *FUNCTIONS)
 NUMBER = 2**32 - 1
 # A soft `sign` turns within this share of its argument's typical size.
 SOFTNESS = 3e-3
+# A state has diverged at the first multiple of its typical size, and counts as at least the second.
+LOST, NEAR_ZERO = 1e30, 1e-2
+# A derivative that decays below this becomes zero. Subnormal numbers are very slow.
+VANISHED = 1e-150
 
 
 class Program(NamedTuple):

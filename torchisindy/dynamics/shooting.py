@@ -4,10 +4,7 @@ import numpy as np
 
 from torchisindy.dynamics.field import allocating_kernel
 from torchisindy.dynamics.integrator import Workspace, advance, iterate
-from torchisindy.dynamics.program import Program
-
-# A derivative that decays below this becomes zero. Subnormal numbers are very slow.
-VANISHED = 1e-150
+from torchisindy.dynamics.program import VANISHED, Program
 
 
 @allocating_kernel

@@ -39,7 +39,7 @@ class Feed:
         self.layers, self.evidence, self.equations = layers, evidence, indices(searched, rows.like)
         scale = rows.output_scale[np.array(searched) - rows.first_equation]
         self.input_scale, self.output_scale = tensor(rows.input_scale), tensor(scale)
-        [count] = evidence.total(rows.counts().sum(keepdims=True).astype(float))
+        count = evidence.count()
         units = 1 if evidence.coupled else scale**2  # Those of `RowEvidence.moments`.
         self.weights = tensor(units * count / (2 * np.array([divisors[e] for e in searched])))
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchisindy.data.frames import apply
 from torchisindy.data.rows import Batch, Rows
 from torchisindy.evidence.bias import Perturbed, thinned, without_bias
+from torchisindy.evidence.newton import FULL_STEPS
 from torchisindy.evidence.products import distinct
 from torchisindy.evidence.rows import Chunk, RowEvidence
 from torchisindy.language.terms import Equation, Term
@@ -20,8 +21,6 @@ EXPLAINED = 1.3
 # The bias that noise in the terms causes is removed when the residual is in this range of
 # multiples of the noise. Below, the data is clean, and above, missing terms matter more.
 BIASED = (0.02, 10)
-# Fitting two variances converges to well within their sampling error in this many rounds.
-MISFIT_ROUNDS = 20
 
 
 class Independent(RowEvidence):
@@ -177,7 +176,7 @@ def _fit_misfit(
     shapes = np.stack([in_x, in_f])
     count = np.maximum(count, 1e-300)
     misfit = np.maximum(power.sum(1) - count.sum(1), 0) / shapes.sum(2) / 2
-    for _ in range(MISFIT_ROUNDS):
+    for _ in range(FULL_STEPS):
         expected = count + (misfit[..., None] * shapes).sum(0)
         slope = shapes / expected
         misfit *= (slope * count * (power / expected)).sum(2) / (slope * count).sum(2)

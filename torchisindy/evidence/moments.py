@@ -174,7 +174,7 @@ def standardised(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return gram / norms[..., :, None] / norms[..., None, :], norms
 
 
-def inverse(gram: np.ndarray) -> np.ndarray:
+def inverse(gram: np.ndarray, damping: float = 0.0) -> np.ndarray:
     """Return the inverse of a Gram matrix, whose columns may be of any size or dependent."""
     unit, norms = standardised(gram)
-    return np.linalg.inv(unit + RIDGE * np.eye(len(gram))) / np.outer(norms, norms)
+    return np.linalg.inv(unit + (RIDGE + damping) * np.eye(len(gram))) / np.outer(norms, norms)

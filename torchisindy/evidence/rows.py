@@ -209,6 +209,10 @@ class RowEvidence(ABC):
         """The least mean squared whitened residual that the noise, as estimated, allows."""
         return np.full(len(groups), max(0.85 - 3 / np.sqrt(self.samples), 0.1))
 
+    def count(self) -> float:
+        """Return the number of each equation's rows, in all processes."""
+        return self.total(self.rows.counts().sum(keepdims=True).astype(float)).item()
+
     def total(self, local: np.ndarray) -> np.ndarray:
         """A host array summed over all processes."""
         return to_numpy(self.reduce(torch.from_numpy(local)))

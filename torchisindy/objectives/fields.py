@@ -7,13 +7,14 @@ import numpy as np
 
 from torchisindy.data.fields.record import FieldRecord
 from torchisindy.data.tables import counted
-from torchisindy.evidence.bias import WITHIN_NOISE
 from torchisindy.evidence.fields.evidence import Sums
 from torchisindy.evidence.misfit import EXCESS
 from torchisindy.evidence.moments import Dictionaries, Moments
+from torchisindy.evidence.relations import Columns
 from torchisindy.findings import Finding, finding
 from torchisindy.language.terms import Term
 from torchisindy.objectives.objective import Objective
+from torchisindy.search.criterion import LOW_DEGREE
 from torchisindy.search.fields import Fields
 from torchisindy.search.stages import Search
 
@@ -94,34 +95,14 @@ def _ambiguities(
     # Given fields often obey identities, such as that of a velocity and its curl. That is no news.
     derived = {f for f, jet in enumerate(jets) if jet.source >= count and any(jet.orders)}
     for e, terms in around.items():
-        usable = np.array([False, *map(derived.isdisjoint, terms)])
-        for term in search.equations[e]:
-            rivals = [
-                terms[j - 1] for j in sorted(_stand_ins(sums[e], 1 + terms.index(term), usable))
-            ]
+        own = list(search.equations[e])
+        simple = (term for term in terms if search.rules.degree(term) <= LOW_DEGREE)
+        others = [term for term in simple if term not in own and derived.isdisjoint(term)]
+        columns = Columns(terms, sums[e].gram[1:, 1:], sums[e].noise[1:, 1:], RESOLVED)
+        for relation in columns.relations(own + others, TIGHT) if own else ():
+            term, *rivals = relation
             # Any function of a field is close to a sum of its other functions.
-            if any(kind(rival) - kind(term) for rival in rivals if rival):
+            differs = any(kind(rival) - kind(term) for rival in rivals)
+            if term in own and differs and len(rivals) <= MOST_RIVALS:
                 yield finding("tied fields", term=spell(term), rivals=list(map(spell, rivals)))
                 return
-
-
-def _stand_ins(sums: Sums, column: int, usable: np.ndarray) -> list[int]:
-    """A few other columns that account for this one, by forward selection, if any do."""
-    norms = np.sqrt(sums.gram.diagonal()).clip(1e-150)
-    gram, noise = (each / np.outer(norms, norms) for each in sums[:2])
-    left, chosen = gram.copy(), []
-    for _ in range(MOST_RIVALS):
-        gain = left[column] ** 2 / left.diagonal().clip(RESOLVED) * usable
-        gain[column] = 0
-        if left[best := int(gain.argmax()), best] < RESOLVED or not gain.any():
-            break
-        chosen.append(best)
-        left -= np.outer(left[best], left[best]) / left[best, best]
-        weights = np.zeros(len(gram))
-        weights[column], weights[chosen] = (
-            1,
-            -np.linalg.solve(gram[np.ix_(chosen, chosen)], gram[chosen, column]),
-        )
-        if left[column, column] < min(WITHIN_NOISE * weights @ noise @ weights + RESOLVED, TIGHT):
-            return [j for j in chosen if abs(weights[j]) > 0.01]
-    return []

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy.signal import savgol_filter
 from torch import Tensor
 
+from torchisindy.data.stencils import filled
 from torchisindy.errors import FitWarning
 from torchisindy.language.signature import Signature
 from torchisindy.language.system import System
@@ -80,7 +81,7 @@ def compare(
     if signature.kind == "map" and controls is not None:  # Noise in its lags must not mislead it.
         warmup = min(shortest_warmup(system) + WARMUP, len(data))
         with np.errstate(all="ignore"):
-            simulated = free_run(system, (times, data, _bridged(controls, times)), warmup)
+            simulated = free_run(system, (times, data, filled(times, controls)), warmup)
     else:
         simulated = _simulate(simulate, signature.lags, data, times, controls)
     comparison = Comparison(names, clock, times, data, simulated, controls=controls)
@@ -156,20 +157,11 @@ def _read_times(t: Any, signature: Signature, samples: int) -> tuple[str, NDArra
 def _velocities(positions: NDArray, times: NDArray) -> NDArray:
     window = min(VELOCITY_WINDOW, len(times))
     table = np.column_stack([times, positions])
-    rates = savgol_filter(_bridged(table, times), window, min(4, window - 1), deriv=1, axis=0)
+    rates = savgol_filter(filled(times, table), window, min(4, window - 1), deriv=1, axis=0)
     velocities = np.where(np.isnan(positions), np.nan, rates[:, 1:] / rates[:, :1])
     if len(times) > 2 * window:  # One-sided estimates are too noisy to start a simulation from.
         velocities[: window // 2] = np.nan
     return velocities
-
-
-def _bridged(table: NDArray, times: NDArray) -> NDArray:
-    """`table` with straight lines across its missing values."""
-    bridged = np.zeros_like(table)
-    for column, known in enumerate(np.isfinite(table).T):
-        if known.any():
-            bridged[:, column] = np.interp(times, times[known], table[known, column])
-    return bridged
 
 
 def _simulate(
@@ -181,7 +173,7 @@ def _simulate(
     if first is None:
         raise ValueError(f"`x` needs {lags} complete samples in a row to start a simulation from")
     x0 = data[first : first + lags] if lags > 1 else data[first]
-    controls = None if u is None else _bridged(u, times)[first:]
+    controls = None if u is None else filled(times, u)[first:]
     simulated = np.full_like(data, np.nan)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # The picture says so.

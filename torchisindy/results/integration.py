@@ -9,20 +9,19 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchisindy.dynamics.program import LOST, NEAR_ZERO
 from torchisindy.nn.precision import widest
 
 Field = Callable[[float, Tensor, Tensor | None], Tensor]
 """From a time, states (members, states) and the members wanted (None for all) to their rates."""
 
-# The error allowed in one step, relative to the state. Near zero, a variable counts as this share
-# of its typical size.
+# The error allowed in one step, relative to the state.
 TOLERANCES = {torch.float32: 1e-6, torch.float64: 1e-9}
-NEAR_ZERO = 1e-2
 
 # Progress is reviewed after each round of this many steps.
 ROUND = 100
-# A member has "grown" at this multiple of its typical size, and is lost at the next.
-GROWN, LOST = 1e3, 1e30
+# A member has "grown" at this multiple of its typical size.
+GROWN = 1e3
 # A round that adds less than this share to the time covered has met a singularity.
 STANDSTILL = 1e-5
 # Give up after this many rounds in a row whose pace would need more steps than the budget.

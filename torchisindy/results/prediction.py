@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchisindy.data.chunks import chunk_length
 from torchisindy.data.lags import tapped_rows
 from torchisindy.language.signature import Signature
 from torchisindy.results.arguments import (
@@ -19,9 +20,6 @@ from torchisindy.results.arguments import (
     check_controls,
     has_columns,
 )
-
-# Working memory is a few arrays of this many numbers, however long the record.
-CHUNK_NUMBERS = 2**21
 
 
 @torch.no_grad()
@@ -37,7 +35,7 @@ def predict(
         raise ValueError(f"`x` must have at least {lags} samples, one for each lag, not {samples}")
     rows = samples - lags + 1
     result = np.empty((*batch, rows, len(signature.equations)), f"f{like.element_size()}")
-    chunk = max(1, CHUNK_NUMBERS // max(1, width * prod(batch)))
+    chunk = chunk_length(width * prod(batch))
     for start in range(0, rows, chunk):
         stop = min(start + chunk, rows)
         blocks = [states[..., start + k : stop + k, :] for k in reversed(range(lags))]

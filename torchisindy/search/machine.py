@@ -26,14 +26,14 @@ from torchisindy.search.stages import Search
 
 # The most terms of degree 2, and of degree 3, that are candidates in all equations together.
 BREADTH = 300
-# Errors count as at least this many, so that a term which removes 8% of their squares may be tried.
-LEAST_COUNT = 300.0
+# Errors count as at least this many, so that a term which removes 6% of their squares may be tried.
+LEAST_COUNT = 400.0
 # Windows grow by this factor, from a single step to at most this many samples.
 GROWTH, LONGEST = 8, 1500
 # A window can spare the samples to fit its start if it is this many times as long as the lags.
 FITTED_STARTS = 4
-# The share of a column that must be its own is this much of the mean squared error.
-DISTINCT = 1e-4
+# The share of a column that must be its own is 300 times this much of the mean squared error.
+DISTINCT = 1e-4 / 300
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class MachineSolver(FreeRunSolver):
     def linearised(self, fit: Approximation) -> FreeRunEvidence:
         """Large terms that cancel extrapolate wildly, and only a close fit can justify them."""
         evidence = super().linearised(fit)
-        evidence.precision += DISTINCT / 300 * min(fit.mean_square, 1)
+        evidence.precision += DISTINCT * min(fit.mean_square, 1)
         return evidence
 
     def begin(self, guesses: Iterable[Sequence[Equation]]) -> None:

@@ -130,7 +130,7 @@ def _correlations(
             values = term_values(right, terms).mul_(real[some])
             products += values[index].mul_(residual[:, None, some]) @ right.T
             powers += torch.stack([values @ right.T, values.square() @ right.square().T])
-    count = evidence.total(rows.counts().sum(keepdims=True).astype(float))
+    count = evidence.count()
     mean, square = to_numpy(evidence.reduce(powers)) / count
     variance = square - mean**2
     variance[variance <= 200 * torch.finfo(rows.like.dtype).eps * square] = np.inf

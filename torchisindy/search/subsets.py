@@ -15,8 +15,6 @@ import numpy as np
 
 from torchisindy.evidence.residuals import deviance
 
-# A guard only: a descent takes about as many moves as it ends with terms.
-MAX_MOVES = 400
 # A change in the criterion smaller than this may be rounding.
 LEAST_GAIN = 1e-3
 
@@ -153,7 +151,7 @@ def descend(s: Subsets, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Take the best drop, addition or swap until none helps. Gives the sets and their criteria."""
     chosen, score = chosen.copy(), np.full(len(chosen), np.inf)
     moving = np.arange(len(chosen))
-    for _ in range(MAX_MOVES):
+    while len(moving):
         part, current = s[moving], chosen[moving]
         fit = solve(part, current)
         reached = part.deviance(fit.rss) + np.where(current & ~part.forced, part.price, 0).sum(1)
@@ -166,8 +164,6 @@ def descend(s: Subsets, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         chosen[moving[drops], fit.index[drops, out[drops] - 1]] = False
         chosen[moving[adds], into[adds] - 1] = True
         moving = moving[helps]
-        if not len(moving):
-            break
     return chosen, score
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from torchisindy.budget import OPERATIONS
 from torchisindy.data.observations import Observations
 from torchisindy.evidence.moments import TYPICAL_PRICE
-from torchisindy.evidence.newton import CONVERGED, TRIAL_STEPS
+from torchisindy.evidence.newton import TRIAL_STEPS
 from torchisindy.evidence.residuals import effective_samples
 from torchisindy.evidence.trajectory.continuation import (
     CLOSELY,
@@ -24,7 +24,7 @@ from torchisindy.evidence.trajectory.noise import Noise
 from torchisindy.language.terms import Equation
 from torchisindy.search.rules import Rules
 from torchisindy.search.stages import Search
-from torchisindy.search.verified import Score, Support, Verified
+from torchisindy.search.verified import Score, Verified
 
 
 def likelihood_under(rules: Rules, data: Observations) -> Likelihood:
@@ -55,10 +55,6 @@ class TrajectorySolver(Verified[Fit]):
 
     def linearised(self, fit: Fit) -> TrajectoryEvidence:
         return TrajectoryEvidence(self.likelihood, fit)
-
-    def differs(self, terms: Support) -> bool:
-        gap = abs(self.fits[terms][1].deviance() - self.best.deviance())
-        return not self.rules.function_prices or gap > 10 * CONVERGED
 
     def consider_dense(self) -> None:
         """Fit complete dictionaries of low degree, and the sparse equations that they suggest."""
@@ -94,9 +90,8 @@ class TrajectorySolver(Verified[Fit]):
         best = self.best
         if best.noise.process:  # Better terms may need less of it.
             self.keep(descend(self.likelihood, best))
-        if self.best.noise.process < best.noise.process / 10:
-            return search.at(self.best.equations).reopened()
-        return search.at(self.best.equations)
+        search = search.at(self.best.equations)
+        return search.reopened() if self.best.noise.process < best.noise.process / 10 else search
 
 
 class SmoothNoiseSolver(TrajectorySolver):

@@ -16,7 +16,7 @@ import numpy as np
 
 from torchisindy.evidence.feasible import Feasible, free_columns, obeys
 from torchisindy.evidence.moments import TYPICAL_PRICE, Moments
-from torchisindy.language.terms import Equation, columns_of
+from torchisindy.language.terms import Equation, columns_of, stepped
 from torchisindy.search.rules import Rules
 
 # The margins that are tried for a centre, in multiples of the slowest rate that matters.
@@ -116,9 +116,7 @@ def trapped(
         # Each step is a share of the residual, so that a weight of 1 is a nudge at any length.
         w, centre = trap.descend(root * np.sqrt(moments.rows), start, 1.0, WEIGHTS.tolist())
         values = trap.coefficients + root @ w * np.sqrt(moments.rows)
-        moved: list[Equation] = [{} for _ in equations]
-        for (e, term), value in zip(trap.columns, values.tolist(), strict=True):
-            moved[e][term] = value
+        moved = stepped(held, trap.columns, values - trap.coefficients)
         if np.linalg.eigvalsh(trap.symmetric(values, centre))[-1] < 0 and obeys(constraints, moved):
             options.append(
                 (float(moments.rows[0] * w @ w) + TYPICAL_PRICE * len(free), moved, centre)

@@ -171,14 +171,12 @@ class Verified(ABC, Generic[Fitted]):
         survivors = {e: self.best.equations[e] for e in dictionaries}
         return Solution(dictionaries, Choice(survivors), self.evidence(search))
 
-    def differs(self, terms: Support) -> bool:
-        """Whether the fit of these terms is more than the best one, written another way."""
-        return True
-
     def close_calls(self) -> dict[int, CloseCall]:
         """Where a model that was really fitted drops or swaps one term, and does nearly as well."""
         chosen, calls = support(self.best.equations), {}
-        for terms in filter(self.differs, self.fits):
+        for terms, (_, fit) in self.fits.items():
+            if np.allclose(fit.error, self.best.error, atol=0) and self.rules.function_prices:
+                continue  # An identity among the functions only writes the same law another way.
             lost, gained = chosen - terms, terms - chosen
             if len(lost) == 1 and len(gained) <= 1 and abs(self.lead(terms)) < CLOSE_CALL:
                 [(e, term)] = lost

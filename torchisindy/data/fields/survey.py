@@ -7,7 +7,7 @@ import numpy as np
 from torchisindy.data.fields.record import FieldRun
 from torchisindy.data.fields.tiles import Tile
 from torchisindy.data.noise import BAND_POWER, spectrum
-from torchisindy.data.stencils import ROUGHNESS_ORDER, roughness, roughness_weights
+from torchisindy.data.stencils import ROUGHNESS_ORDER, filled, roughness, roughness_weights
 from torchisindy.language.signature import CLOSED, FIXED, NO_FLUX, PERIODIC
 
 # The tiles that are surveyed, and the values that each gives along an axis.
@@ -82,14 +82,8 @@ def _noise(lines: list[np.ndarray], coordinates: list[np.ndarray]) -> tuple[floa
 
 
 def _band(lines: np.ndarray, noise: float) -> tuple[float, float]:
-    index = np.arange(lines.shape[1])
-    known = [(line, np.isfinite(line)) for line in lines]
-    whole = [
-        line if seen.all() else np.interp(index, index[seen], line[seen])
-        for line, seen in known
-        if seen.any()
-    ]
-    [power] = spectrum(np.array(whole)[None])
+    whole = filled(np.arange(lines.shape[1]), lines[np.isfinite(lines).any(1)].T).T
+    [power] = spectrum(whole[None])
     signal = np.where(power > noise * (1.2 + 6 / np.sqrt(len(lines))), power - noise, 0)
     motion = np.cumsum(signal * np.arange(len(signal)) ** 2)
     band = int((motion >= BAND_POWER * motion[-1]).argmax())

@@ -15,8 +15,8 @@ from torch import Tensor
 from torchisindy.data.fields.tiles import Tile
 from torchisindy.evidence.bias import without_bias
 from torchisindy.evidence.fields.patch import SAMPLES, Layout, Patch, Response
-from torchisindy.evidence.independent import MISFIT_ROUNDS
 from torchisindy.evidence.moments import Dictionaries, Moments
+from torchisindy.evidence.newton import FULL_STEPS
 from torchisindy.language.calculus import raised
 from torchisindy.language.signature import Jet
 from torchisindy.language.terms import Equation, Term
@@ -73,7 +73,7 @@ class FieldEvidence:
             if not equations[e]:  # All would be misfit, and the noisiest rows would weigh as much.
                 self.misfit[e], self.excess[e] = 0.0, 1.0
                 continue
-            for _ in range(MISFIT_ROUNDS):
+            for _ in range(FULL_STEPS):
                 weights = 1 / (variance + misfit)
                 misfit *= squares @ weights**2 / weights.sum()
             self.misfit[e], self.excess[e] = misfit, float(squares @ weights / (variance @ weights))

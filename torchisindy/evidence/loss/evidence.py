@@ -17,6 +17,7 @@ from torch import Tensor
 from torchisindy.evidence.loss.curvature import Differences
 from torchisindy.evidence.loss.inputs import NOT_FINITE, Inputs
 from torchisindy.evidence.loss.probe import Probe
+from torchisindy.evidence.misfit import DECISIVE
 from torchisindy.evidence.moments import TYPICAL_PRICE, Dictionaries, Equations, Moments
 from torchisindy.language.terms import CONSTANT, Column, Equation, Term, in_order, multiply
 from torchisindy.tensors import blocks
@@ -24,8 +25,8 @@ from torchisindy.tensors import blocks
 # A loss's errors are unknown, so a term must remove this share of it, however many samples agree.
 TOLERANCE = 0.01
 # A term that makes less than this share of its equation's energy may only be fitting the error of
-# a solver. It stays if it is decisive: if it removes this many times the loss that is left.
-NEGLIGIBLE, DECISIVE = 1e-6, 20.0
+# a solver. It stays only if it is `DECISIVE`.
+NEGLIGIBLE = 1e-6
 # A loss this many times above or below the residual that decoys suggest has an offset.
 DISAGREEMENT = 20.0
 # Noise reaches this multiple of its median square at three deviations.

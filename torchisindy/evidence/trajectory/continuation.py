@@ -1,6 +1,7 @@
 """From one-step prediction to simulation: lowering the process noise while the record allows."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -24,6 +25,22 @@ def from_scratch(
     data = likelihood.data
     noise = Noise.guess(data, MOST_PROCESS)
     return descend(likelihood, Estimate(list(equations), data.starts, noise, numbers=numbers))
+
+
+def from_exact_starts(likelihood: Likelihood, fit: Fit) -> Fit:
+    """Return the fit from each run's first sample, if exact zeros there say that it was set.
+
+    Schwarz's criterion may object, and `fit` then keeps its own starts.
+    """
+    data, pinning = fit.data, copy(likelihood)
+    firsts = data.y[data.edges[:-1]]
+    was_set = np.isfinite(firsts).all() and (firsts == 0).any(1).all()
+    if not was_set or fit.noise.process or firsts.shape != data.starts.shape:
+        return fit
+    pinning.fits_starts = False
+    pinned = pinning.maximise(replace(fit, starts=firsts))
+    price = firsts.size * np.log(data.seen.sum())
+    return pinned if pinned and pinned.deviance() < fit.deviance() + price else fit
 
 
 def descend(likelihood: Likelihood, estimate: Estimate) -> Fit | None:

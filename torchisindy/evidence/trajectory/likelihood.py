@@ -112,6 +112,7 @@ class Likelihood:
         self.numbers, self.constraints = tuple(numbers), constraints
         self.data, self.vocabulary, self.fixed = data, vocabulary, fixed
         self.effort = Effort()
+        self.fits_starts = True
         self.no_process = 0.01 / np.diff(data.edges).max() ** 2
         """Process noise that moves no state noticeably, unless chaos amplifies it."""
         # A number that places a jump in a flow has a slope once the jump is a steep `tanh`.
@@ -199,6 +200,7 @@ class Likelihood:
     def _step(self, fit: Fit, damping: float) -> tuple[Estimate, Pass, float]:
         """An estimate with smaller errors, or else `fit`. Then its pass, and the next damping."""
         normal, cost = self.normal_equations(fit), fit.filtered.squares.sum()
+        normal.cross *= self.fits_starts
         # Until the noise has been refitted, the errors' variances may be far off.
         unit = max(cost / max(self.data.spare.sum(), 1), 1e-4)
 

@@ -18,7 +18,7 @@ from torchisindy.language.expressions import (
     Negation,
     Power,
 )
-from torchisindy.language.numbers import named, number_name, rewritten, unknowns
+from torchisindy.language.numbers import has_pole, named, number_name, rewritten, unknowns
 
 # The guesses for each number. With one, they are about a factor of two apart.
 DRAWS = 40
@@ -31,6 +31,8 @@ ARGUMENTS = 0.2, 20.0
 CLEARANCES = -4.0, 1.0
 # The peaks that are taken from each spectrum, its padding, and the most bins that it may have.
 PEAKS, PADDING, MOST_BINS = 3, 8, 2**17
+# Beyond this size, the square of a function overflows in float32.
+LARGEST = 1e15
 
 Role = Literal["phase", "level", "signed", "positive"]
 """Of a part: inside a sine, inside a function that turns at zero, a denominator, or a base."""
@@ -52,6 +54,24 @@ def draws(
     with np.errstate(all="ignore"):
         drawing.visit(named(template), 1.0, "level")
     return np.hstack([drawing.values[number_name(k)] for k in range(count)])
+
+
+def usable(
+    template: Expression,
+    numbers: np.ndarray,
+    values: Mapping[str, np.ndarray],
+    hull: Mapping[str, np.ndarray],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows of `numbers` that put no pole in the `hull`, and the function under each.
+
+    The function is taken at the `values`, and scaled so that it peaks at 1.
+    """
+    drawn = {number_name(k): column[:, None] for k, column in enumerate(numbers.T)}
+    formula = named(template)
+    found = formula.evaluate({**values, **drawn}, ARRAYS)
+    sizes = np.abs(found).max(1)
+    fine = ~has_pole(formula, {**hull, **drawn}) & (sizes > 1 / LARGEST) & (sizes < LARGEST)
+    return numbers[fine], found[fine] / sizes[fine, None]
 
 
 def guarded(template: Expression, values: Mapping[str, np.ndarray], most: float) -> Expression:

@@ -18,9 +18,8 @@ from torchisindy.language.terms import (
     multiply,
     without,
 )
-from torchisindy.search.functions.draws import draws
+from torchisindy.search.functions.draws import draws, usable
 from torchisindy.search.functions.shapes import (
-    LARGEST,
     Function,
     Functions,
     Shape,
@@ -35,8 +34,6 @@ from torchisindy.search.selection import SMALL_DICTIONARY
 POLYNOMIAL = 35
 # Of the new functions tried beside one set of terms, this many go on to choose their own.
 FINALISTS = 2
-# The most times that a shape's terms are chosen anew.
-CHOICES = 6
 
 
 class Growth(Shapes):
@@ -55,7 +52,7 @@ class Growth(Shapes):
 
     def settle(self, shape: Shape, offered: Functions | None = None) -> Shape:
         """Choose terms for as long as the score falls. They may use the `offered` functions."""
-        for _ in range(CHOICES * (shape.score < inf and self.rules.grows)):
+        while shape.score < inf and self.rules.grows:
             functions = {**self.given, **(offered or {}), **shape.functions}
             terms = in_order([*shape.equation, *self._dictionary(shape, functions)])
             supports = set(map(tuple, self.supports(shape, functions, terms)))
@@ -76,8 +73,8 @@ class Growth(Shapes):
             (f, function), *_ = offer.items()
             if len(function.numbers) < len(unknowns(function.template)):
                 trials.append(list(self._trials(shape, bases, f, function)))
-            elif usable := {f: each for f, each in offer.items() if self.admits(each)}:
-                yield self.settle(shape, usable)
+            elif admitted := {f: each for f, each in offer.items() if self.admits(each)}:
+                yield self.settle(shape, admitted)
         for rivals in zip(*filter(None, trials), strict=True):
             for trial in sorted(rivals, key=score)[:FINALISTS]:
                 yield self.settle(self.fit(trial.functions, trial.equation))
@@ -148,11 +145,7 @@ class Growth(Shapes):
         """Numbers (draws, numbers) that put no pole among the data, and the values they give."""
         signals = [self.projection.back(shape.residual), *self.projection.points[list(self.near)]]
         numbers = draws(function.template, self.values, signals)
-        numbers = numbers[self.admitted(function, numbers)]
-        values = self.evaluate(function, numbers.T[..., None])
-        sizes = np.abs(values).max(1, keepdims=True)
-        usable = ((sizes > 1 / LARGEST) & (sizes < LARGEST))[:, 0]
-        return numbers[usable], (values / sizes)[usable]
+        return usable(function.template, numbers, self.values, self.hull)
 
     def _beside(self, base: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What `base` leaves of `columns`, at unit size, and of the target."""

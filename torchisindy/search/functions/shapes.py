@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchisindy.evidence.moments import RESOLUTION, TYPICAL_PRICE, Moments
+from torchisindy.evidence.moments import RESOLUTION, TYPICAL_PRICE, Moments, inverse
 from torchisindy.evidence.newton import CONVERGED, FULL_STEPS, Trial, minimise
 from torchisindy.evidence.projection import Projection
 from torchisindy.evidence.residuals import deviance
@@ -28,14 +28,12 @@ from torchisindy.language.expressions import ARRAYS, Call, Expression, Number
 from torchisindy.language.numbers import derivative, guessed, has_pole, jumps, named, number_name
 from torchisindy.language.terms import Equation, Term, in_order, without
 from torchisindy.search.criterion import ROW_PRICE_CAP, priced_degree, term_prices
-from torchisindy.search.functions.draws import DRAWS
+from torchisindy.search.functions.draws import DRAWS, LARGEST
 from torchisindy.search.rules import Rules
 from torchisindy.search.selection import Selection
 
 # A function that rises to this many times its size between the samples has as good as a pole.
 PEAK = 30.0
-# Beyond this size, the squares of its powers would overflow.
-LARGEST = 1e28
 
 _named = lru_cache(1024)(named)
 
@@ -114,11 +112,6 @@ class Shapes:
         size = np.abs(self.evaluate(function)).max()
         return bool(peak <= PEAK * size and 1 / LARGEST < size < LARGEST)
 
-    def admitted(self, function: Function, numbers: np.ndarray) -> np.ndarray:
-        """Which rows of `numbers` give it no true pole."""
-        values = self.hull | _by_name(function, numbers.T[..., None])
-        return ~has_pole(_named(function.template), values)
-
     def table(self, functions: Functions) -> dict[int, np.ndarray]:
         """Each factor's values."""
         own = {f: self.evaluate(function) for f, function in functions.items()}
@@ -186,31 +179,29 @@ class Shapes:
         """Return the same shape, whose functions know the standard errors of their numbers."""
         if not shape.has_numbers:
             return shape
-        _, energies, axes, norms = self._curvature(shape)
         variance = max(shape.residual @ shape.residual, self.floor) / self.rows
-        errors = np.sqrt(axes**2 @ (variance / energies.clip(1e-14))) / norms
+        errors = np.sqrt(variance * inverse(self._normal_equations(shape)[0]).diagonal())
         functions = {
             f: shape.functions[f]._replace(errors=tuple(own.tolist()))
             for f, own in _by_function(shape.functions, errors)
         }
         return replace(shape, functions=functions)
 
-    def _curvature(self, shape: Shape) -> tuple[np.ndarray, ...]:
-        """Return the slope along the principal axes, their curvatures, the axes, and the units."""
+    def _normal_equations(self, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+        """Return the curvature and the slope along the numbers, with the coefficients free."""
         tangents = self.tangents(shape)
-        tangents, norms = _normalised(tangents - tangents @ shape.basis.T @ shape.basis)
-        energies, axes = np.linalg.eigh(tangents @ tangents.T)
-        return tangents @ shape.residual @ axes, energies.clip(0), axes, norms
+        tangents -= tangents @ shape.basis.T @ shape.basis
+        return tangents @ tangents.T, tangents @ shape.residual
 
     def _linearise(self, shape: Shape) -> Trial[Shape]:
-        slope, energies, axes, norms = self._curvature(shape)
+        hessian, slope = self._normal_equations(shape)
         rss = max(shape.residual @ shape.residual, self.floor)
 
         def trial(damping: float) -> Shape | None:
-            step = slope / (energies + damping)
+            step = inverse(hessian, damping) @ slope
             if not self.rows * (step @ slope) > CONVERGED * rss:
                 return None
-            return self._solve(_moved(shape.functions, axes @ step / norms), list(shape.equation))
+            return self._solve(_moved(shape.functions, step), list(shape.equation))
 
         return trial
 
@@ -250,15 +241,10 @@ class Shapes:
 
 def span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """An orthonormal basis of `columns` (columns, rows), and each of its vectors in their terms."""
-    columns, norms = _normalised(columns)
-    left, sizes, basis = np.linalg.svd(columns, full_matrices=False)
+    norms = np.linalg.norm(columns, axis=1).clip(1e-150)
+    left, sizes, basis = np.linalg.svd(np.nan_to_num(columns / norms[:, None]), full_matrices=False)
     real = sizes > 1e-9
     return basis[real], (left[:, real] / sizes[real]).T / norms
-
-
-def _normalised(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    norms = np.linalg.norm(columns, axis=1).clip(1e-150)
-    return np.nan_to_num(columns / norms[:, None]), norms
 
 
 def _by_name(function: Function, numbers: Any = None) -> dict[str, Any]:

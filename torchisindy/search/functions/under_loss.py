@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchisindy.evidence.loss.evidence import LossEvidence
+from torchisindy.evidence.loss.inputs import MOST_SAMPLES
 from torchisindy.evidence.loss.probe import Probe
 from torchisindy.evidence.newton import ROUGH_STEPS
 from torchisindy.language.algebra import multiply_out
@@ -14,8 +15,6 @@ from torchisindy.language.numbers import (
     derivative,
     filled,
     guessed,
-    has_pole,
-    named,
     number_name,
     unknowns,
 )
@@ -23,42 +22,32 @@ from torchisindy.language.terms import Equation, in_order, monomials, multiply, 
 from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.search import newton
 from torchisindy.search.candidates import orthogonalise
-from torchisindy.search.functions.draws import draws
+from torchisindy.search.functions.draws import draws, usable
 from torchisindy.search.rules import Rules
 from torchisindy.search.stages import Search, merged
 from torchisindy.tensors import to_numpy
-
-# Guesses are drawn for this many samples.
-SAMPLES = 4096
-# Beyond this size, the square of a function overflows in float32.
-LARGEST = 1e15
 
 
 def inputs_of(probe: Probe, equations: list[Equation]) -> dict[str, np.ndarray]:
     """Those of the first process, by name."""
     seen = probe.inputs(equations)[0]
-    x = probe.broadcast(to_numpy(seen[:, :: seen.shape[1] // SAMPLES + 1]))
+    x = probe.broadcast(to_numpy(seen[:, :: seen.shape[1] // MOST_SAMPLES + 1]))
     return dict(zip(probe.vocabulary.inputs, x, strict=True))
 
 
 def with_guesses(probe: Probe, search: Search) -> Vocabulary:
     """A number that has no guess takes the draw whose function would lower the loss most."""
-    vocabulary, used = (
-        probe.vocabulary,
-        [{t: c for t, c in e.items() if c} for e in search.equations],
-    )
+    vocabulary = probe.vocabulary
+    used = [{t: c for t, c in e.items() if c} for e in search.equations]
     values, numbers, options = inputs_of(probe, used), np.array(vocabulary.numbers), {}
     for f in dict.fromkeys(vocabulary.owners):
         template = vocabulary.templates[f]
         given = np.array([unknown.guess for unknown in unknowns(template)], float)
         if np.isnan(given).any():
             drawn = draws(template, values, list(values.values()))
-            drawn = np.where(np.isnan(given), drawn, given)
-            at = values | {number_name(k): column[:, None] for k, column in enumerate(drawn.T)}
-            sizes = np.abs(named(template).evaluate(at, ARRAYS)).max(1)
-            fine = ~has_pole(named(template), at) & (sizes < LARGEST) & (sizes > 1 / LARGEST)
-            if fine.any():
-                options[f] = np.unique(drawn[fine], axis=0)
+            drawn, _ = usable(template, np.where(np.isnan(given), drawn, given), values, values)
+            if len(drawn):
+                options[f] = np.unique(drawn, axis=0)
                 numbers[np.equal(vocabulary.owners, f)] = options[f][0]
     linear = list(monomials(range(len(values)), 1))
     for f, drawn in options.items():

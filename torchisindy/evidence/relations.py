@@ -1,0 +1,46 @@
+"""Finds combinations of terms that are zero throughout the data, to within its noise."""
+
+from collections.abc import Iterator, Sequence
+from itertools import compress
+
+import numpy as np
+
+from torchisindy.evidence.bias import WITHIN_NOISE
+from torchisindy.evidence.moments import standardised
+from torchisindy.language.terms import Term
+
+
+class Columns:
+    """Holds the standardised Gram matrix of some terms, and the part that noise accounts for."""
+
+    def __init__(
+        self, terms: Sequence[Term], gram: np.ndarray, noise: np.ndarray, rounding: float
+    ) -> None:
+        self.gram, norms = standardised(gram)
+        noise = noise / np.outer(norms, norms)
+        self.allowance = WITHIN_NOISE * noise + rounding * np.eye(len(terms))
+        self.place = {term: i for i, term in enumerate(terms)}
+
+    def relations(self, terms: Sequence[Term], tight: float = np.inf) -> Iterator[list[Term]]:
+        """Yield each term that those before it account for, after the ones that are involved.
+
+        However much noise there is, they may leave no more than the share `tight` of its energy.
+        """
+        basis = [terms[0]]
+        spent: set[int] = set()
+        for term in terms[1:]:
+            if spent.intersection(term):  # A multiple of a relation is no news.
+                continue
+            trial = [*basis, term]
+            block = np.ix_(*[[self.place[t] for t in trial]] * 2)
+            gram = self.gram[block]
+            weights = np.append(-np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]), 1)
+            left = max(weights @ gram @ weights, 0)
+            if left > min(weights @ self.allowance[block] @ weights, tight):
+                basis.append(term)
+                continue
+            if len(term) == 1:
+                spent.add(term[0])
+            # A weight no larger than the relation's own error may be there by chance.
+            involved = np.abs(weights) > np.clip(3 * np.sqrt(left), 1e-4, 0.3)
+            yield list(compress(trial, involved))
