@@ -210,7 +210,8 @@ def train(
             seed=seed,
             finds_lags=lags == "auto",
         )
-        posed, problem = problem, _with_settled_functions(problem)
+        posed = problem
+        problem = _with_settled_functions(problem)
         start = problem.search().equations
         if horizon is not None:  # Rollouts have local minima, so they start from what rows suggest.
             start = Shooting(problem, horizon).best_of(_by_rows(problem))

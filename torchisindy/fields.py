@@ -63,7 +63,8 @@ def fit_pde(
         device: Where the heavy products run, and where the model ends up.
     """
     check_count("max_degree", max_degree, 1, MAX_DEGREE)
-    record, like = make_field_record(fields, t, space, given, order, max_derivative), widest(device)
+    record = make_field_record(fields, t, space, given, order, max_derivative)
+    like = widest(device)
     vocabulary = field_vocabulary(record.signature, as_texts("functions", functions))
     if vocabulary.numbers:
         raise ValueError("`fit_pde` needs its functions in full: a `?` is only fitted in a network")
@@ -95,7 +96,8 @@ def fit_pde(
 
 
 def _with_guessed_boundaries(record: FieldRecord, found: FieldSurvey) -> Signature:
-    signature, count = record.signature, len(record.signature.variables)
+    signature = record.signature
+    count = len(record.signature.variables)
     with np.errstate(all="ignore"):
         axes = (
             replace(axis, boundary=boundary_of(record.runs[0], a, count, found.noise_level))

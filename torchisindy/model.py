@@ -527,10 +527,8 @@ class ISINDy(nn.Module):
         """The term and the coefficient in each of the `chosen` slots."""
         terms = self.library.terms
         owners = chosen.nonzero()[:, 0].tolist()
-        columns, values = (
-            self.head.slots[chosen].tolist(),
-            self.head.coefficients()[chosen].tolist(),
-        )
+        columns = self.head.slots[chosen].tolist()
+        values = self.head.coefficients()[chosen].tolist()
         entries: list[Equation] = [{} for _ in range(len(chosen))]
         for owner, column, value in zip(owners, columns, values, strict=True):
             entries[owner][terms[column]] = value

@@ -92,7 +92,8 @@ class PDE(ISINDy):
             "flow", own, known, order=order, space=axes, max_derivative=max_derivative
         )
         check_names(signature)
-        names, functions = signature.inputs, field_vocabulary(signature, functions).functions
+        names = signature.inputs
+        functions = field_vocabulary(signature, functions).functions
         super().__init__(
             len(names),
             len(signature.states),
@@ -159,7 +160,8 @@ class PDE(ISINDy):
         return self._rates(x, given, self.signature)
 
     def _rates(self, x: Tensor, given: Tensor | None, signature: Signature) -> Tensor:
-        space, channel = signature.space, -1 - len(signature.space)
+        space = signature.space
+        channel = -1 - len(signature.space)
         for argument, values, names in [
             ("x", x, signature.states),
             ("given", given, signature.controls),
@@ -170,10 +172,8 @@ class PDE(ISINDy):
                     f"`{argument}` must have the shape (..., {len(names)}, "
                     f"{', '.join(axis.name for axis in space)}), for {listing(names) or 'no field'}"
                 )
-        rows, inputs = (
-            [*widened(x).unbind(channel), *(() if given is None else given.unbind(channel))],
-            [],
-        )
+        rows = [*widened(x).unbind(channel), *(() if given is None else given.unbind(channel))]
+        inputs = []
         with without_autocast(x):
             for row, orders in signature.grid_inputs:
                 values = rows[row].to(rows[0]).expand_as(rows[0])
@@ -207,7 +207,8 @@ class PDE(ISINDy):
             ValueError: A field is missing, `given` is not wanted, or the grid does not suit the
                 model.
         """
-        like, signature = widest(self.head.weight.device), self.signature
+        like = widest(self.head.weight.device)
+        signature = self.signature
         states, bare = stacked("x", x, signature.states, signature)
         known = stacked("given", given, signature.controls, signature)[0].to(like)
         with torch.no_grad():
@@ -243,7 +244,8 @@ class PDE(ISINDy):
         Warns:
             FitWarning: The simulation diverged. Its later frames are NaN.
         """
-        signature, weight = regridded(self.signature, space, boundary), self.head.weight
+        signature = regridded(self.signature, space, boundary)
+        weight = self.head.weight
         start, bare = stacked("x0", x0, signature.states, signature)
         start = start.to(weight.device, widened(weight[:0]).dtype)
         if start.ndim != 1 + len(signature.space) or not start.isfinite().all():
@@ -351,10 +353,8 @@ def load(path: storage.FilePath) -> ISINDy:
 
 def field_vocabulary(signature: Signature, functions: Sequence[str]) -> Vocabulary:
     """A bare name, such as "sin", stands for that function of each field, and of no derivative."""
-    fields, texts = (
-        signature.variables + signature.controls,
-        [functions] if isinstance(functions, str) else functions,
-    )
+    fields = signature.variables + signature.controls
+    texts = [functions] if isinstance(functions, str) else functions
     each = (Vocabulary(fields if text.isidentifier() else signature.inputs, text) for text in texts)
     return Vocabulary(signature.inputs, [text for one in each for text in one.functions])
 

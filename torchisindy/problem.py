@@ -133,7 +133,8 @@ def pose(
     check_count("bootstrap", bootstrap, 0, MAX_RESAMPLES)
     check_count("seed", seed, 0, 2**64 - 1)
     beta, plain = _checked_beta(beta), beta is not None
-    signature, record = record.signature, unrolled(record)
+    signature = record.signature
+    record = unrolled(record)
     texts = as_texts("functions", functions)
     vocabulary = Vocabulary(record.signature.inputs, [text for text in texts if text != "auto"])
     auto = "auto" in texts
@@ -234,7 +235,8 @@ def _check_domains(record: Record, vocabulary: Vocabulary) -> None:
     signature = record.signature
     for number, run in enumerate(record.runs):
         for part in chunks(len(run.x), len(vocabulary), overlap=signature.lags):
-            x, u = run.x[part].astype(float), run.u[part].astype(float)
+            x = run.x[part].astype(float)
+            u = run.u[part].astype(float)
             unknown = np.full_like(x, np.nan)
             lagged = [np.vstack([unknown[:k], x])[: len(x)] for k in range(signature.lags)]
             inputs = np.hstack([*lagged, *[unknown] * (signature.order - 1), u])

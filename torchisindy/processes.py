@@ -11,7 +11,8 @@ class ProcessGroup:
     """One process, unless it is given the strategy of a Trainer that runs several."""
 
     def __init__(self, strategy: Any = None) -> None:
-        self.strategy, self.size = strategy, getattr(strategy, "world_size", 1)
+        self.strategy = strategy
+        self.size = getattr(strategy, "world_size", 1)
 
     def reduce(self, part: Tensor) -> Tensor:
         """The sum over all processes."""

@@ -24,7 +24,8 @@ def progress() -> Iterator[None]:
         leave=False,
         disable=None,  # Unless standard error is a terminal.
     )
-    done, token = Event(), _line.set(line)
+    done = Event()
+    token = _line.set(line)
 
     def tick() -> None:  # One stage can outlast the user's patience.
         while not done.wait(0.25):

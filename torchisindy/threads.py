@@ -30,7 +30,8 @@ def one_numpy_thread() -> AbstractContextManager:
 def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """`map`, with torch's threads each on an item of its own: small matrices do not divide well."""
     threads = torch.get_num_threads()
-    workers, waiting = min(threads, MOST_WORKERS), deque[Future[Result]]()
+    workers = min(threads, MOST_WORKERS)
+    waiting = deque[Future[Result]]()
     torch.set_num_threads(threads // workers)
     try:
         with ThreadPoolExecutor(workers) as pool:

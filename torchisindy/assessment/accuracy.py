@@ -49,7 +49,8 @@ def held_out_errors(objective: Objective) -> HeldOut:
     # The coefficients move as least squares moves without the last fold. Any shrinkage stays.
     selection = Selection(whole, search.rules)
     chosen = selection.mask(search.current)
-    with_all, without = selection.refit(chosen), Selection(seen, search.rules).refit(chosen)
+    with_all = selection.refit(chosen)
+    without = Selection(seen, search.rules).refit(chosen)
     blind = {
         e: {t: c + moved.get(t, 0) - with_all[e].get(t, 0) for t, c in search.equations[e].items()}
         for e, moved in without.items()
@@ -72,7 +73,8 @@ def _rollouts(objective: Objective, equations: list[Equation], tracks: Tracks) -
     starts = starts[:: len(starts) // ROLLOUT_STARTS + 1]
     simulator = _simulator(objective, equations)
     misses = np.array([_misses(simulator, tracks, first, first + steps + 1) for first in starts])
-    one_step, rollout = _root_mean_square(misses[:, 1]), _root_mean_square(misses[:, -1])
+    one_step = _root_mean_square(misses[:, 1])
+    rollout = _root_mean_square(misses[:, -1])
     return HeldOut(one_step, *(objective.cross_validated or (rollout, steps)))
 
 
@@ -81,7 +83,8 @@ def free_run(objective: Objective) -> FreeRun:
     tracks = objective.tracks(held_out=False)
     if tracks is None:
         return FreeRun()
-    edges, simulator = tracks.data.edges, _simulator(objective, objective.search.equations)
+    edges = tracks.data.edges
+    simulator = _simulator(objective, objective.search.equations)
     run = np.diff(edges).argmax()
     end = min(edges[run + 1], edges[run] + LONGEST_RUN)
     # A noisy start can lie outside the basin of a sound model, so two later ones get their turn.

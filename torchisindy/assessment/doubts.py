@@ -67,7 +67,8 @@ def doubts_of_fit(
 
 def doubts_of_search(search: Search, names: Sequence[str]) -> Iterator[Finding]:
     """Yield the doubts that hold whatever the objective was."""
-    spell, calls = search.rules.vocabulary.spell, []
+    spell = search.rules.vocabulary.spell
+    calls = []
     for e, call in search.close_calls.items():
         if call and call[0] in search.equations[e]:
             term, rival = call
@@ -139,7 +140,8 @@ def _of_degree(evidence: Independent, search: Search, misfit: Sequence[int]) -> 
         stopped = [e for e, reason in search.reasons.items() if reason == "degree"]
         cut = [e for e in stopped if any(len(term) == limit for term in search.equations[e])]
     elif misfit and rules.grows and not (rules.constraints and rules.constraints.bounded):
-        kind, tried = "degree too low", misfit[:FEW_EQUATIONS]
+        kind = "degree too low"
+        tried = misfit[:FEW_EQUATIONS]
         wider = search.at(search.equations, max_degree=limit + 2, expand=True)
         moments = evidence.moments(wider.surroundings(evidence, tried))
         selection = Selection(strict(moments, search.current, tried), wider.rules)

@@ -22,7 +22,8 @@ def outline(
     number_errors: dict[int, float] | None = None,
 ) -> Report:
     """Return what a search alone can report, as it must under a user's own loss."""
-    vocabulary, used = search.rules.vocabulary, used_factors(search.equations)
+    vocabulary = search.rules.vocabulary
+    used = used_factors(search.equations)
     errors = number_errors or {}
     return Report(
         stages=[Stage(**vars(stage)) for stage in search.stages],

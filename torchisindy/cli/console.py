@@ -25,7 +25,8 @@ def remark(text: str) -> None:
 
 def in_flags(message: str) -> str:
     def flag(keyword: re.Match[str]) -> str:
-        name, value = keyword[1].replace("_", "-"), keyword[2]
+        name = keyword[1].replace("_", "-")
+        value = keyword[2]
         if value == "False":
             return f"--no-{name}"
         return f"--{name}" if value in (None, "True") else f"--{name} {value}"

@@ -67,7 +67,8 @@ def fit(
     """
     output.check([*files, *(testing.test or ())], save)
     check_device(device)
-    runs, tests = read_runs(files, roles, reading), testing.read(roles, reading)
+    runs = read_runs(files, roles, reading)
+    tests = testing.read(roles, reading)
     signature = modelling.signature(runs)
     remark(f"Read {runs.summary}. Fitting {modelling.describe(signature)}.")
     model = ti.fit(**runs.data, **modelling.keywords(signature), device=device)
@@ -94,10 +95,8 @@ def refit(
     roles.u = roles.u or list(known.signature.controls)
     roles.y = roles.y or list(known.signature.targets)
     variables = known.signature.variables
-    runs, tests = (
-        read_runs(files, roles, reading, variables),
-        testing.read(roles, reading, variables),
-    )
+    runs = read_runs(files, roles, reading, variables)
+    tests = testing.read(roles, reading, variables)
     remark(f"Read {runs.summary}. Refitting {describe(known.signature)}.")
     model = ti.refit(known, **runs.data, hold=hold)
     output.present(model, save, testing.shown(runs, tests))
@@ -123,7 +122,8 @@ def train(
         output.check([*files, *(testing.test or ()), *filter(None, [training.resume_from])], save)
     else:
         warnings.simplefilter("ignore", ti.FitWarning)
-    runs, tests = read_runs(files, roles, reading), testing.read(roles, reading)
+    runs = read_runs(files, roles, reading)
+    tests = testing.read(roles, reading)
     signature = modelling.signature(runs)
     if speaks:
         remark(f"Read {runs.summary}. Training {modelling.describe(signature)}.")

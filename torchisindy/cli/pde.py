@@ -77,12 +77,14 @@ def pde(
 
     output.check(files, save)
     check_device(device)
-    grids, given = [layout.read(file) for file in files], lists.names(layout.given)
+    grids = [layout.read(file) for file in files]
+    given = lists.names(layout.given)
     for file, grid in zip(files, grids, strict=True):
         shape = zip(grid.axes, next(iter(grid.fields.values())).shape, strict=True)
         size = " x ".join(f"{count:,} {name}" for name, count in shape)
         remark(f"Read {file}: {listing(list(grid.fields))} on {size}; {'; '.join(grid.notes)}.")
-    times, space = [grid.axes.pop("t") for grid in grids], grids[0].axes
+    times = [grid.axes.pop("t") for grid in grids]
+    space = grids[0].axes
     if any(
         not np.array_equal(np.asarray(grid.axes.get(name)), np.asarray(each))
         for grid in grids
@@ -127,8 +129,10 @@ def simulate_fields(
     from torchisindy.data.files.grids import read_grid
     from torchisindy.results.fields.arguments import measured, regridded
 
-    signature, grid = model.signature, read_grid(start, order=lists.names(axes))
-    names, frames = [axis.name for axis in signature.space], named_arrays(grid.fields, "u")
+    signature = model.signature
+    grid = read_grid(start, order=lists.names(axes))
+    names = [axis.name for axis in signature.space]
+    frames = named_arrays(grid.fields, "u")
     if len(frames) == 1 == len(signature.variables):
         frames = dict(zip(signature.variables, frames.values(), strict=True))
     if len(grid.axes) != 1 + len(names):

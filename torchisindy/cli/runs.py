@@ -97,7 +97,8 @@ def read_runs(
 
 def _assign_settings(tables: "list[Table]", roles: Roles, known: Sequence[str], split: bool) -> str:
     """A column with one value in all is left out. One with a value for each run is an input."""
-    taken, said = [*known, *lists.names(roles.u), *lists.names(roles.y)], ""
+    taken = [*known, *lists.names(roles.u), *lists.names(roles.y)]
+    said = ""
     for name in tables[0].x.columns if tables[0].x.shape[1] > 1 else ():
         if find(name, taken) or not all(name in table.x for table in tables):
             continue

@@ -40,7 +40,8 @@ class Span:
     def times(self, signature: Signature, table: "Table | None") -> np.ndarray:
         from torchisindy.results.simulation import counting
 
-        step, start = self._step(signature), self.start
+        step = self._step(signature)
+        start = self.start
         if start is None:
             start = 0.0 if table is None or table.t is None else table.t[0]
         if self.steps is not None and self.until is not None:
@@ -171,7 +172,8 @@ def _control(name: str, times: np.ndarray, table: "Table | None", held: bool) ->
         if len(values) < len(times):
             raise ValueError(f"--u has {len(values):,} rows, too few for {len(times):,} times")
         return values[: len(times)]
-    t, values = table.t[np.isfinite(values)], values[np.isfinite(values)]
+    t = table.t[np.isfinite(values)]
+    values = values[np.isfinite(values)]
     slack = ROUNDING * np.ptp(times) / len(times)
     if times[0] < t[0] - slack or times[-1] > t[-1] + slack:
         raise ValueError(

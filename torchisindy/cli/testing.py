@@ -46,10 +46,14 @@ class Testing:
             roles = (runs.data[role] or [None] * len(runs.data["x"]) for role in "xtuy")
             each = list(zip(*roles, strict=True))
             if signature.kind == "regression":
-                names, truth, how = signature.targets, runs.data["y"], "Prediction"
+                names = signature.targets
+                truth = runs.data["y"]
+                how = "Prediction"
                 found = np.vstack([model.predict(x, u) for x, _, u, _ in each])
             else:
-                names, truth, how = signature.variables, runs.data["x"], "Free run"
+                names = signature.variables
+                truth = runs.data["x"]
+                how = "Free run"
                 found = np.vstack([model.free_run(x, t, u, self.warmup) for x, t, u, _ in each])
             values = np.vstack([as_table(table, names, "--test") for table in truth]).astype(float)
             errors = [

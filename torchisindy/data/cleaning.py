@@ -62,7 +62,8 @@ def clean(record: Record, plain: bool = False) -> Survey:
     names = _column_names(record)
     for number, run in enumerate(record.runs):
         run.dropped = _missing(run, names, f" of run {number}" if len(record.runs) > 1 else "")
-    missing, stretches = _dropped(record), _stretches(record)
+    missing = _dropped(record)
+    stretches = _stretches(record)
     gaps = len(stretches) - sum(len(run) > 0 for run in record.runs)
     noise = np.zeros(len(signature.variables))
     if signature.kind == "flow":
@@ -108,7 +109,8 @@ def _missing(run: Run, names: Names, where: str) -> np.ndarray:
         values = np.hstack(tables, dtype=float)
         if (huge := np.abs(values) >= LARGEST).any():
             sample, column = np.argwhere(huge)[0]
-            value, place = values[sample, column], f"at sample {part.start + sample}{where}"
+            value = values[sample, column]
+            place = f"at sample {part.start + sample}{where}"
             raise ValueError(
                 f"{names[column]} is infinite {place}: mark a missing value with NaN"
                 if np.isinf(value)

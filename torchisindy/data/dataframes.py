@@ -67,7 +67,8 @@ def by_name(x: Any, t: Any, y: Any, u: Any, runs: Any) -> Arguments:
             in_order(frame[kept].astype(float), frame[clock], 0 * frame[clock], [])[0]
             for frame in frames
         ]
-        frames, t = [rows for rows, _ in ordered], [times for _, times in ordered]
+        frames = [rows for rows, _ in ordered]
+        t = [times for _, times in ordered]
     y, u = ([f[named[role]] for f in frames] if role in named else roles[role] for role in "yu")
     return Arguments([frame[variables] for frame in frames], t, y, u)
 

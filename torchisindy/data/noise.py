@@ -87,7 +87,8 @@ def spectrum(x: np.ndarray) -> np.ndarray:
 def smoothing_reach(record: Record, stretches: Spans, noise: np.ndarray, longest: int) -> int:
     """The widest polynomial smoother, in samples each way, that removes only noise."""
     x, t = max(_excerpts(record, stretches.thinned(2000), longest), key=lambda part: part[1].size)
-    x, t = x[:, :8], t[:8]
+    x = x[:, :8]
+    t = t[:8]
     reach = VELOCITY_DEGREE // 2
     while (wider := reach + max(reach // 2, 2)) <= min(t.shape[1] // 4, 64):
         removed = np.eye(t.shape[1]) - differentiator(t, 0, wider, VELOCITY_DEGREE)

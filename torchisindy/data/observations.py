@@ -46,7 +46,8 @@ class Observations:
     def __post_init__(self) -> None:
         self.seen, self.origin = np.isfinite(self.y), np.arange(len(self.y))
         """Which values there are, and which sample of the record each row is."""
-        counts, y = np.maximum(self.seen.sum(0), 1), np.nan_to_num(self.y)
+        counts = np.maximum(self.seen.sum(0), 1)
+        y = np.nan_to_num(self.y)
         spread = np.sqrt((self.seen * (y - y.sum(0) / counts) ** 2).sum(0) / counts)
         scale = self.scale[: y.shape[1]]
         self.deviation = np.where(spread > 1e-12 * scale, spread, scale)
@@ -60,15 +61,20 @@ class Observations:
         lengths = spans[:, 1] - spans[:, 0]
         edges = np.append(0, lengths.cumsum())
         samples = np.arange(edges[-1]) + (spans[:, 0] - edges[:-1]).repeat(lengths)
-        y, durations, controls = self.y[samples], self.durations[samples], self.controls[samples]
+        y = self.y[samples]
+        durations = self.durations[samples]
+        controls = self.controls[samples]
         cut = Observations(self.signature, edges, y, durations, controls, self.scale, starts)
-        cut.deviation, cut.origin = self.deviation, self.origin[samples]
+        cut.deviation = self.deviation
+        cut.origin = self.origin[samples]
         return cut
 
     def centred(self) -> tuple["Observations", np.ndarray]:
         """A map's record in deviations from its means. Then those, for each state and control."""
-        mean, inputs = np.nan_to_num(np.nanmean(self.y, 0)), self.controls[self.durations > 0]
-        states, controls = np.tile(mean, self.signature.lags), inputs.mean(0)
+        mean = np.nan_to_num(np.nanmean(self.y, 0))
+        inputs = self.controls[self.durations > 0]
+        states = np.tile(mean, self.signature.lags)
+        controls = inputs.mean(0)
         moved = replace(
             self,
             y=self.y - mean,
@@ -156,13 +162,15 @@ def rough_states(data: Observations, reach: int = 1) -> np.ndarray:
 
     Missing values are interpolated. A velocity is smoothed over `reach` samples each way.
     """
-    signature, count = data.signature, data.y.shape[1]
+    signature = data.signature
+    count = data.y.shape[1]
     states = np.empty((len(data.y), len(data.scale)))
     for start, (first, end) in zip(data.starts, pairwise(data.edges), strict=True):
         t = np.append(0, data.durations[first : end - 1].cumsum())
         x = filled(t, data.y[first:end], start)
         if signature.order == 1:
-            x, lags = np.vstack([start.reshape(-1, count)[:0:-1], x]), signature.lags
+            x = np.vstack([start.reshape(-1, count)[:0:-1], x])
+            lags = signature.lags
             states[first:end] = np.hstack([x[lags - 1 - k : len(x) - k] for k in range(lags)])
         elif reach == 1:
             states[first:end] = np.hstack([x, np.gradient(x, t, axis=0)])
@@ -177,12 +185,16 @@ Part = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def joined(signature: Signature, parts: list[Part]) -> Observations:
-    held, lead = signature.held_mask(), signature.lags - 1
+    held = signature.held_mask()
+    lead = signature.lags - 1
     y = np.vstack([x for _, x, _ in parts])
     counts = np.maximum(np.isfinite(y).sum(0), 1)
-    mean, size = np.nansum(y, 0) / counts, np.sqrt(np.nansum(y**2, 0) / counts)
+    mean = np.nansum(y, 0) / counts
+    size = np.sqrt(np.nansum(y**2, 0) / counts)
     size = np.where(size > 0, size, size.max() or 1.0)
-    durations, controls, powers = [], [], 1 if held.all() else STENCIL
+    durations = []
+    controls = []
+    powers = 1 if held.all() else STENCIL
     for t, _, u in parts:
         polynomials = through_samples(u, t, held)[lead:, :, :powers]
         durations.append(np.append(np.diff(t[lead:]), 0))
@@ -203,7 +215,9 @@ def joined(signature: Signature, parts: list[Part]) -> Observations:
 
 
 def _unbroken(run: Run, signature: Signature) -> Iterator[Part]:
-    t, x, u = run.times(np.arange(len(run.x))), run.x.astype(float), run.u.astype(float)
+    t = run.times(np.arange(len(run.x)))
+    x = run.x.astype(float)
+    u = run.u.astype(float)
     x[run.spikes] = np.nan
     lacking = np.isnan(u).any(1)
     seen = np.flatnonzero(np.isfinite(x).any(1) & ~lacking)

@@ -154,7 +154,8 @@ class Rows:
         for spans in self.segments[self.numbers].batches(self.record, WORKING_VALUES):
             columns = spans.load(self.record).columns
             heights.append(np.vstack([columns.max(2), -columns.min(2)]))
-        spread, peaks = self.thinned().numbers, np.unique(np.hstack(heights).argmax(1))
+        spread = self.thinned().numbers
+        peaks = np.unique(np.hstack(heights).argmax(1))
         return self.subset(
             np.union1d(spread, self.numbers[peaks[:: len(peaks) // len(spread) + 1]])
         )

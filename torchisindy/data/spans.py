@@ -76,7 +76,8 @@ class Spans:
         positions = self.positions()
         first = record.runs[0]
         edges = np.cumsum([0, first.x.shape[1], first.u.shape[1], first.y.shape[1]])
-        columns, times = np.empty((edges[-1], *positions.shape)), np.empty(positions.shape)
+        columns = np.empty((edges[-1], *positions.shape))
+        times = np.empty(positions.shape)
         for number in (numbers := np.unique(self.run)):
             run = record.runs[number]
             mine = np.flatnonzero(self.run == number) if len(numbers) > 1 else slice(None)

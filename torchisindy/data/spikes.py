@@ -45,7 +45,8 @@ def drop_spikes(record: Record, stretches: Spans, noise: np.ndarray) -> int:
             found[number].append(position)
     count = 0
     for number, positions in found.items():
-        run, kept = record.runs[number], np.unique(positions)
+        run = record.runs[number]
+        kept = np.unique(positions)
         run.spikes = np.union1d(run.spikes, run.samples(kept))
         run.dropped = np.union1d(run.dropped, run.spikes)
         count += len(kept)
@@ -90,7 +91,8 @@ def _wild(x: np.ndarray) -> Places:
     # Steps of the golden ratio cover the excerpt evenly, and fall in with no period of the signal.
     picks = (np.arange(512) * (np.sqrt(5) - 1) / 2 % 1 * length).astype(int)
     some = np.sort(x[..., picks])
-    low, high = some[..., [len(picks) // 20]], some[..., [-1 - len(picks) // 20]]
+    low = some[..., [len(picks) // 20]]
+    high = some[..., [-1 - len(picks) // 20]]
     margin = np.where(high > low, 3 * (high - low), np.inf)
     outside = (x < low - margin) | (x > high + margin)
     if not outside.any():
@@ -158,7 +160,9 @@ def _rough(x: np.ndarray, t: np.ndarray, noise: np.ndarray) -> Places:
     if not len(span):
         return _NOWHERE
     weights = np.broadcast_to(weights, (*rough.shape[1:], weights.shape[-1]))[span]
-    x, rough, noise = x[variable, span], rough[variable, span], noise[variable, None]
+    x = x[variable, span]
+    rough = rough[variable, span]
+    noise = noise[variable, None]
     noise = np.maximum(noise, _local_noise(rough, x.shape[1]))
 
     # Regress the roughness of the windows that hold a sample on that sample's weight in them.

@@ -111,7 +111,8 @@ def _table(name: str, value: Any) -> tuple[np.ndarray, Names]:
     if isinstance(value, np.ndarray) and value.dtype.names:
         value = {field: value[field] for field in value.dtype.names}
     if isinstance(value, Mapping):
-        labels, value = list(value), _stacked(name, value)
+        labels = list(value)
+        value = _stacked(name, value)
     elif hasattr(value, "columns"):
         labels = list(value.columns)
         _refuse_times(name, value)

@@ -20,7 +20,8 @@ def applies(problem: Problem, pool: Pool) -> bool:
 
 def propose(problem: Problem, pool: Pool) -> list[Candidate]:
     """Return the best model at the longest windows that any could follow."""
-    search, data = pool.best.search, problem.observations(WORK)
+    search = pool.best.search
+    data = problem.observations(WORK)
     starts = [each.search for each in pool.candidates if is_sparse(each.search)]
     # Windows start from the states of a filter that keeps close to the record.
     track = first_tracked(starts, data)

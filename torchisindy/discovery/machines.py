@@ -108,18 +108,18 @@ def _searches(problem: Problem, pool: Pool, data: Observations) -> Iterator[Foun
     # The user's own terms are about zero.
     written = rules.vocabulary.functions or rules.include or rules.exclude or rules.fixed
     may_centre = not (written or rules.constraints)
-    ages, offset = _ages(problem.signature, rules), _offset(data)
-    work, done = 0.0, set()
+    ages = _ages(problem.signature, rules)
+    offset = _offset(data)
+    work = 0.0
+    done = set()
     for memory, centring in SEARCHES:
         forgotten = frozenset(f for f, age in enumerate(ages) if age >= memory)
         centring = may_centre and (centring or offset > FAR)
         if (forgotten, centring) in done or work > 1.5 * OPERATIONS:
             continue
         done.add((forgotten, centring))
-        own, (samples, point) = (
-            replace(rules, forgotten=forgotten),
-            data.centred() if centring else (data, None),
-        )
+        own = replace(rules, forgotten=forgotten)
+        (samples, point) = data.centred() if centring else (data, None)
         if centring:  # Multiplied out about zero, a term must not cancel down to its rounding.
             degree = int(-np.log(RESOLUTION) / np.log(2 + offset))
             own = replace(own, max_degree=max(min(rules.max_degree, degree), 1))
@@ -200,7 +200,8 @@ def _noise_is_in_the_dynamics(search: Search, simulator: MachineObjective, horiz
 def _offset(data: Observations) -> float:
     """The furthest that a variable or a control lies from zero, in its deviations."""
     columns = np.ma.masked_invalid(data.inputs(data.y).T)
-    mean, deviation = np.abs(columns.mean(0)), columns.std(0)
+    mean = np.abs(columns.mean(0))
+    deviation = columns.std(0)
     return float((mean / deviation)[deviation > 1e-12 * mean].filled(0).max(initial=0))
 
 
@@ -212,7 +213,8 @@ def _persisting(rules: Rules, e: int, terms: list[Term]) -> Equation:
 
 def multiplied_out(equations: list[Equation], point: np.ndarray) -> list[Equation]:
     """A map in deviations from `point`, which has a value for each input, as one about zero."""
-    values, found = point.tolist(), []
+    values = point.tolist()
+    found = []
     for e, equation in enumerate(equations):
         total: dict[Term, float] = {CONSTANT: values[e]}
         for term, coefficient in equation.items():

@@ -24,7 +24,8 @@ def propose(problem: Problem, pool: Pool) -> list[Candidate]:
     objective = pool.best.objective
     assert isinstance(objective, RowObjective)
     search, evidence, phases = objective.search, objective.independent, objective.phases
-    equations, rules = _loose(objective), search.rules
+    equations = _loose(objective)
+    rules = search.rules
     solver = BestSubset() if rules.constraints else phases.solver
     moments = evidence.moments(search.surroundings(evidence, equations))
     choice = Choice(search.current)

@@ -20,7 +20,8 @@ def applies(problem: Problem, pool: Pool) -> bool:
 
 def propose(problem: Problem, pool: Pool) -> list[Candidate]:
     problem = problem.with_rules(pool.best.search.rules)
-    search, phases = problem.search(), problem.phases(problem.rows.on(problem.like))
+    search = problem.search()
+    phases = problem.phases(problem.rows.on(problem.like))
     if problem.is_machine:  # Simulations will go on from its main terms.
         phases = Phases(phases.all_rows, False, MainTerms()).unweighted()
     if priced := search.rules.function_prices:  # Functions were found along with their terms.

@@ -25,7 +25,8 @@ def applies(problem: Problem, pool: Pool) -> bool:
     if problem.signature.kind != "flow" or not isinstance(objective, FreeRunObjective):
         return False
     # Errors that add up along a run are the model's own. Those of the measurements stay level.
-    edges, squares = objective.fit.data.edges, np.square(objective.fit.errors)
+    edges = objective.fit.data.edges
+    squares = np.square(objective.fit.errors)
     lengths = np.diff(edges).repeat(np.diff(edges))
     early = np.arange(len(squares)) - edges[:-1].repeat(np.diff(edges)) <= lengths / GROWTH
     return bool(squares.mean() <= GROWTH**0.5 * squares[early].mean())

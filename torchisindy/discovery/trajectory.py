@@ -31,7 +31,8 @@ def applies(problem: Problem, pool: Pool) -> bool:
 
 def propose(problem: Problem, pool: Pool) -> list[Candidate]:
     """Return the best fit of each size that a stepwise search finds from the pool's candidates."""
-    search, data = pool.best.search, problem.observations(WORK)
+    search = pool.best.search
+    data = problem.observations(WORK)
     earlier = [each for each in pool.objectives if isinstance(each, LikelihoodObjective)]
     untried = takewhile(lambda each: each not in earlier, pool.objectives)
     starts = [each.search for each in untried if is_sparse(each.search)]

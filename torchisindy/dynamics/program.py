@@ -54,7 +54,8 @@ class Program(NamedTuple):
         backend = dict(FLOATS)
         backend.update({name: partial(tape.record, name) for name in FUNCTIONS})
         free = [_Register(tape, tape.place(0.0)) for _ in range(numbers)]
-        place, values = {}, inputs | vocabulary.named_numbers(free or None)
+        place = {}
+        values = inputs | vocabulary.named_numbers(free or None)
         for f in sorted({f for _, term in columns for f in term}):
             if typical is not None and f >= len(inputs):
                 sizes = _sizes_in_signs(

@@ -38,7 +38,9 @@ def thinned(chunk: Chunk, stride: int) -> Chunk:
     Each sample's noise adds its own share to that covariance, and neighbours add much the same.
     Velocities mix their noise and uneven samples differ in weight, so those are kept whole.
     """
-    batch, frame, some = chunk.batch, chunk.batch.frame, every(stride)
+    batch = chunk.batch
+    frame = chunk.batch.frame
+    some = every(stride)
     if stride == 1 or frame.views is not None or len(frame.left) > 1:
         return chunk
     frame = Frame(frame.left[some] * stride**0.5, frame.right[some] * stride**0.5)

@@ -29,8 +29,11 @@ class Feasible:
         self, constraints: Constraints, columns: Sequence[Column], active: Sequence[int] = ()
     ) -> None:
         """The inequalities numbered in `active` hold as equalities."""
-        self.constraints, self.columns, self.active = constraints, tuple(columns), tuple(active)
-        rows, self.place = constraints.rows(columns), {c: j for j, c in enumerate(columns)}
+        self.constraints = constraints
+        self.columns = tuple(columns)
+        self.active = tuple(active)
+        rows = constraints.rows(columns)
+        self.place = {c: j for j, c in enumerate(columns)}
         self.unequal = {i: row for i, row in enumerate(rows) if not (row.equal or i in active)}
         equal = [row for i, row in enumerate(rows) if i not in self.unequal]
         self.offset, self.exists = np.zeros(len(columns)), True
@@ -131,7 +134,8 @@ def nearest(
     """With the same terms, and coefficients that obey. None if there are no such."""
     if constraints is None:
         return list(equations)
-    columns, moved = free_columns(constraints, equations), [dict(each) for each in equations]
+    columns = free_columns(constraints, equations)
+    moved = [dict(each) for each in equations]
     start = np.array([equations[e][term] for e, term in columns])
     found = feasible(constraints, columns).minimise(np.eye(len(start)), 0 * start, start)
     if found is None:
@@ -162,7 +166,8 @@ def _connected(rows: list[Condition]) -> Iterator[list[Condition]]:
     """The rows in groups that share no column."""
     from scipy.cluster.hierarchy import DisjointSet
 
-    groups, first = DisjointSet(range(len(rows))), dict[Column, int]()
+    groups = DisjointSet(range(len(rows)))
+    first = dict[Column, int]()
     for i, row in enumerate(rows):
         for column in row.weights:
             groups.merge(i, first.setdefault(column, i))
@@ -171,7 +176,8 @@ def _connected(rows: list[Condition]) -> Iterator[list[Condition]]:
 
 def _echelon(table: np.ndarray) -> tuple[np.ndarray, list[int]]:
     """The reduced row echelon form, without its empty rows, and the column of each pivot."""
-    table, pivots = table.astype(float), list[int]()
+    table = table.astype(float)
+    pivots = list[int]()
     for j in range(table.shape[1]):
         rest = table[len(pivots) :]
         if rest[:, j].any():
@@ -190,7 +196,8 @@ def _echelon(table: np.ndarray) -> tuple[np.ndarray, list[int]]:
 @lru_cache(256)
 def _circuits(content: bytes, shape: tuple[int, int]) -> list[Tie]:
     """The null vectors of a matrix from which no entry could be left out."""
-    table, found = np.frombuffer(content).reshape(shape), []
+    table = np.frombuffer(content).reshape(shape)
+    found = []
     for size in range(2, min(shape) + 2):
         for chosen in combinations(range(shape[1]), size):
             reduced, pivots = _echelon(table[:, chosen])

@@ -36,9 +36,12 @@ class Feed:
     ) -> None:
         """`spread` holds the rows on which the error is stated, whatever the stage trains on."""
         rows, searched, tensor = evidence.rows, evidence.searched, evidence.rows.like.new_tensor
-        self.layers, self.evidence, self.equations = layers, evidence, indices(searched, rows.like)
+        self.layers = layers
+        self.evidence = evidence
+        self.equations = indices(searched, rows.like)
         scale = rows.output_scale[np.array(searched) - rows.first_equation]
-        self.input_scale, self.output_scale = tensor(rows.input_scale), tensor(scale)
+        self.input_scale = tensor(rows.input_scale)
+        self.output_scale = tensor(scale)
         count = evidence.count()
         units = 1 if evidence.coupled else scale**2  # Those of `RowEvidence.moments`.
         self.weights = tensor(units * count / (2 * np.array([divisors[e] for e in searched])))

@@ -41,7 +41,8 @@ class Independent(RowEvidence):
         self.excess = sums[0].sum(1) / sums[3].sum(1)
         """Each equation's mean squared residual, over what noise explains if that is known."""
         if rows.weak:
-            misfit, count = _fit_misfit(*sums), sums[3]
+            misfit = _fit_misfit(*sums)
+            count = sums[3]
             inflated = count + (misfit[..., None] * sums[1:3]).sum(0)
             self.noise_share = (count**2 / np.maximum(inflated, 1e-300)).sum(1) / count.sum(1)
             self.misfit = torch.from_numpy(misfit).to(rows.like)
@@ -61,7 +62,8 @@ class Independent(RowEvidence):
         return chunk
 
     def _noise_variance(self, batch: Batch, outputs: Tensor) -> Tensor:
-        in_x, right = batch.variance[self.outputs, :, None], batch.frame.right
+        in_x = batch.variance[self.outputs, :, None]
+        right = batch.frame.right
         if not any(self.equations):
             return in_x
         moved = self.model(self.rows.factors_near(batch, batch.perturbed)).sub_(outputs).square_()
@@ -104,7 +106,8 @@ class Independent(RowEvidence):
 
     def column_grams(self, terms: Sequence[Term]) -> list[np.ndarray]:
         """The Gram matrix of `terms`, and the part of it that is due to noise."""
-        parts, place = np.ones((1, len(self.rows.segments))), int(self.excess.argmin())
+        parts = np.ones((1, len(self.rows.segments)))
+        place = int(self.excess.argmin())
         gram = self.summed([terms], [place], parts)[0, 0, 1:, 1:]
         if self.map_noise is None and not self.rows.weak:
             return [gram, np.zeros_like(gram)]
@@ -116,7 +119,8 @@ class Independent(RowEvidence):
         excess = self.excess[places]
         biased = np.flatnonzero((excess > BIASED[0]) & (excess < BIASED[1]) & self.rows.weak)
         if len(biased):
-            lists, places = [lists[i] for i in biased], [places[i] for i in biased]
+            lists = [lists[i] for i in biased]
+            places = [places[i] for i in biased]
             noise = self.summed(lists, places, parts, self._perturb)
             both = np.s_[:, biased, : noise.shape[-1], : noise.shape[-1]]
             grams[both] = without_bias(grams[both], noise, self.precision)

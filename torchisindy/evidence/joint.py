@@ -38,7 +38,8 @@ class Joint(RowEvidence):
         self.variance = None if rows.weak else self._noise_of_map()
 
     def weigh(self, batch: Batch) -> Chunk:
-        frame, count = batch.frame, len(batch.x)
+        frame = batch.frame
+        count = len(batch.x)
         variance = batch.variance if self.variance is None else self.variance[:, None]
         deviation = variance.sqrt().expand(batch.variance.shape)
         low, high = (batch.x + side * REACH * deviation[..., None] for side in (-1, 1))
@@ -62,7 +63,8 @@ class Joint(RowEvidence):
     def _curvature(self) -> Tensor:
         """The variance of what linearising a map leaves out, which matters at its folds."""
         assert self.variance is not None
-        survey, count = self.rows.survey, len(self.variance)
+        survey = self.rows.survey
+        count = len(self.variance)
         spread = self.variance.new_tensor((survey.deviation / survey.scale)[:count])
         return (
             CURVATURE
@@ -105,9 +107,11 @@ class Joint(RowEvidence):
             return mixing @ mixing.mT
         [left], [right] = frame.left, frame.right
         dtype = self.rows.term_dtype if self.rows.long else slopes.dtype
-        first, second = torch.cat([right.T, left.T]).to(dtype), right.T.repeat(2, 1).to(dtype)
+        first = torch.cat([right.T, left.T]).to(dtype)
+        second = right.T.repeat(2, 1).to(dtype)
         basis = first[:, :, None] * second[:, None]  # Each sample's share of R R', then of L R'.
-        slopes, variance = slopes.to(dtype), deviation.square().to(dtype)
+        slopes = slopes.to(dtype)
+        variance = deviation.square().to(dtype)
         scaled = slopes * variance[..., None]
         squares = (scaled[:, None] * slopes[None]).sum(2)
         half = torch.cat([squares / 2, -scaled.transpose(0, 1)], dim=-1) @ basis.flatten(1)
@@ -119,7 +123,8 @@ class Joint(RowEvidence):
 
     def _mixing(self, batch: Batch, slopes: Tensor, deviation: Tensor) -> Tensor:
         """(segments, equations * rows, variables * samples): from unit noise to the residual."""
-        frame, count = batch.frame, len(batch.x)
+        frame = batch.frame
+        count = len(batch.x)
         slopes = slopes.unflatten(1, (-1, count)) * -deviation[..., None]
         slopes = slopes.permute(3, 0, 1, 2, 4).contiguous()
         mixing = slopes[:, :, None] * frame.right[:, None, :, None, None]
@@ -165,8 +170,10 @@ class Joint(RowEvidence):
         self, chunk: Chunk, lists: list[Sequence[Term]], places: list[int], share: np.ndarray
     ) -> Tensor:
         terms, table = distinct(lists)
-        columns, (count, segments, rows) = chunk.columns(terms), chunk.residual.shape
-        matrix, end = columns.new_zeros(segments, 1 + sum(map(len, lists)), count, rows), 1
+        columns = chunk.columns(terms)
+        (count, segments, rows) = chunk.residual.shape
+        matrix = columns.new_zeros(segments, 1 + sum(map(len, lists)), count, rows)
+        end = 1
         matrix[:, 0] = chunk.residual.transpose(0, 1)
         for place, row, each in zip(places, table, lists, strict=True):
             own = columns[indices(row[: len(each)], columns)]

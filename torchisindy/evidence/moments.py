@@ -100,12 +100,15 @@ class Moments:
             return self
         weights = self.rows / np.maximum(self.residual(current), self.floor)
         columns = list(chain(*self.columns))
-        gram, first = np.zeros((1 + len(columns),) * 2), 1
+        gram = np.zeros((1 + len(columns),) * 2)
+        first = 1
         for own, listed, weight in zip(self.gram, self.columns, weights, strict=True):
             index = np.r_[0, first : (first := first + len(listed))]
             gram[np.ix_(index, index)] += weight * own[: len(index), : len(index)]
-        rows, floor = self.rows.sum(keepdims=True), (weights * self.floor).sum(keepdims=True)
-        group, tolerance = list(chain(*self.equations)), self.tolerance.mean(keepdims=True)
+        rows = self.rows.sum(keepdims=True)
+        floor = (weights * self.floor).sum(keepdims=True)
+        group = list(chain(*self.equations))
+        tolerance = self.tolerance.mean(keepdims=True)
         places = [_places(group, columns)]
         return Moments(
             [group], [columns], places, gram[None], rows, floor, tolerance, self.precision

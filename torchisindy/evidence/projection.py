@@ -51,24 +51,28 @@ class Projection:
 
 
 def of_rows(evidence: Independent, equations: list[int]) -> dict[int, Projection]:
-    rows, places = evidence.rows, [evidence.place[e] for e in equations]
+    rows = evidence.rows
+    places = [evidence.place[e] for e in equations]
     width = min(int(rows.segments.length.max()) - rows.form.overlap, SEGMENT_POINTS)
     stride = len(rows.numbers) * width // MOST_POINTS + 1
     points, matrices, targets = [], [], []
     for chunk in evidence.chunks():
         batch = chunk.batch
         x = np.concatenate([to_numpy(batch.states(batch.x)), to_numpy(batch.u)])
-        right, weights = to_numpy(batch.frame.right), to_numpy(chunk.whitener)[places]
+        right = to_numpy(batch.frame.right)
+        weights = to_numpy(chunk.whitener)[places]
         target = weights * to_numpy(batch.target[evidence.outputs])[places]
         for s in np.flatnonzero(np.searchsorted(rows.numbers, batch.number) % stride == 0):
             count = int(rows.segments.length[batch.number[s]]) - rows.form.overlap
-            own, (spread, gather) = x[:, s, :count], _resampling(count, width)
+            own = x[:, s, :count]
+            (spread, gather) = _resampling(count, width)
             points.append((own @ gather).clip(own.min(1)[:, None], own.max(1)[:, None]))
             spare = (0, rows.max_rows - right.shape[1])
             matrix = weights[:, s, :, None] * (right[s % len(right), :, :count] @ spread)
             matrices.append(np.pad(matrix, ((0, 0), spare, (0, 0))))
             targets.append(np.pad(target[:, s], ((0, 0), spare)))
-    x, hull = np.hstack(points) * rows.input_scale[:, None], _hull(rows.inputs())
+    x = np.hstack(points) * rows.input_scale[:, None]
+    hull = _hull(rows.inputs())
     matrix = np.stack(matrices, 1)
     matrix /= rows.output_scale[np.array(equations) - rows.first_equation, None, None, None]
     excess = evidence.excess[places] if rows.weak else UNKNOWN_EXCESS
@@ -94,19 +98,24 @@ def _resampling(count: int, width: int) -> tuple[np.ndarray, np.ndarray]:
 
 def of_samples(data: Observations, equations: list[int]) -> dict[int, Projection]:
     """By the trapezoidal rule, for a record that makes no proper rows."""
-    states, first = rough_states(data), np.flatnonzero(data.durations > 0)
+    states = rough_states(data)
+    first = np.flatnonzero(data.durations > 0)
     first = first[:: 2 * len(first) // MOST_POINTS + 1]
-    flow, durations = data.signature.kind == "flow", data.durations[first, None, None]
+    flow = data.signature.kind == "flow"
+    durations = data.durations[first, None, None]
     ends = [(first, data.controls[first, :, 0]), (first + 1, data.controls[first].sum(2))]
     x = np.stack([np.hstack([states[k], u]).T for k, u in ends[: 1 + flow]], 2)
-    x, matrix = x.reshape(len(x), -1), np.tile(durations / 2, 2) if flow else 1 + 0 * durations
-    targets, hull = states[first + 1] - flow * states[first], _hull(x)
+    x = x.reshape(len(x), -1)
+    matrix = np.tile(durations / 2, 2) if flow else 1 + 0 * durations
+    targets = states[first + 1] - flow * states[first]
+    hull = _hull(x)
     return {e: Projection(x, matrix, targets[:, e], 0.0, UNKNOWN_EXCESS, hull) for e in equations}
 
 
 def _hull(x: np.ndarray) -> np.ndarray:
     rng = np.random.default_rng(0)
-    (a, b), share = rng.integers(x.shape[1], size=(2, CHORDS)), rng.random(CHORDS)
+    (a, b) = rng.integers(x.shape[1], size=(2, CHORDS))
+    share = rng.random(CHORDS)
     return np.hstack(
         [x[:, x.argmin(1)], x[:, x.argmax(1)], x[:, a], x[:, a] + share * (x[:, b] - x[:, a])]
     )

@@ -62,7 +62,9 @@ class RowEvidence(ABC):
     weights: str
 
     def __init__(self, rows: Rows, equations: Sequence[Equation], searched: Sequence[int]) -> None:
-        self.rows, self.equations, self.searched = rows, list(equations), list(searched)
+        self.rows = rows
+        self.equations = list(equations)
+        self.searched = list(searched)
         self.place = {e: i for i, e in enumerate(searched)}
         self.outputs = indices([e - rows.first_equation for e in searched], rows.like)
         self.samples = min(rows.survey.stretches.samples, 20_000)
@@ -127,7 +129,8 @@ class RowEvidence(ABC):
         places = indices([self.place[e] for e in equations], self.rows.like)
         some = every(self.stride)
         for chunk in self.chunks():
-            frame, factors = chunk.batch.frame, chunk.factors[some]
+            frame = chunk.batch.frame
+            factors = chunk.factors[some]
             gradient = apply(-frame.right[some].mT, self.weighted_residual(chunk, places))
             found = Gradients(factors.flatten(1).contiguous(), gradient.flatten(1))
             if frame.band is not None and len(factors) > 4 * frame.band.shape[1]:
@@ -142,7 +145,8 @@ class RowEvidence(ABC):
     ) -> list[Moments]:
         """The moments of each of the `parts` (parts, segments), which mark their segments."""
         groups = [list(dictionaries)] if self.coupled else [[e] for e in dictionaries]
-        lists, places = list(dictionaries.values()), [self.place[e] for e in dictionaries]
+        lists = list(dictionaries.values())
+        places = [self.place[e] for e in dictionaries]
         grams = self.summed(lists, places, parts)
         if corrected:
             self.correct(grams, lists, places, parts)
@@ -164,7 +168,8 @@ class RowEvidence(ABC):
             grams /= squares
         if not (np.isfinite(grams).all() and np.isfinite(squares).all()):
             raise ValueError("the terms overflow on this data: lower `max_degree`, or rescale it")
-        floor, tolerance = self.floor(groups) * scale**2, self.tolerance(groups)
+        floor = self.floor(groups) * scale**2
+        tolerance = self.tolerance(groups)
         return [
             Moments.about(
                 self.equations,

@@ -17,7 +17,8 @@ Parts = dict[tuple[Orders, Term], float]
 
 class Calculus:
     def __init__(self, signature: Signature) -> None:
-        self.jets, self.evolving = signature.jets, len(signature.variables)
+        self.jets = signature.jets
+        self.evolving = len(signature.variables)
         self.index = {jet: i for i, jet in enumerate(self.jets)}
         self.none: Orders = self.jets[0].orders
 
@@ -37,10 +38,8 @@ class Calculus:
         for axis in range(len(self.none)) if term.count(highest) == 1 else ():
             if (g := self.derivative(highest, axis, -1)) is None:
                 continue
-            rest, whole = (
-                [f for f in without(term, highest) if f != g],
-                multiply(without(term, highest), g),
-            )
+            rest = [f for f in without(term, highest) if f != g]
+            whole = multiply(without(term, highest), g)
             slopes = [s for f in rest if (s := self.derivative(f, axis)) is not None]
             if len(slopes) < len(rest) or any(self._rank(s) >= self._rank(highest) for s in slopes):
                 continue

@@ -155,7 +155,9 @@ def _sides(text: str) -> tuple[str, list[tuple[float, str]]]:
     relations = [part for part in parts if part in ("=", "==", "<=", ">=", "<", ">")]
     if len(relations) != 1 or relations[0] in "<>" or relations[0] in (parts[0], parts[-1]):
         raise ValueError(f"it needs one of =, <= and >= between two sides, as in {_FORMS}")
-    side, sign, summands = -1.0 if relations == [">="] else 1.0, 1.0, []
+    side = -1.0 if relations == [">="] else 1.0
+    sign = 1.0
+    summands = []
     for part in parts:
         if part in relations:
             side = -side

@@ -56,7 +56,8 @@ class _Parser:
         self.advance()
 
     def advance(self) -> str:
-        passed, match = self.token, next(self.tokens, None)
+        passed = self.token
+        match = next(self.tokens, None)
         self.kind, self.token = (str(match.lastgroup), match.group()) if match else ("end", "")
         return passed
 
@@ -80,7 +81,8 @@ class _Parser:
         return self.chain(("*", "/"), self.signed)
 
     def chain(self, symbols: tuple[str, str], operand: Callable[[], Expression]) -> Expression:
-        first, rest = operand(), []
+        first = operand()
+        rest = []
         while self.token in symbols:
             rest.append((self.advance(), operand()))
             if rest[-1][0] == "/" and constant_value(rest[-1][1]) == 0:

@@ -122,8 +122,10 @@ class Signature:
     @cached_property
     def jets(self) -> tuple[Jet, ...]:
         """What each input of a PDE is."""
-        count, axes = len(self.variables), range(len(self.space))
-        sources, flat = range(count + len(self.controls)), (0,) * len(axes)
+        count = len(self.variables)
+        axes = range(len(self.space))
+        sources = range(count + len(self.controls))
+        flat = (0,) * len(axes)
         jets = [Jet(source, (k, *flat)) for k in range(self.order) for source in range(count)]
         jets += [Jet(source, (0, *flat)) for source in sources[count:]]
         for order in range(1, self.max_derivative + 1):

@@ -139,7 +139,8 @@ class Vocabulary:
     def with_numbers(self, numbers: Iterable[float]) -> "Vocabulary":
         if not self.numbers:
             return self
-        values, templates = iter(numbers), self._templates[len(self._inputs) :]
+        values = iter(numbers)
+        templates = self._templates[len(self._inputs) :]
         return Vocabulary(self._inputs, [str(guessed(each, values)) for each in templates])
 
     def with_tangents(
@@ -184,7 +185,8 @@ class Vocabulary:
         """From the inputs along `dim` to the factors along `dim`, with its own or these numbers."""
         if not self._steps:
             return x
-        blocks, columns = [x], None
+        blocks = [x]
+        columns = None
         for step in self._steps:
             if isinstance(step, _Run):
                 blocks.append(TENSORS[step.function](x.narrow(dim, step.start, step.length)))
@@ -270,13 +272,15 @@ class Vocabulary:
     def _plan(self, functions: Iterable[Expression]) -> tuple[_Run | Expression, ...]:
         steps: list[_Run | Expression] = []
         for function in functions:
-            name, argument = "reciprocal", denominator(function)
+            name = "reciprocal"
+            argument = denominator(function)
             if isinstance(function, Call):
                 name, argument = function.function, function.argument
             if not isinstance(argument, Name) or argument.name not in self._position:
                 steps.append(function)
                 continue
-            i, last = self._position[argument.name], steps[-1] if steps else None
+            i = self._position[argument.name]
+            last = steps[-1] if steps else None
             if isinstance(last, _Run) and (last.function, last.start + last.length) == (name, i):
                 steps[-1] = _Run(name, last.start, last.length + 1)
             else:

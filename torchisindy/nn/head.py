@@ -112,7 +112,8 @@ class SparseLinear(nn.Module):
                 f"`features` must have shape (..., {n_terms}), not {tuple(features.shape)}"
             )
         with without_autocast(features):
-            features, coefficients = widened(features), self.coefficients()
+            features = widened(features)
+            coefficients = self.coefficients()
             if n_terms > DENSE_ADVANTAGE * self.slots.shape[1]:
                 return _gathered_sums(self.slots, coefficients, features)
             matrix = coefficients.new_zeros(self.weight.shape).scatter_add(
@@ -135,7 +136,8 @@ class SparseLinear(nn.Module):
                 later.
         """
         slots, (wanted, gain, base), projection = _tables(terms, dictionaries)
-        free, anchors = gain != 0, projection.shape[1]
+        free = gain != 0
+        anchors = projection.shape[1]
         base = np.where(free, base, wanted)
         moved = wanted - base
         for slot in reversed(range(anchors)):
@@ -171,8 +173,10 @@ def _tables(
     """The `slots`, then the coefficient, gain and base in each, then the `projection`."""
     column = {term: i for i, term in enumerate(terms)}
     anchors = [{t for _, slot in each.values() for t in slot.projection} for each in dictionaries]
-    count, width = len(dictionaries), 1 + max(len(d) - (CONSTANT in d) for d in dictionaries)
-    slots, table = np.zeros((count, width), np.int64), np.zeros((count, width, 3))
+    count = len(dictionaries)
+    width = 1 + max(len(d) - (CONSTANT in d) for d in dictionaries)
+    slots = np.zeros((count, width), np.int64)
+    table = np.zeros((count, width, 3))
     depth = max((len({CONSTANT, *first}) for first in anchors if first), default=0)
     projection = np.zeros((count, depth, width))
     for e, (dictionary, first) in enumerate(zip(dictionaries, anchors, strict=True)):

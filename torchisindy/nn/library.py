@@ -98,7 +98,8 @@ class MonomialLibrary(nn.Module):
             ValueError: A term has more than 127 factors, or an index that is no factor's.
         """
         terms = [tuple(sorted(term)) for term in terms]
-        inputs, n_factors = self.vocabulary.inputs, len(self.vocabulary)
+        inputs = self.vocabulary.inputs
+        n_factors = len(self.vocabulary)
         for term in terms:
             if len(term) > MAX_DEGREE or (term and not 0 <= term[0] <= term[-1] < n_factors):
                 raise ValueError(
@@ -143,7 +144,8 @@ class MonomialLibrary(nn.Module):
             raise ValueError(f"`x` must have shape (..., {width}), not {tuple(x.shape)}")
         # With factors along the first axis, each gather copies whole rows. Products of gathered
         # rows also have the right derivatives at zero, which `x ** exponents` has not.
-        x, numbers = widened(x).movedim(-1, 0), None
+        x = widened(x).movedim(-1, 0)
+        numbers = None
         ones = x.new_ones((1, *x.shape[1:]))
         if self.vocabulary.numbers:
             numbers = x.new_tensor(self.vocabulary.numbers) + (self.gains * self.shifts).to(x)

@@ -76,7 +76,8 @@ def _ambiguities(
     search: Search, record: FieldRecord, around: dict[int, list[Term]], sums: dict[int, Sums]
 ) -> Iterator[Finding]:
     signature, spell = record.signature, search.rules.vocabulary.spell
-    jets, count = signature.jets, len(signature.variables)
+    jets = signature.jets
+    count = len(signature.variables)
     carried = [
         len(term) == 1
         and term[0] < len(jets)

@@ -136,7 +136,8 @@ class Objective:
     @cached_property
     def own_moments(self) -> list[Moments]:
         """Of the model's own terms: on all pieces, on those not held out, and on each block."""
-        search, pieces = self.search, np.arange(self.pieces)
+        search = self.search
+        pieces = np.arange(self.pieces)
         terms = with_constant({e: search.equations[e] for e in search.rules.searched})
         # Blocks serve the sandwich, which is for small systems, where it costs little.
         blocks = self.blocks() if len(search.equations) <= FEW_EQUATIONS else ()

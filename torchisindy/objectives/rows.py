@@ -43,7 +43,8 @@ class RowObjective(Objective):
     ) -> None:
         """`shrinkage` gives the Lasso's weight in each equation that a Lasso chose."""
         super().__init__(search)
-        self.phases, self.shrinkage = phases, shrinkage or {}
+        self.phases = phases
+        self.shrinkage = shrinkage or {}
         self.rows = rows = phases.thinned
         self.signature = signature = rows.signature
         self.pieces = len(rows.segments)
@@ -128,7 +129,8 @@ class RowObjective(Objective):
         with the record while its advantage shrinks, so more values excuse larger errors.
         """
         enough = (self.samples * len(self.signature.states) / DECISIVE_VALUES) ** 2
-        errors, equations = self.standard_errors()[0], self.search.equations
+        errors = self.standard_errors()[0]
+        equations = self.search.equations
         return all(errors[e][t] <= enough * abs(equations[e][t]) for e in errors for t in errors[e])
 
     def moments_of(
@@ -164,7 +166,8 @@ class RowObjective(Objective):
         return self._tracks(stretches[np.argsort(stretches.length)[-1:]].cut(length)[:1])
 
     def _tracks(self, spans: Spans) -> Tracks:
-        rows, count = self.rows, len(self.signature.variables)
+        rows = self.rows
+        count = len(self.signature.variables)
         columns, times = spans.load(rows.record)
         tables = columns.transpose(1, 2, 0)
         parts = [

@@ -85,7 +85,8 @@ class LikelihoodObjective(Simulated):
         if solver.cut_short and search.rules.grows:
             self.findings = [finding("budget spent")]
 
-        data, flow = fit.data, self.signature.kind == "flow"
+        data = fit.data
+        flow = self.signature.kind == "flow"
         measurement, process = fit.noise.variances(data)
         self.noise = np.sqrt(measurement.mean(0)).tolist()
         forced = fit.noise.process > solver.likelihood.no_process
@@ -120,7 +121,8 @@ class SmoothNoiseObjective(LikelihoodObjective):
 
 def _follows_the_state(fit: Fit) -> bool:
     """Say whether a map's errors agree at neighbouring states, as those of chaotic misfit do."""
-    states, errors = fit.filtered.states[:-1].T, fit.filtered.errors[1:].T
+    states = fit.filtered.states[:-1].T
+    errors = fit.filtered.errors[1:].T
     return fit.error.max() > 1e-6 and any(neighbours_agree(states, each) for each in errors)
 
 

@@ -77,7 +77,8 @@ def compare(
         targets = None if y is None else _read(y, signature.targets, "y", samples)[0]
         return Comparison(signature.targets, clock, times, targets, None, predict(data, controls))
     if len(names) < len(signature.states) and signature.order == 2:
-        data, names = np.hstack([data, _velocities(data, times)]), signature.states
+        data = np.hstack([data, _velocities(data, times)])
+        names = signature.states
     if signature.kind == "map" and controls is not None:  # Noise in its lags must not mislead it.
         warmup = min(shortest_warmup(system) + WARMUP, len(data))
         with np.errstate(all="ignore"):
@@ -99,11 +100,14 @@ def input_correlations(comparison: Comparison, most: int) -> tuple[NDArray, NDAr
     """
     assert comparison.data is not None and comparison.simulated is not None
     assert comparison.controls is not None
-    error, controls = (comparison.data - comparison.simulated)[:, 0], comparison.controls
+    error = (comparison.data - comparison.simulated)[:, 0]
+    controls = comparison.controls
     table = np.ma.masked_invalid(np.column_stack([error, controls]))
     table = ((table - table.mean(0)) / table.std(0)).filled(0.0)
-    count, most = len(table), min(most, len(table) // 4)
-    lags, spectra = np.arange(-most // 2, most + 1), np.fft.rfft(table, 2 * count, axis=0)
+    count = len(table)
+    most = min(most, len(table) // 4)
+    lags = np.arange(-most // 2, most + 1)
+    spectra = np.fft.rfft(table, 2 * count, axis=0)
     cross = np.fft.irfft(spectra[:, :1] * spectra[:, 1:].conj(), axis=0)[lags] / count
     own = np.fft.irfft(np.abs(spectra) ** 2, axis=0)[np.arange(-most, most + 1)] / count
     return (

@@ -36,7 +36,8 @@ def read_controls(u: Any, signature: Signature, times: NDArray, like: Tensor) ->
         samples = samples[[control for control, _ in signature.taps]]
         return Sampled(samples[None], np.zeros(1), np.ones(len(samples), bool))
     if signature.u_lags:
-        samples, signature = _tapped(samples, signature, len(times)), signature.unrolled()
+        samples = _tapped(samples, signature, len(times))
+        signature = signature.unrolled()
     count = samples.shape[-2]
     # A map never uses the controls at its last time.
     if count != len(times) and not (signature.kind == "map" and count == len(times) - 1 > 0):
@@ -46,7 +47,8 @@ def read_controls(u: Any, signature: Signature, times: NDArray, like: Tensor) ->
 
 def _tapped(samples: Tensor, signature: Signature, times: int) -> Tensor:
     """(..., times, taps). Unless the lead-in is given, the first row is taken to have held."""
-    count, lead_in = samples.shape[-2], signature.lead_in
+    count = samples.shape[-2]
+    lead_in = signature.lead_in
     feeds_through = any(lag < 0 for _, lag in signature.taps)
     if count not in (times, times + lead_in, times - (not feeds_through)) or not count:
         earlier = f", or {times + lead_in} with the {lead_in} before them" * bool(lead_in)
@@ -67,7 +69,8 @@ class Sampled:
 
     def __call__(self, elapsed: float) -> Tensor:
         """(..., controls)."""
-        times, width = self.times, min(STENCIL, len(self.times))
+        times = self.times
+        width = min(STENCIL, len(self.times))
         following = int(np.searchsorted(times, elapsed, "right"))
         latest = self.samples[..., following - 1, :]
         if self.held.all():

@@ -66,10 +66,8 @@ def _fields(signature: Signature, **assumptions: bool) -> dict[Any, Any]:
 
 def _latex_derivatives(signature: Signature) -> dict[str, str]:
     """For a PDE: the inputs that are derivatives, and its left sides, as `u'`."""
-    names, axes = (
-        signature.variables + signature.controls,
-        ["t", *(a.name for a in signature.space)],
-    )
+    names = signature.variables + signature.controls
+    axes = ["t", *(a.name for a in signature.space)]
     jets = dict(zip(signature.inputs, signature.jets if signature.space else (), strict=False))
     jets |= {
         f"{name}'": Jet(jets[name].source, raised(jets[name].orders, 0))
@@ -162,7 +160,8 @@ def to_numpy(
     check_controls(signature, u)
     if u is not None and not callable(u):
         raise TypeError(f"`u` must be a function of time, not {type(u).__name__}")
-    n_states, n_inputs = len(signature.states), len(vocabulary.inputs)
+    n_states = len(signature.states)
+    n_inputs = len(vocabulary.inputs)
     terms = [term for equation in equations for term in equation]
     owners = np.repeat(np.arange(len(equations)), [len(equation) for equation in equations])
     weights = np.array([value for equation in equations for value in equation.values()])

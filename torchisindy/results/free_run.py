@@ -74,7 +74,8 @@ def _tapped(u: np.ndarray, signature: Signature) -> np.ndarray:
     """Controls from before the record are backcast, by their mean and their correlation in time."""
     if not (before := max([0, *(lag for _, lag in signature.taps)])):
         return tapped(u, signature)
-    moves, spread = np.square(np.diff(u, axis=0)).sum(0), np.square(u - u.mean(0)).sum(0)
+    moves = np.square(np.diff(u, axis=0)).sum(0)
+    spread = np.square(u - u.mean(0)).sum(0)
     correlation = (1 - moves / np.maximum(2 * spread, 1e-300)).clip(0)
     earlier = u.mean(0) + (u[0] - u.mean(0)) * correlation ** np.arange(before, 0, -1)[:, None]
     return tapped(np.vstack([earlier, u]), signature)[before:]
@@ -89,7 +90,8 @@ def free_run(system: System, part: Part, warmup: int) -> np.ndarray:
     if (lacking := lags - warmup) > 0:
         x, u = (np.pad(table, ((lacking, 0), (0, 0)), "edge") for table in (x, u))
         return free_run(system, (np.arange(len(x), dtype=float), x, u), lags)[lacking:]
-    step, u = float(np.median(np.diff(t))) if len(t) > 1 else 1.0, _tapped(u, system.signature)
+    step = float(np.median(np.diff(t))) if len(t) > 1 else 1.0
+    u = _tapped(u, system.signature)
     signature = replace(system.signature.unrolled(), step=step)
     data = joined(signature, [(t[:warmup], x[:warmup], u[:warmup])])
     states = data.starts

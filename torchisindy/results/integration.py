@@ -62,7 +62,8 @@ def typical_sizes(field: Field, x0: Tensor, times: NDArray) -> tuple[Tensor, flo
 
     A state that starts at zero is sized by how far the others would move it in that time.
     """
-    scale, timescale = x0.abs(), times[-1].item()
+    scale = x0.abs()
+    timescale = times[-1].item()
     signs = torch.where(x0 < 0, -1.0, 1.0)
     # Uneven multipliers keep the terms of a symmetric state from cancelling.
     uneven = 0.5 + (torch.arange(x0.shape[1], device=x0.device) + 1) * 0.618034 % 0.5
@@ -124,7 +125,8 @@ class _GuardedFlow:
         return self.errors.max()
 
     def callback_step(self, t: Tensor, x: Tensor, dt: Tensor) -> None:
-        now, self.step = self.start + t.item(), dt.item()
+        now = self.start + t.item()
+        self.step = dt.item()
         if self.step < self.resolution * max(now, self.resolution * self.times[-1]):
             self.drop(self.errors > 1, now)
         self.steps += 1
@@ -144,7 +146,8 @@ class _GuardedFlow:
         if self.slow_rounds >= PATIENCE or (standstill and grown):
             self.drop(culprits & (growth > GROWN) if grown else culprits, now)
         self.drop(growth > LOST, now)
-        self.round_start, self.blame = now, torch.zeros_like(self.blame)
+        self.round_start = now
+        self.blame = torch.zeros_like(self.blame)
 
     def drop(self, members: Tensor, now: float) -> None:
         members = members & self.alive

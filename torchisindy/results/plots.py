@@ -77,9 +77,13 @@ def sheet(
 def _draw_series(
     comparison: Comparison, n_series: int, signature: Signature, panel: SubFigure
 ) -> None:
-    kind, controls, count = signature.kind, comparison.controls, min(n_series, MAX_SERIES)
+    kind = signature.kind
+    controls = comparison.controls
+    count = min(n_series, MAX_SERIES)
     shown = slice(MAX_MAP_SAMPLES if kind == "map" and controls is None else None)
-    times, data, simulated = comparison.times[shown], comparison.data, comparison.simulated
+    times = comparison.times[shown]
+    data = comparison.data
+    simulated = comparison.simulated
     heights = [2] * count + [1] * (controls is not None)
     column = panel.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     if controls is not None:
@@ -110,9 +114,12 @@ def _draw_series(
 
 
 def _draw_portrait(comparison: Comparison, system: System, panel: SubFigure) -> None:
-    axes, names, is_map = panel.subplots(), comparison.names, system.signature.kind == "map"
+    axes = panel.subplots()
+    names = comparison.names
+    is_map = system.signature.kind == "map"
     if len(names) == 1:
-        heading, labels = "Return map", [f"{_short(names[0])}[k]", f"{_short(names[0])}[k+1]"]
+        heading = "Return map"
+        labels = [f"{_short(names[0])}[k]", f"{_short(names[0])}[k+1]"]
     else:
         heading = "Phase portrait"
         # A position against its velocity, or else the first variable against the second or third.
@@ -123,7 +130,8 @@ def _draw_portrait(comparison: Comparison, system: System, panel: SubFigure) -> 
         assert rows is not None
         return np.stack([rows[:-1, 0], rows[1:, 0]]) if len(names) == 1 else rows.T[[0, partner]]
 
-    data, simulated = plane(comparison.data), plane(comparison.simulated)
+    data = plane(comparison.data)
+    simulated = plane(comparison.simulated)
     axes.plot(*data, ".", ms=_dot_size(data[0]) + is_map, color=GREY)
     axes.plot(*simulated, "." if is_map else "-", ms=2, lw=0.7, color=BLUE)
     axes.set(xlim=_limits(data[0], simulated[0]), ylim=_limits(data[1], simulated[1]))
@@ -134,7 +142,8 @@ def _draw_portrait(comparison: Comparison, system: System, panel: SubFigure) -> 
 
 def _draw_correlations(comparison: Comparison, signature: Signature, panel: SubFigure) -> None:
     """What stands out of the band is a part of the response that the model lacks."""
-    axes, (lags, correlations, chance) = panel.subplots(), input_correlations(comparison, MAX_LAG)
+    axes = panel.subplots()
+    (lags, correlations, chance) = input_correlations(comparison, MAX_LAG)
     axes.axhspan(-chance, chance, color="0.92", lw=0, label="chance")
     axes.axhline(0, lw=0.8, color=GREY)
     for name, values, colour in zip(
@@ -150,7 +159,8 @@ def _draw_correlations(comparison: Comparison, signature: Signature, panel: SubF
 
 def _draw_agreement(comparison: Comparison, panel: SubFigure) -> None:
     assert comparison.data is not None and comparison.predicted is not None
-    axes, data = panel.subplots(), comparison.data[:, 0]
+    axes = panel.subplots()
+    data = comparison.data[:, 0]
     axes.plot(data, comparison.predicted[:, 0], ".", ms=_dot_size(data), color=BLUE)
     ends = _limits(data, data)
     axes.plot(ends, ends, lw=0.8, color=GREY)
@@ -160,13 +170,16 @@ def _draw_agreement(comparison: Comparison, panel: SubFigure) -> None:
 
 
 def _draw_coefficients(system: System, report: Report, panel: SubFigure) -> None:
-    axes, total = panel.subplots(), sum(map(len, system.equations))
+    axes = panel.subplots()
+    total = sum(map(len, system.equations))
     entries = (
         (number, name, term, value)
         for number, (name, terms) in enumerate(system.coefficients().items())
         for term, value in terms.items()
     )
-    labels, values, has_intervals = [], [], False
+    labels = []
+    values = []
+    has_intervals = False
     for row, (number, name, term, value) in enumerate(islice(entries, MAX_COEFFICIENTS)):
         margin = Z_95 * report.standard_errors.get(name, {}).get(term, np.nan)
         known = bool(0 <= margin < np.inf)
@@ -197,7 +210,8 @@ def _draw_coefficients(system: System, report: Report, panel: SubFigure) -> None
 
 
 def _draw_growth(report: Report, panel: SubFigure) -> None:
-    axes, stages = panel.subplots(), range(1, len(report.stages) + 1)
+    axes = panel.subplots()
+    stages = range(1, len(report.stages) + 1)
     sizes = np.array([(stage.dictionary, stage.survivors) for stage in report.stages], float)
     axes.plot(stages, sizes[:, 0], "o-", ms=4, color=GREY, label="dictionary")
     axes.plot(stages, sizes[:, 1], "o-", ms=4, color=BLUE, label="survivors")

@@ -21,7 +21,8 @@ def encode(value: Any) -> Any:
 
 def decode(value: Any, hint: Any, where: str) -> Any:
     """`value` as the type `hint`, or a ValueError that says `where` it is something else."""
-    origin, arguments = get_origin(hint), get_args(hint)
+    origin = get_origin(hint)
+    arguments = get_args(hint)
     if hint is float and (type(value) in (int, float) or value in ("nan", "inf", "-inf")):
         return float(value)
     if type(value) is hint or (origin is Literal and value in arguments):

@@ -46,7 +46,8 @@ def simulate(
     check_controls(signature, u)
     times = _read_times(t, signature)
     start = _read_start(x0, signature, parameters[0])
-    controls, elapsed = read_controls(u, signature, times, start), times - times[0]
+    controls = read_controls(u, signature, times, start)
+    elapsed = times - times[0]
     first_controls = controls(elapsed[0].item())
     try:
         batch = np.broadcast_shapes(start.shape[:-2], first_controls.shape[:-1])
@@ -152,11 +153,13 @@ def _compiled(
     scale: Tensor,
 ) -> Tensor:
     """States of shape (times, members, columns), one member after another."""
-    simulator, (members, lags, columns) = Simulator(system), start.shape
+    simulator = Simulator(system)
+    (members, lags, columns) = start.shape
     stops, polynomials = controls.polynomials(times)
     polynomials = np.moveaxis(polynomials, 0, -3)[..., lags - 1 :, :, :]
     polynomials = np.broadcast_to(polynomials, (*batch, *polynomials.shape[-3:]))
-    rows, wanted = np.empty((members, len(times), columns)), np.searchsorted(stops, times[lags:])
+    rows = np.empty((members, len(times), columns))
+    wanted = np.searchsorted(stops, times[lags:])
     rows[:, :lags] = to_numpy(start)
     for row, member, sizes in zip(rows, np.ndindex(*batch), to_numpy(scale), strict=True):
         state = row[:lags][::-1].ravel()
@@ -169,7 +172,8 @@ def _compiled(
 
 def _iterate(field: Field, start: Tensor, times: NDArray) -> Tensor:
     """A map's states, of shape (times, members, variables), NaN after a divergence."""
-    rows, lags = list(start.unbind(1)), start.shape[1]
+    rows = list(start.unbind(1))
+    lags = start.shape[1]
     missing = torch.full_like(rows[0], torch.nan)
     members = None
     for time in times[lags - 1 : -1].tolist():

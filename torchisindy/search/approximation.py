@@ -98,7 +98,8 @@ class FreeRunSolver(Verified[Approximation]):
 
     def run_on_growing_windows(self, search: Search) -> tuple[Search, Self]:
         """Return the search and this solver, as they were at the longest windows followed."""
-        search, before_chaos = self.run(search), None
+        search = self.run(search)
+        before_chaos = None
         while self.horizons:
             shorter = search, copy(self)
             best = self.best
@@ -158,7 +159,8 @@ class FreeRunSolver(Verified[Approximation]):
         work = self.effort.work
         self.allowance = work + (OPERATIONS - work) / len(self.horizons)
         self.effort.limit = self.allowance + OPERATIONS / 4
-        self.horizon, self.fits = self.horizons.pop(), {}
+        self.horizon = self.horizons.pop()
+        self.fits = {}
         self.tries.clear()
         self.runs = self.runs_of(self.horizon)
         starts = [self.runs.run(each) for each in carried]

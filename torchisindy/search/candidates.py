@@ -47,10 +47,12 @@ def orthogonalise(
 
     The anchors are left out, and so is any column that they span.
     """
-    selection, residuals = Selection(moments, rules), moments.less(current)
+    selection = Selection(moments, rules)
+    residuals = moments.less(current)
     grams, norms = standardised(residuals.gram)
     price = _prices(selection, residuals.gram[:, 0, 0])
-    least, found = selection.problems.independence, {}
+    least = selection.problems.independence
+    found = {}
     for p, (gram, norm) in enumerate(zip(grams, norms, strict=True)):
         for e, place in moments.places[p].items():
             usable = [term for term in place if selection.usable[p, place[term]]]
@@ -59,7 +61,8 @@ def orthogonalise(
             s, c = (np.array([place[term] + 1 for term in each], int) for each in (on, others))
             cross = gram[np.ix_(s, c)]
             shares = np.linalg.solve(gram[np.ix_(s, s)] + 1e-3 * least * np.eye(len(s)), cross)
-            spare, slope = 1 - (shares * cross).sum(0), gram[0, c] - gram[0, s] @ shares
+            spare = 1 - (shares * cross).sum(0)
+            slope = gram[0, c] - gram[0, s] @ shares
             projections = (shares.T * norm[c, None] / norm[s]).tolist()
             found[e] = {
                 term: Child(
@@ -84,7 +87,8 @@ def prices(moments: Moments, rules: Rules, current: Equations) -> dict[int, floa
 
 def _prices(selection: Selection, residual: np.ndarray) -> np.ndarray:
     """(problems, columns): the criterion's prices as falls in the residual sum of squares."""
-    rows, floor = selection.moments.rows[:, None], selection.moments.floor
+    rows = selection.moments.rows[:, None]
+    floor = selection.moments.floor
     return -np.maximum(residual, floor)[:, None] * np.expm1(-selection.problems.price / rows)
 
 

@@ -58,7 +58,8 @@ def constrained(free: Search, phases: Phases) -> tuple[Search, list[Finding]]:
         return free, []
     evidence = Independent(phases.thinned, free.equations, searched)
     misfit = [] if phases.phase.joint else misfits(evidence)
-    phases.solver, phases.tunes = TiedSubset(misfit), False
+    phases.solver = TiedSubset(misfit)
+    phases.tunes = False
     search = phases.run(free.reopened(None if phases.phase.joint else constraints.equations))
 
     terms = with_constant({e: [*free.equations[e], *search.equations[e]] for e in searched})

@@ -32,7 +32,8 @@ def with_constraints(rules: Rules, texts: Sequence[str], signature: Signature) -
         for text in texts:  # What is left contradicts itself, and no part of it does.
             if not _can_hold(read(others := [each for each in guilty if each != text]), rules):
                 guilty = others
-        listed, own = " and ".join(map(repr, guilty)), "the terms that are fixed or not allowed"
+        listed = " and ".join(map(repr, guilty))
+        own = "the terms that are fixed or not allowed"
         if len(guilty) == 1:
             raise ValueError(f"the constraint {listed} cannot hold, given {own}")
         raise ValueError(f"the constraints {listed} contradict each other, or {own}")

@@ -37,7 +37,8 @@ class FieldSearch(Search):
     expanding: bool = True
 
     def candidates(self, evidence: Evidence) -> dict[int, list[Term]]:
-        rules, whole = self.rules, self._whole() if self.expanding else []
+        rules = self.rules
+        whole = self._whole() if self.expanding else []
         found = {}
         for e in self.open:
             near = [*self.equations[e], *self.runners_up.get(e, ())]
@@ -48,7 +49,8 @@ class FieldSearch(Search):
 
     def _whole(self) -> list[Term]:
         """Every derivative of a field, and all terms up to the degree that there is room for."""
-        rules, room = self.rules, LATER if self.stages else FIRST
+        rules = self.rules
+        room = LATER if self.stages else FIRST
         by_degree: list[set[Term]] = [{CONSTANT}]
         steps = [(f, rules.degree((f,))) for f in rules.factors]
         for degree in range(1, rules.max_degree + rules.max_derivative + 1):
@@ -153,7 +155,8 @@ def _mostly_noise(selection: Selection, chosen: np.ndarray, sums: list[Sums]) ->
     for p, (gram, noise, _) in enumerate(sums):
         places = np.flatnonzero(chosen[p] & ~selection.problems.forced[p])
         if len(places):
-            block, norms = np.ix_(1 + places, 1 + places), np.sqrt(gram.diagonal()[1 + places])
+            block = np.ix_(1 + places, 1 + places)
+            norms = np.sqrt(gram.diagonal()[1 + places])
             units = np.outer(norms, norms)
             shares, axes = eigh(
                 noise[block] / units, gram[block] / units + 1e-12 * np.eye(len(places))

@@ -47,7 +47,8 @@ def _linear(moments: Moments, rules: Rules) -> np.ndarray:
 
 def shrink(evidence: Independent, rules: Rules) -> tuple[Equations, dict[int, float]]:
     """Return the equations that a Lasso forecasts better on held-out samples, and its weights."""
-    segments, current = len(evidence.rows.segments), dict(enumerate(evidence.equations))
+    segments = len(evidence.rows.segments)
+    current = dict(enumerate(evidence.equations))
     equations, scale = _lawless(evidence, rules)
     if not equations or segments < FOLDS:
         return {}, {}

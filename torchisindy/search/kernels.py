@@ -14,7 +14,8 @@ def invert_lower(lower: np.ndarray) -> np.ndarray:
             row = inverse[p, i]
             row[i] = 1 / lower[p, i, i]
             for k in range(i):
-                share, earlier = lower[p, i, k] * row[i], inverse[p, k]
+                share = lower[p, i, k] * row[i]
+                earlier = inverse[p, k]
                 for j in range(k + 1):
                     row[j] -= share * earlier[j]
     return inverse
@@ -37,19 +38,23 @@ def drop_columns(
     count = kept.sum()
     while True:
         noise = max(rss / max(rows - count, 1), floor / rows)
-        worst, most = -1, 0.0
+        worst = -1
+        most = 0.0
         for j in range(len(kept)):
             saving = price[j] - coefficients[j] ** 2 / max(inverse[j, j], 1) / noise
             if kept[j] and saving > most:
                 worst, most = j, saving
         if worst < 0:
             return
-        kept[worst], count = False, count - 1
-        column, variance = inverse[worst], max(inverse[worst, worst], 1)
+        kept[worst] = False
+        count = count - 1
+        column = inverse[worst]
+        variance = max(inverse[worst, worst], 1)
         rss += coefficients[worst] ** 2 / variance
         for i in range(len(kept)):
             if kept[i]:
-                share, row = column[i] / variance, inverse[i]
+                share = column[i] / variance
+                row = inverse[i]
                 coefficients[i] -= share * coefficients[worst]
                 for j in range(len(kept)):
                     row[j] -= share * column[j]

@@ -20,7 +20,9 @@ def solve_lasso(
     An active-set method: admit the column that most violates optimality, solve with the signs
     held, and stop short where a coefficient would change sign.
     """
-    b, sign, free = start.copy(), np.sign(start), penalty == 0
+    b = start.copy()
+    sign = np.sign(start)
+    free = penalty == 0
     active = (b != 0) | free
     slack = RESOLUTION * np.abs(cross).max(initial=0)
     for _ in range(20 * len(b) + 20):  # A guard: most columns enter or leave at most once.
@@ -42,7 +44,8 @@ def solve_lasso(
         if violation.max(initial=0) <= slack:
             break
         entering = violation.argmax()
-        active[entering], sign[entering] = True, np.sign(correlation[entering])
+        active[entering] = True
+        sign[entering] = np.sign(correlation[entering])
     return b
 
 
@@ -54,9 +57,11 @@ def lasso(
     A column's deviation is that of the population. The constant, which must be the first column,
     and the terms that `rules` include are not penalised.
     """
-    known, pinned = moments.vector(rules.fixed), moments.mask(rules.fixed)
+    known = moments.vector(rules.fixed)
+    pinned = moments.mask(rules.fixed)
     grams = moments.shifted(-known).gram / moments.rows[:, None, None]
-    vectors, unpenalised = moments.vector(start), moments.mask(rules.include)
+    vectors = moments.vector(start)
+    unpenalised = moments.mask(rules.include)
     betas = np.broadcast_to(beta, len(grams))
     for p, ([e], gram, vector) in enumerate(zip(moments.equations, grams, vectors, strict=True)):
         means = gram[1] / gram[1, 1]
@@ -65,7 +70,8 @@ def lasso(
         varies = variance > CONSTANT_WITHIN * moments.precision * gram.diagonal()[1:]
         usable = np.flatnonzero(varies & ~pinned[p])
         intercept = (rules.allows(e, CONSTANT) or unpenalised[p, 0]) and not pinned[p, 0]
-        gram, deviation = centred if intercept else gram, np.sqrt(variance[usable])
+        gram = centred if intercept else gram
+        deviation = np.sqrt(variance[usable])
         solution = solve_lasso(
             gram[usable[:, None] + 1, usable + 1] / np.outer(deviation, deviation),
             gram[0, usable + 1] / deviation,

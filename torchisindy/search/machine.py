@@ -51,7 +51,8 @@ class MachineSearch(Search):
         }
 
     def _candidates(self, e: int) -> Iterator[Term]:
-        rules, survivors = self.rules, self.equations[e]
+        rules = self.rules
+        survivors = self.equations[e]
         uses = Counter(factor for term in survivors for factor in term)
         ranked = sorted(rules.factors, key=lambda f: -min(uses[f], 2))
         terms = list(monomials(ranked, 1))
@@ -72,7 +73,8 @@ class MachineSolver(FreeRunSolver):
     def __init__(self, data: Observations, rules: Rules, samples: int | None = None) -> None:
         """With `samples`, the windows have that length from the start."""
         super().__init__(data, rough_states(data), rules)
-        self.longest, self.horizons = min(self.longest, LONGEST), [samples or 2]
+        self.longest = min(self.longest, LONGEST)
+        self.horizons = [samples or 2]
         while not samples and self.horizons[0] < self.longest:
             self.horizons.insert(0, min(self.horizons[0] * GROWTH, self.longest))
 

@@ -35,7 +35,8 @@ def minimise(evidence: LossEvidence, rules: Rules, which: list[int]) -> LossEvid
             break
         trials = (evidence.moved(_between(current, goal, length)) for length in STEP_LENGTHS)
         lower = next((trial for trial in trials if trial.loss < evidence.loss), evidence)
-        stuck, gained = lower is evidence, evidence.loss - lower.loss
+        stuck = lower is evidence
+        gained = evidence.loss - lower.loss
         evidence = lower
         # A gain that rounding or noise would hide is no test of the Hessian.
         noticeable = predicted > (moments.floor / moments.rows).max()
@@ -52,7 +53,8 @@ def prune(evidence: LossEvidence, rules: Rules, which: list[int]) -> tuple[LossE
         return evidence, Choice({e: {} for e in which})
     evidence = evidence.refreshed(hessian_too=False)
     moments = evidence.moments({e: list(terms) for e, terms in current.items()})
-    selection, held = Selection(moments, rules), moments.mask(current)
+    selection = Selection(moments, rules)
+    held = moments.mask(current)
     kept = evidence.probe.broadcast(selection.worth_keeping(current))
     doomed = np.argwhere(held & ~kept & ~selection.pinned)
     size = np.abs(moments.vector(current)) * selection.norms[:, 1:]

@@ -47,7 +47,8 @@ def gauss_newton(
     evidence = kind(rows.with_vocabulary(wide), equations, rules.searched)
     selection = Selection(evidence.moments(with_constant(terms)), rules)
     chosen = selection.mask(terms)
-    fitted, errors = selection.refit(chosen), selection.standard_errors(chosen)
+    fitted = selection.refit(chosen)
+    errors = selection.standard_errors(chosen)
 
     precision, total = np.zeros((2, len(rows.vocabulary.numbers)))
     for (e, k), tangent in tangents.items():
@@ -68,7 +69,8 @@ def tuned(
         step = gauss_newton(kind, rows, equations, rules)
         if step is None or not step.gain > CONVERGED or not _is_near(rows, step.vocabulary):
             break
-        rows, equations = rows.with_vocabulary(step.vocabulary), step.equations
+        rows = rows.with_vocabulary(step.vocabulary)
+        equations = step.equations
     return rows.vocabulary, equations
 
 

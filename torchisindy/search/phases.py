@@ -64,7 +64,9 @@ class Phases:
     def __init__(self, rows: Rows, plain: bool, solver: Direct) -> None:
         suited = not plain and Budget(rows.record).affords("joint weights")
         self.phase = Phase("provisional" if suited else "independent", whole=plain)
-        self.all_rows, self.thinned, self.solver = rows, rows.thinned(), solver
+        self.all_rows = rows
+        self.thinned = rows.thinned()
+        self.solver = solver
         self.searched = range(rows.first_equation, len(rows.signature.equations))
         self.latest: RowEvidence | None = None
         self.tunes = False
@@ -77,7 +79,8 @@ class Phases:
     def unweighted(self) -> "Phases":
         """The same rows under independent weights, for equations that other evidence chose."""
         phases = copy(self)
-        phases.phase, phases.latest = Phase("independent", self.phase.whole), None
+        phases.phase = Phase("independent", self.phase.whole)
+        phases.latest = None
         return phases
 
     def adopt(self, vocabulary: Vocabulary) -> None:

@@ -73,7 +73,8 @@ class PlainSearch(Search):
         return replace(self, stages=[*self.stages[:place], tally, *self.stages[place + 1 :]])
 
     def _next_stage(self, e: int) -> Self:
-        rules, parents = self.rules, self.parents[e]
+        rules = self.rules
+        parents = self.parents[e]
         survivors = in_order([CONSTANT, *self.equations[e]])
         tally = self._tally(e)
         dictionary = tally.dictionary + _count_children(parents, len(rules.factors))
@@ -99,7 +100,8 @@ class PlainSearch(Search):
         for block in blocks(equations, width * len(self.rules.vocabulary), scale=4):
             scores = _correlations(evidence, block, [self.parents[e] for e in block])
             for e, score in zip(block, scores, strict=True):
-                parents, working = self.parents[e], set(self.working[e])
+                parents = self.parents[e]
+                working = set(self.working[e])
                 score = score[: len(parents)]
                 over = np.flatnonzero(score > self.beta * (1 + 1e-9))
                 places = (
@@ -115,7 +117,8 @@ def _correlations(
     evidence: Independent, equations: Sequence[int], parents: list[list[Term]]
 ) -> np.ndarray:
     """(equations, parents, factors): |mean(residual * child)| / deviation(child), as `beta`."""
-    rows, (terms, table) = evidence.rows, distinct(parents)
+    rows = evidence.rows
+    (terms, table) = distinct(parents)
     places, index = (
         indices(each, rows.like) for each in ([evidence.place[e] for e in equations], table)
     )
@@ -123,7 +126,8 @@ def _correlations(
     powers = rows.like.new_zeros(2, len(terms), len(rows.vocabulary))
     for chunk in evidence.chunks():
         real = chunk.batch.valid.flatten()
-        factors, residual = chunk.factors.flatten(1), chunk.residual[places].flatten(1) * real
+        factors = chunk.factors.flatten(1)
+        residual = chunk.residual[places].flatten(1) * real
         for part in blocks(range(factors.shape[1]), table.size, scale=4):
             some = slice(part[0], part[-1] + 1)
             right = factors[:, some]

@@ -79,7 +79,8 @@ class Rules:
     @cached_property
     def breadth(self) -> int:
         """The ways to raise a degree by one: by a factor, or by a derivative along an axis."""
-        plain, slopes = len(self.factors) - len(self.orders), list(self.orders.values()).count(1)
+        plain = len(self.factors) - len(self.orders)
+        slopes = list(self.orders.values()).count(1)
         return plain + ceil(slopes / max(plain, 1))
 
     def in_space(self, signature: Signature) -> "Rules":
@@ -120,7 +121,8 @@ def make_rules(
     fixed: Mapping[str, Mapping[str, float]] | None,
 ) -> Rules:
     """Parse the user's wishes. `redundant` numbers the variables and controls to do without."""
-    names, n = signature.equations, len(signature.variables)
+    names = signature.equations
+    n = len(signature.variables)
     velocities = range(n if signature.order == 2 else 0)
     searched = {name: e for e, name in enumerate(names) if e not in velocities}
     included = _terms("include", include, searched, vocabulary)

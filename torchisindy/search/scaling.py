@@ -20,7 +20,8 @@ def standardised(
     """Slots in which a weight of 1 gives a column the energy `size`, as is usual for a Lasso."""
     slots = {}
     for term in terms:
-        j, projection = 1 + place[term], {}
+        j = 1 + place[term]
+        projection = {}
         spread = gram[j, j]
         if term and centred and gram[one := 1 + place[CONSTANT], one] > 0:
             projection[CONSTANT] = mean = float(gram[j, one] / gram[one, one])

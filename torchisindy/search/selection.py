@@ -40,7 +40,8 @@ class Selection:
     """
 
     def __init__(self, moments: Moments, rules: Rules) -> None:
-        self.known, self.pinned = moments.vector(rules.fixed), moments.mask(rules.fixed)
+        self.known = moments.vector(rules.fixed)
+        self.pinned = moments.mask(rules.fixed)
         self.has_identities = bool(rules.function_prices)
         self.moments = moments.shifted(-self.known)
         gram, self.norms = standardised(self.moments.gram)
@@ -79,7 +80,8 @@ class Selection:
         It also descends from what backward elimination leaves of the `others`, and, if it is
         `thorough`, of the complete dictionaries of low degree.
         """
-        s, count = self.problems, len(self.known)
+        s = self.problems
+        count = len(self.known)
         starts = [self.mask(start)]
         wide = [self.complete(degree) for degree in range(2, self.degree.max() + 1) if thorough]
         for chosen in chain(wide, map(self.mask, others)):
@@ -139,7 +141,8 @@ class Selection:
         The sandwich, H^-1 (sum of g g^T) H^-1 for each block's gradient g, holds even where the
         weights are wrong, but is noisy. Angrist and Pischke (2009) advise the larger of the two.
         """
-        fit, norms = subsets.solve(self.problems, chosen), self.norms
+        fit = subsets.solve(self.problems, chosen)
+        norms = self.norms
         noise = np.maximum(fit.rss, 1e-16) / np.maximum(self.moments.rows - chosen.sum(1), 1)
         variance = fit.variance * noise[:, None]
         if len(blocks) > 1:

@@ -175,7 +175,9 @@ class Search:
         most_stages = MAX_EXHAUSTIVE_STAGES if exhaustive else MAX_STAGES
         if solution.counts:  # An optimizer takes about two stages for one of a direct solver.
             most_stages *= 2
-        seen, effort, reasons = dict(self.seen), dict(self.effort), dict(self.reasons)
+        seen = dict(self.seen)
+        effort = dict(self.effort)
+        reasons = dict(self.reasons)
         going_on = []
         for e, equation in solution.choice.survivors.items():
             support = in_order(equation)

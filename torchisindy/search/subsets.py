@@ -130,7 +130,8 @@ def moves(s: Subsets, chosen: np.ndarray, fit: LeastSquares) -> np.ndarray:
     weight = fit.coefficients / fit.variance
     correlation = np.zeros((count, width + 1, chosen.shape[1] + 1))
     spare = np.ones(correlation.shape)
-    correlation[:, :, 1:], spare[:, :, 1:] = fit.correlation[:, None], fit.spare[:, None]
+    correlation[:, :, 1:] = fit.correlation[:, None]
+    spare[:, :, 1:] = fit.spare[:, None]
     correlation[:, 1:, 1:] += fit.regression * weight[..., None]
     spare[:, 1:, 1:] += fit.regression**2 / fit.variance[..., None]
     rss = fit.rss[:, None, None] - correlation**2 / np.maximum(spare, s.independence)
@@ -152,7 +153,8 @@ def descend(s: Subsets, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     chosen, score = chosen.copy(), np.full(len(chosen), np.inf)
     moving = np.arange(len(chosen))
     while len(moving):
-        part, current = s[moving], chosen[moving]
+        part = s[moving]
+        current = chosen[moving]
         fit = solve(part, current)
         reached = part.deviance(fit.rss) + np.where(current & ~part.forced, part.price, 0).sum(1)
         change = moves(part, current, fit).reshape(len(moving), -1)
@@ -173,7 +175,8 @@ def eliminate(s: Subsets, chosen: np.ndarray) -> np.ndarray:
 
     index, real, root = _gather(s, chosen)
     whitened = root @ (s.gram[s.problem[:, None], index + 1, 0] * real)[..., None]
-    coefficients, inverse = (root.mT @ whitened)[..., 0], root.mT @ root
+    coefficients = (root.mT @ whitened)[..., 0]
+    inverse = root.mT @ root
     rss = np.maximum(1 - (whitened**2).sum((1, 2)), 0)
     forced, price = (np.take_along_axis(part, index, axis=1) for part in (s.forced, s.price))
     price = np.where(forced, -np.inf, price)

@@ -31,8 +31,10 @@ class Tied(Selection):
         assert rules.constraints
         self.has_identities = True
         self.constraints, self.current = rules.constraints, current
-        plain, self.whole = Selection(moments, rules), moments.joined(current)
-        real, self.plain = plain.degree >= 0, plain
+        plain = Selection(moments, rules)
+        self.whole = moments.joined(current)
+        real = plain.degree >= 0
+        self.plain = plain
         self.fixed, self.pinned = plain.known[real], plain.pinned[real]
         self.required = plain.problems.forced[real]
         [self.gram] = self.whole.shifted(-self.fixed[None]).gram
@@ -99,7 +101,8 @@ class Tied(Selection):
 
     def _least_squares(self, chosen: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]] | None:
         """Each column's coefficient, and the inequalities that bind."""
-        [columns], places = self.whole.columns, np.flatnonzero(self._terms(chosen))
+        [columns] = self.whole.columns
+        places = np.flatnonzero(self._terms(chosen))
         feasible = Feasible(self.constraints, [columns[j] for j in places])
         start = self.whole.vector(self.current)[0, places]
         hessian = self.gram[np.ix_(1 + places, 1 + places)]
@@ -119,7 +122,8 @@ class Tied(Selection):
         )
 
     def standard_errors(self, chosen: np.ndarray, blocks: Sequence[Moments] = ()) -> Equations:
-        fit, [norms] = subsets.solve(self.problems, chosen), self.norms
+        fit = subsets.solve(self.problems, chosen)
+        [norms] = self.norms
         ties = 1 + fit.index[0]
         noise = max(fit.rss[0], 1e-16) / max(self.whole.rows[0] - chosen.sum(), 1)
         moves = (fit.root[0] * fit.real * norms[0] / norms[ties]) @ self.mixing[ties]

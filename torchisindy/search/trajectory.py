@@ -75,7 +75,8 @@ class TrajectorySolver(Verified[Fit]):
                 self.keep(descend(likelihood, sparse))
 
     def refitted(self, near: Fit, equations: list[Equation]) -> Fit | None:
-        likelihood, estimate = self.likelihood, replace(near, equations=equations)
+        likelihood = self.likelihood
+        estimate = replace(near, equations=equations)
         fit = likelihood.maximise(estimate, TRIAL_STEPS)
         if fit is not None and fit.error.max() <= max(3 * near.error.max(), FOLLOWS):
             return fit

@@ -76,10 +76,12 @@ class Trap:
         """The centre, and a short w, with which the coefficients plus `root @ w` have a trap."""
         from scipy.optimize import minimize
 
-        count, margin = root.shape[1], margin * self.rate
+        count = root.shape[1]
+        margin = margin * self.rate
 
         def objective(z: np.ndarray, weight: float) -> tuple[float, np.ndarray]:
-            w, m = z[:count], z[count:]
+            w = z[:count]
+            m = z[count:]
             value, by_c, by_m = self.penalty(self.coefficients + root @ w, self.size * m, margin)
             slope = np.r_[w + weight * by_c @ root, TETHER * m + weight * self.size * by_m]
             return (w @ w + TETHER * m @ m) / 2 + weight * value, slope
@@ -87,7 +89,8 @@ class Trap:
         z = np.r_[np.zeros(count), centre / self.size]
         for weight in weights:
             z = minimize(objective, z, (weight,), "L-BFGS-B", True, options={"maxiter": 500}).x
-            w, centre = z[:count], self.size * z[count:]
+            w = z[:count]
+            centre = self.size * z[count:]
             if (
                 np.linalg.eigvalsh(self.symmetric(self.coefficients + root @ w, centre))[-1]
                 < -margin / 2
@@ -100,14 +103,17 @@ def trapped(
     moments: Moments, equations: list[Equation], rules: Rules, trap: Trap, start: np.ndarray
 ) -> tuple[list[Equation], np.ndarray]:
     """The nearest equations that have a trapping region, with its centre. They may gain damping."""
-    constraints, current, options = rules.constraints, dict(enumerate(equations)), []
+    constraints = rules.constraints
+    current = dict(enumerate(equations))
+    options = []
     assert constraints
     damped = [{(e,): 0.0} | each if rules.allows(e, (e,)) else each for e, each in current.items()]
     moments = moments.joined(current)
     [gram], [places] = moments.gram, moments.places
     gram = gram * moments.rows / np.maximum(moments.residual(current), moments.floor)
     for held in [equations, damped][: 1 + (damped != equations)]:
-        trap, free = Trap(held, trap.size, trap.rate), free_columns(constraints, held)
+        trap = Trap(held, trap.size, trap.rate)
+        free = free_columns(constraints, held)
         index = [1 + places[e][term] for e, term in free]
         root = np.zeros((len(trap.columns), len((feasible := Feasible(constraints, free)).ties)))
         root[[column in feasible.place for column in trap.columns]] = feasible.whitened(

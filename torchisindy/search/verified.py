@@ -119,14 +119,16 @@ class Verified(ABC, Generic[Fitted]):
     def keep(self, fit: Fitted | None) -> None:
         constraints = self.rules.constraints
         if fit is not None and (constraints is None or obeys(constraints, fit.equations)):
-            score, terms = self.score(fit), support(fit.equations)
+            score = self.score(fit)
+            terms = support(fit.equations)
             if terms not in self.fits or score < self.fits[terms][0]:
                 self.fits[terms] = score, fit
                 self.best = min(self.fits.values(), key=lambda entry: entry[0])[1]
 
     def lead(self, terms: Support) -> float:
         """By how much the best fit beats the one of these terms."""
-        mine, best = self.fits[terms][0], self.fits[support(self.best.equations)][0]
+        mine = self.fits[terms][0]
+        best = self.fits[support(self.best.equations)][0]
         return mine[2] - best[2] if mine[:2] == best[:2] else inf
 
     @property
@@ -151,7 +153,8 @@ class Verified(ABC, Generic[Fitted]):
     def finish(self, search: Search) -> Solution:
         dictionaries = search.dictionaries if self.grows else dict.fromkeys(search.open, ())
         while True:
-            fit, thrifty = self.best, self.effort.work > self.allowance
+            fit = self.best
+            thrifty = self.effort.work > self.allowance
             held = _with_survivors(dictionaries, fit.equations)
             if thrifty:  # A little more work may always go to dropping terms.
                 held = _with_survivors(dict.fromkeys(held, ()), fit.equations)
@@ -159,7 +162,8 @@ class Verified(ABC, Generic[Fitted]):
             if fit is self._studied[0] and (thrifty or held == self._studied[1]):
                 break
             self.cut_short = thrifty
-            own, self._studied = support(fit.equations), (fit, held)
+            own = support(fit.equations)
+            self._studied = (fit, held)
             for promising, equations in self.proposals(fit, held, 1 if thrifty else MOVES):
                 terms = support(equations)
                 # An earlier fit of these terms may have started from a worse place.
@@ -173,11 +177,13 @@ class Verified(ABC, Generic[Fitted]):
 
     def close_calls(self) -> dict[int, CloseCall]:
         """Where a model that was really fitted drops or swaps one term, and does nearly as well."""
-        chosen, calls = support(self.best.equations), {}
+        chosen = support(self.best.equations)
+        calls = {}
         for terms, (_, fit) in self.fits.items():
             if np.allclose(fit.error, self.best.error, atol=0) and self.rules.function_prices:
                 continue  # An identity among the functions only writes the same law another way.
-            lost, gained = chosen - terms, terms - chosen
+            lost = chosen - terms
+            gained = terms - chosen
             if len(lost) == 1 and len(gained) <= 1 and abs(self.lead(terms)) < CLOSE_CALL:
                 [(e, term)] = lost
                 calls[e] = term, next((t for owner, t in gained if owner == e), None)
@@ -217,7 +223,8 @@ class Verified(ABC, Generic[Fitted]):
         held = _with_survivors(held, fit.equations)
         if not any(held.values()):
             return
-        selection, current = self.selection(fit, held), dict(enumerate(fit.equations))
+        selection = self.selection(fit, held)
+        current = dict(enumerate(fit.equations))
         # The variables of one short run are so alike that an equation may have to change whole.
         linear = ({**current, e: [t for t in terms if len(t) < 2]} for e, terms in held.items())
         masks = [selection.best(current, others=linear), selection.worth_keeping(current)]

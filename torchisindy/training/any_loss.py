@@ -38,7 +38,8 @@ class LossSolver(TrainedSolver):
     demands = Demands(0.0, 0.25, "check the optimizer")
 
     def __init__(self, layer: ISINDy) -> None:
-        signature, equations = layer.signature, layer.equations()
+        signature = layer.signature
+        equations = layer.equations()
         given = range(len(signature.variables) * (signature.order - 1))
         fixed = {e: equations[e] for e in given}
         rules = Rules(
@@ -99,7 +100,8 @@ class LossSolver(TrainedSolver):
 
         The others bear all of it, or a network that can adapt would drift to each new child.
         """
-        survivors, size = self.free(e, self.search.equations[e]), self.units[e].size
+        survivors = self.free(e, self.search.equations[e])
+        size = self.units[e].size
         slots = standardised(gram, place, [*survivors, *children], size, CONSTANT in survivors)
         return slots | orthogonal({t: c for t, c in children.items() if c.gain > c.price}, size)
 

@@ -46,7 +46,9 @@ class ExpandPrune(pl.Callback):
         self.stage_steps, self.stop = stage_steps, stop
         self._schedule: Schedule | None = None
         self._restored: dict[str, Any] | None = None
-        self._monitor, self._batches, self._step = Monitor([]), RecentBatches(), 0
+        self._monitor = Monitor([])
+        self._batches = RecentBatches()
+        self._step = 0
         self._narrow: list[nn.Module] = []
         self._witnesses: dict[str, Witness] = {}
 
@@ -109,7 +111,9 @@ class ExpandPrune(pl.Callback):
             self._restored = self._schedule.state_dict()
         self._start(module, trainer.optimizers, step_budget(trainer))
         self._monitor = Monitor(trainer.loggers if trainer.is_global_zero else [])
-        self._batches, self._step, self._witnesses = RecentBatches(), trainer.global_step, {}
+        self._batches = RecentBatches()
+        self._step = trainer.global_step
+        self._witnesses = {}
         trainer.should_stop |= self.done and self.stop
 
     def on_train_batch_start(
@@ -136,7 +140,8 @@ class ExpandPrune(pl.Callback):
     def on_train_batch_end(
         self, trainer: pl.Trainer, module: pl.LightningModule, outputs: Any, *_: Any
     ) -> None:
-        schedule, loss = self.schedule, shown_loss(outputs, trainer.accumulate_grad_batches)
+        schedule = self.schedule
+        loss = shown_loss(outputs, trainer.accumulate_grad_batches)
         if schedule.done:
             return
         for witness in self._witnesses.values():

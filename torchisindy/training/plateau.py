@@ -37,11 +37,13 @@ class Plateau:
         self.diverged = not len(losses)
         if self.diverged:
             return None
-        mean, half = float(losses.mean()), len(losses) // 2
+        mean = float(losses.mean())
+        half = len(losses) // 2
         # A stage's first window has none before it, so its own first half stands in.
         earlier, later = (self.best, mean)
         if self.best == inf and half:
-            earlier, later = float(losses[:half].mean()), float(losses[half:].mean())
+            earlier = float(losses[:half].mean())
+            later = float(losses[half:].mean())
         self.falling = later + IMPROVEMENT * abs(later) < earlier
         if mean + IMPROVEMENT * abs(mean) < self.best:
             self.best, self.waited = mean, 0

@@ -35,7 +35,8 @@ class RecentBatches:
                 int(min(wanted, trainer.num_training_batches))
             )
         if index == 0 and self.held:  # Only now is the length of an iterable dataset known.
-            self.wanted, self.held = min(self.wanted, self.held[-1][1] + 1), []
+            self.wanted = min(self.wanted, self.held[-1][1] + 1)
+            self.held = []
         self.held = [*self.held, (batch, index)][-self.wanted :]
 
     def losses(self, trainer: Any, module: Any) -> Iterator[Tensor]:

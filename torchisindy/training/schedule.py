@@ -99,7 +99,8 @@ class Schedule:
             for shifts in solver.layer.library.parameters():
                 for optimizer, group in self._groups(shifts):
                     restart(optimizer, shifts, group, curvature.sum())
-        self.plateau, self._losses = Plateau(self.plateau.longest, self.plateau.fixed), []
+        self.plateau = Plateau(self.plateau.longest, self.plateau.fixed)
+        self._losses = []
 
     def _lift_penalty(self) -> None:
         """The last stage has none, so that it does not shrink the coefficients."""

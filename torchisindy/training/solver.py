@@ -67,7 +67,9 @@ class TrainedSolver(ABC):
     training: Training
 
     def __init__(self, layer: ISINDy, search: Search) -> None:
-        self.layer, self.search, self.audit = layer, search, Audit()
+        self.layer = layer
+        self.search = search
+        self.audit = Audit()
         self.layers = Layers(layer.library, layer.head)
         self.state: Literal["new", "growing", "unpenalised", "done"] = "new"
         self.units: dict[int, Units] = {}
@@ -135,7 +137,8 @@ class TrainedSolver(ABC):
         )
         # A refit needs rows to spare.
         room = int(moments.rows[0] / len(moments.equations[0]) / 2)
-        admitted, self.audit.deferred = {}, []
+        admitted = {}
+        self.audit.deferred = []
         for e, found in candidates.items():
             whole = search.stalled(e) or not search.rules.expand
             degree = MAX_DEGREE if whole else self.reach(e, found)
@@ -173,7 +176,9 @@ class TrainedSolver(ABC):
         audit, units = self.audit, self.units
         audit.unit = sum(size / divisor for size, divisor in units.values()) / 2
         audit.price = min(price[e] / units[e].divisor for e in units) / 2
-        audit.norm, audit.promise, audit.wanted = self._norm(), 0.0, {}
+        audit.norm = self._norm()
+        audit.promise = 0.0
+        audit.wanted = {}
         for e, children in candidates.items():
             surplus = {
                 t: c.gain**0.5 - c.price**0.5 for t, c in children.items() if c.gain > c.price
@@ -183,7 +188,8 @@ class TrainedSolver(ABC):
                 audit.promise += max(surplus.values()) ** 2 / units[e].divisor / 2
 
     def finish(self, search: Search) -> Solution:
-        self.state, dictionaries = "new", self.layer.dictionaries()
+        self.state = "new"
+        dictionaries = self.layer.dictionaries()
         before = {e: search.equations[e] for e in search.open}
         trained, choice, evidence = self.judge(before)
         survivors = choice.survivors
@@ -202,7 +208,8 @@ class TrainedSolver(ABC):
 
     def judge(self, before: Equations) -> tuple[Equations, Choice, Evidence]:
         """The equations as trained, their survivors, and the evidence that chose those."""
-        broadcast, found = self.training.processes.broadcast, self.layer.equations()
+        broadcast = self.training.processes.broadcast
+        found = self.layer.equations()
         trained = {e: dict.fromkeys(self.search.rules.required(e), 0.0) | found[e] for e in before}
         # The loss may rise by as much as the penalty has fallen.
         relief = self.training.l1 * max(self.audit.norm - self._norm(), 0)

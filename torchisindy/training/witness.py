@@ -12,7 +12,8 @@ class Witness:
     """
 
     def __init__(self, weight: Tensor) -> None:
-        self.weight, self.margin = weight, weight.new_zeros((), dtype=torch.int64)
+        self.weight = weight
+        self.margin = weight.new_zeros((), dtype=torch.int64)
         self.signs: Tensor | None = None
 
     def after_backward(self) -> None:

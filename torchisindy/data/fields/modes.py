@@ -26,7 +26,9 @@ PASSED = 2.0
 class Modes:
     def __init__(self, x: np.ndarray, band: float, count: int, highest: int) -> None:
         """Up to `count` on the points `x`, for a signal of this `band` and `highest` derivative."""
-        self.x, self.band, self._smoothers = x, band, dict[int, np.ndarray]()
+        self.x = x
+        self.band = band
+        self._smoothers = dict[int, np.ndarray]()
         half = max(min(max(HALF_PERIODS * len(x) / count, NARROWEST), len(x) / 3.5), 4)
         kernels = _kernels(len(x), min(round(half), (len(x) - 1) // 2), max(highest, 1))
         sizes, axes = np.linalg.eigh(kernels[0] @ kernels[0].T)
@@ -60,7 +62,8 @@ def smoother(x: np.ndarray, order: int, band: float) -> np.ndarray:
         return differentiator(x[None], order, reach, VELOCITY_DEGREE)[0]
     # On an even axis, all rows but those near the ends are alike.
     [rules] = differentiator(x[None, : 2 * reach + 1], order, reach, VELOCITY_DEGREE)
-    points, matrix = np.arange(len(x)), np.zeros((len(x), len(x)))
+    points = np.arange(len(x))
+    matrix = np.zeros((len(x), len(x)))
     first = (points - reach).clip(0, len(x) - len(rules))
     matrix[points[:, None], first[:, None] + np.arange(len(rules))] = rules[points - first]
     return matrix
@@ -71,9 +74,11 @@ def _kernels(points: int, half: int, highest: int) -> np.ndarray:
 
     By parts, `b * f^(d)` has the integral of `(-1)^d b^(d) * f`.
     """
-    spacing, s = max(half // OVERLAP, 1), np.linspace(-1, 1, 2 * half + 1)
+    spacing = max(half // OVERLAP, 1)
+    s = np.linspace(-1, 1, 2 * half + 1)
     firsts = np.arange((points - 1 - 2 * half) % spacing // 2, points - 2 * half, spacing)
-    bump, degree = Polynomial([1, 0, -1]) ** min(POWER, half + 2), min(EXACT_DEGREE, 2 * half - 2)
+    bump = Polynomial([1, 0, -1]) ** min(POWER, half + 2)
+    degree = min(EXACT_DEGREE, 2 * half - 2)
     tests = legendre.legvander(s, degree)
     shapes = tests * (1 - s[:, None] ** 2) ** 2  # The correction is itself smooth.
     kernels = np.zeros((1 + highest, len(firsts), points))

@@ -164,7 +164,8 @@ def _run(
     """With the names of its fields, of the given ones, and of its space axes."""
     if hasattr(fields, "dims") and hasattr(fields, "coords"):
         fields, t, space = _from_xarray(fields, t, space)
-    arrays, axes = named_arrays(fields, "u"), read_space(space)
+    arrays = named_arrays(fields, "u")
+    axes = read_space(space)
     if _are_names(given):
         names = [given] if isinstance(given, str) else given
         if unknown := [name for name in names if name not in arrays]:

@@ -41,7 +41,8 @@ def survey(tiles: list[Tile]) -> FieldSurvey:
         : TILES * max(len(tiles) // TILES // 2, 1)
     ]
     chosen = chosen[:: max(len(chosen) // TILES, 1)]
-    axes, found = range(len(chosen[0].shape)), []
+    axes = range(len(chosen[0].shape))
+    found = []
     for source in range(len(chosen[0].run.arrays)):
         lines = [[_lines(tile.run.arrays[source][tile.box], a) for tile in chosen] for a in axes]
         values = np.concatenate([each.ravel() for along in lines for each in along])
@@ -75,7 +76,8 @@ def _noise(lines: list[np.ndarray], coordinates: list[np.ndarray]) -> tuple[floa
     square, level = square[np.isfinite(square)], level[np.isfinite(square)]
     if not len(square):
         return np.inf, 0.0
-    mean, power = square.mean(), max(level.mean(), 1e-12)
+    mean = square.mean()
+    power = max(level.mean(), 1e-12)
     share = np.cov(square, level)[0, 1] / (level.var() + 1e-300) * power / (mean + 1e-300)
     share = min(share, 1.0) * (share > GROWING)
     return float(mean * (1 - share)), float(mean * share / (power + mean))

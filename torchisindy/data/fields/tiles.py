@@ -68,7 +68,8 @@ def filled(values: np.ndarray) -> np.ndarray:
         grid[holes] = inside
         return grid
 
-    count, flat = int(holes.sum()), np.zeros(values.shape)
+    count = int(holes.sum())
+    flat = np.zeros(values.shape)
     start = np.where(holes, np.nanmean(values), values)
     operator = LinearOperator(
         (count, count), lambda inside: slope(placed(inside, flat)), dtype=float
@@ -102,7 +103,8 @@ def _wide_holes(missing: np.ndarray) -> np.ndarray:
 
 def _clear_boxes(holes: np.ndarray, box: Box) -> Iterator[Box]:
     """Cut off the largest clear slab, or else cut in half, for as long as the parts can be used."""
-    shape, inside = _shape(box), holes[box]
+    shape = _shape(box)
+    inside = holes[box]
     if min(shape) < FEWEST_POINTS or inside.all():
         return
     if not inside.any():

@@ -47,7 +47,8 @@ def load_mat(path: Path, options: Options) -> Sheet:
     beside = [name for name in plain if name != clock]
     if options.key in others:
         stored = {name: stored[name] for name in (clock, options.key) if name}
-        options, beside = replace(options, key=None), []
+        options = replace(options, key=None)
+        beside = []
     elif options.key or not _holds_the_record(stored, others, [plain[name] for name in beside]):
         return _assemble(arrays, others, options)
     runs = matlab.runs_in({name: stored[name] for name in stored if name not in beside})

@@ -63,10 +63,8 @@ class Columns:
 
     def of_runs(self, time: int | None = None) -> list[int]:
         """Those that the caller says tell the runs apart."""
-        names, clock = (
-            self.options.runs or (),
-            None if time is None else self.sheet.names[time] or "t",
-        )
+        names = self.options.runs or ()
+        clock = None if time is None else self.sheet.names[time] or "t"
         return [
             time if name == clock and time is not None else self.find(name, "runs")
             for name in names
@@ -87,7 +85,8 @@ class Columns:
 
     def is_picked(self, column: int) -> bool:
         """Whether the caller asked for this column, by its own name, as a variable."""
-        name, picked = self.sheet.names[column], self.options.columns or ()
+        name = self.sheet.names[column]
+        picked = self.options.columns or ()
         return name in picked or (
             name.casefold() in {str(p).casefold() for p in picked if p not in self.sheet.names}
         )

@@ -39,7 +39,8 @@ def read_grid(path: Path, wanted: Sequence[str] = (), order: Sequence[str] = ())
         }
         vectors = {name: a for name, a in arrays.items() if a.ndim == 1 and _is_monotonic(a)}
         fields = _fields(arrays, wanted)
-        shape, notes = max((each.shape for each in fields.values()), key=len), list[str]()
+        shape = max((each.shape for each in fields.values()), key=len)
+        notes = list[str]()
         names = _named(list(order or named), shape, vectors) or _matched(shape, vectors, notes)
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None

@@ -29,7 +29,8 @@ def find_header(head: list[Row], wanted: bool | None, row_word: str, notes: list
     # Rows with a bad or missing value may precede the first sound one, and must not be lost.
     while first > 0 and _may_be_sample(rows[first - 1], rows[first], rows[: first - 1], width):
         first -= 1
-    above, body = rows[:first], rows[first:]
+    above = rows[:first]
+    body = rows[first:]
 
     named = None if wanted is False else _best_names(above, body, width, row_word)
     if named is None and wanted is not False and (wanted or _names_with_numbers(body, row_word)):

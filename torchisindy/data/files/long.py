@@ -32,7 +32,8 @@ def widened(columns: Columns, time: int) -> Sheet | None:
     rows[keys[1:]] = rows[keys[1:]].apply(spelled_alike)
     if columns.kinds[time] is Kind.NUMBER:
         rows[time] = columns.floats(time)
-    rows, notes = rows[label.notna() & (label != "")], list(sheet.notes)
+    rows = rows[label.notna() & (label != "")]
+    notes = list(sheet.notes)
     if (twice := rows.duplicated()).any() and rows.duplicated([*keys, "label"]).mean() < SHARED:
         rows = rows[~twice]
         notes.append(f"dropped {counted(int(twice.sum()), 'row')} logged twice")

@@ -48,7 +48,8 @@ def _unpacked_sizes(stream: IO[bytes]) -> Iterator[int]:
     stream.seek(_HEADER - 2)
     tag = "<II" if stream.read(2) == b"IM" else ">II"
     while len(head := stream.read(8)) == 8:
-        (kind, size), start = struct.unpack(tag, head), stream.tell()
+        (kind, size) = struct.unpack(tag, head)
+        start = stream.tell()
         packed = kind == _COMPRESSED
         yield (
             struct.unpack(tag, zlib.decompressobj().decompress(stream.read(1024), 8))[1]
@@ -70,7 +71,8 @@ def _plain(value: Any) -> Any:
 
 
 def _from_hdf5(path: Path) -> dict[str, Any]:
-    h5py, values = require("h5py", "files"), 0
+    h5py = require("h5py", "files")
+    values = 0
 
     def children(group: Any) -> dict[str, Any]:
         """A link may lead to another file, and is not followed."""

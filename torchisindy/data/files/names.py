@@ -113,7 +113,8 @@ def names_a_remark(name: str) -> bool:
 
 def step_in(name: str, value: float) -> float | None:
     """The step between samples, if a setting of this name gives it as a time or a rate."""
-    words, period = _words(name), r"ts|dt|(?:time )?step|sampl(?:e|ing) (?:time|period|interval)"
+    words = _words(name)
+    period = r"ts|dt|(?:time )?step|sampl(?:e|ing) (?:time|period|interval)"
     if step := re.fullmatch(rf"(?:{period})(?: (m)?s)?", words):
         return value / (1000 if step[1] else 1)
     rate = re.fullmatch(r"(?:fs|sampl(?:e|ing) (?:rate|frequency))(?: (k)?hz)?", words)

@@ -20,7 +20,8 @@ def unpacked(path: Path, key: str | None) -> Iterator[tuple[Path, str | None]]:
     with ExitStack() as stack:
         file = stack.enter_context(path.open("rb"))
         if file.peek(2).startswith(GZIP):
-            name, source = path.stem, cast(IO[bytes], gzip.GzipFile(fileobj=file))
+            name = path.stem
+            source = cast(IO[bytes], gzip.GzipFile(fileobj=file))
         else:
             archive = stack.enter_context(ZipFile(file))
             name, key = _member(archive.namelist(), key)

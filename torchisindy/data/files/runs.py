@@ -47,7 +47,8 @@ def find_split(sheet: Sheet, frame: pd.DataFrame, time: int, t: pd.Series) -> Sp
     if named := named_split(sheet, frame):
         return named
     distinct = frame.assign(t=t).drop_duplicates()
-    repeats, restarts = distinct.t.duplicated().mean(), by_restarts(t)
+    repeats = distinct.t.duplicated().mean()
+    restarts = by_restarts(t)
     values = frame.select_dtypes("number")
     if not repeats and (is_even(np.sort(distinct.t)) or _listed_in_turn(values, restarts)):
         return None
@@ -102,7 +103,8 @@ def in_order(
     """Each run sorted by time, with one row for each time."""
     keys = pd.DataFrame({"run": run.to_numpy(), "t": t.to_numpy()}, x.index)
     twice = pd.concat([keys, x], axis=1, ignore_index=True).duplicated()
-    x, keys = x[~twice], keys[~twice]
+    x = x[~twice]
+    keys = keys[~twice]
     if twice.any():
         notes.append(f"dropped {counted(int(twice.sum()), 'row')} logged twice")
     if (keys.groupby("run").t.diff() < 0).any():

@@ -64,18 +64,21 @@ def to_table(sheet: Sheet, options: Options, file_name: str) -> Table:
         raise ValueError("it has no rows of values")
     _drop_repeated_headers(sheet)
     columns = Columns(sheet, options)
-    step, time = columns.take_step(), take_time(columns)
+    step = columns.take_step()
+    time = take_time(columns)
     if time is None:
         return _untimed(columns, step, file_name)
     if not sheet.is_wide and (wide := widened(columns, time)):
-        wide.is_wide, wide.names[0] = True, wide.names[0] or "t"
+        wide.is_wide = True
+        wide.names[0] = wide.names[0] or "t"
         return to_table(wide, replace(options, time=wide.names[0]), file_name)
 
     t, unit = sample_times(columns, time)
     if columns.is_picked(time):  # listing time among the columns is natural, and harmless
         name = sheet.names[time].casefold()
         options.columns = [c for c in options.columns or () if c.casefold() != name] or None
-    untimed, t = int(t.isna().sum()), t.dropna()
+    untimed = int(t.isna().sum())
+    t = t.dropna()
     steps = np.diff(t)
     one_way = bool((steps > 0).all() or (steps < 0).all())
     split = _split(columns, time, t, one_way)
@@ -111,7 +114,8 @@ def _drop_repeated_headers(sheet: Sheet) -> None:
 def _untimed(columns: Columns, step: float | None, file_name: str) -> Table:
     if columns.options.long:
         raise ValueError("--long needs a time column; name it with --time")
-    split, x = _split(columns, None, None, one_way=True), columns.variables()
+    split = _split(columns, None, None, one_way=True)
+    x = columns.variables()
     parts = [rows for _, rows in x.groupby(split.run)] if split else [x]
     timed = step is not None and columns.options.time is not False
     runs = [(rows, step * np.arange(len(rows)) if step and timed else None) for rows in parts]

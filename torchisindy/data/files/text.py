@@ -41,7 +41,8 @@ def load_text(path: Path, options: Options) -> Sheet:
     frame = _parse_regular(data, header, samples[0], separator, decimal)
     if frame is None:
         body = (row for row in split(_lines(data), separator) if row.number >= header.start)
-        frame, decimal = gather(body, len(header.names), "line", notes), None
+        frame = gather(body, len(header.names), "line", notes)
+        decimal = None
     return Sheet(frame, header.names, notes, "line", separator, decimal)
 
 

@@ -47,7 +47,9 @@ def take_time(columns: Columns) -> int | None:
 
 def sample_times(columns: Columns, time: int) -> tuple[pd.Series, str | None]:
     """The times, NaN where missing, and their unit if they were counted from timestamps."""
-    sheet, options, kind = columns.sheet, columns.options, columns.kinds[time]
+    sheet = columns.sheet
+    options = columns.options
+    kind = columns.kinds[time]
     if kind is Kind.MISSING:
         raise ValueError(f"{sheet.title(time)} has no times; pass --no-time or another --time")
     if kind is Kind.STAMP:
@@ -118,7 +120,8 @@ def _unnamed_time(columns: Columns) -> int | None:
     """A first column with no name is time if it steps evenly, as no measured variable does."""
     if len(columns.left) < 2:
         return None
-    sheet, first = columns.sheet, columns.left[0]
+    sheet = columns.sheet
+    first = columns.left[0]
     is_index = names_a_saved_index(sheet.names[first])
     if (sheet.names[first] and not is_index) or not _is_monotonic(values := columns.numbers(first)):
         return None
@@ -158,7 +161,8 @@ def _likely_time(columns: Columns) -> int | None:
 
 def _moves_one_way(columns: Columns, column: int) -> bool:
     """In the whole file, or in each run that a column names: evenly, unless time is wanted."""
-    values, sheet = columns.numbers(column), columns.sheet
+    values = columns.numbers(column)
+    sheet = columns.sheet
     if _is_monotonic(values) or len(values) < len(sheet.frame):
         return _is_monotonic(values)
     runs = [k for k in columns.left if sheet.names[k] in (columns.options.runs or ())]

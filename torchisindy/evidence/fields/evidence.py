@@ -55,7 +55,8 @@ class FieldEvidence:
     ) -> None:
         """Weights come from the `patches`. Sums do too, or else from `all_tiles`, one at a time."""
         self.layout, self.patches, self.all_tiles = layout, patches, all_tiles
-        self.equations, count = list(equations), len(layout.signature.variables)
+        self.equations = list(equations)
+        count = len(layout.signature.variables)
         self.name = "the weak form" + " on the whole record" * (all_tiles is not None)
         self.samples = sum(int(np.prod(patch.tile.shape)) for patch in patches)
         self.searched = range(len(equations) - count, len(equations))
@@ -76,7 +77,8 @@ class FieldEvidence:
             for _ in range(FULL_STEPS):
                 weights = 1 / (variance + misfit)
                 misfit *= squares @ weights**2 / weights.sum()
-            self.misfit[e], self.excess[e] = misfit, float(squares @ weights / (variance @ weights))
+            self.misfit[e] = misfit
+            self.excess[e] = float(squares @ weights / (variance @ weights))
 
     def explained(self, equation: int) -> bool:
         return True
@@ -103,8 +105,10 @@ class FieldEvidence:
     def of_sums(
         self, dictionaries: Dictionaries, sums: dict[int, Sums], corrected: bool
     ) -> Moments:
-        width, layout = 1 + max(map(len, dictionaries.values())), self.layout
-        grams, precision = np.zeros((len(sums), width, width)), 1e-14
+        width = 1 + max(map(len, dictionaries.values()))
+        layout = self.layout
+        grams = np.zeros((len(sums), width, width))
+        precision = 1e-14
         for gram, (e, terms) in zip(grams, dictionaries.items(), strict=True):
             own, noise, _ = sums[e]
             if corrected and noise.any():
@@ -124,7 +128,8 @@ class FieldEvidence:
         """Noise that grows with the value is strongest where the terms are, and counts for more."""
         source = self.layout.target(e).source
         levels = np.concatenate([patch.levels[source] for patch in self.patches])
-        (a, b), activity = self.layout.survey.noise[source], (levels - np.median(levels)) ** 2
+        (a, b) = self.layout.survey.noise[source]
+        activity = (levels - np.median(levels)) ** 2
         variance = a + b * levels**2 + 1e-300
         return max(float(np.average(variance, weights=activity + 1e-300) / variance.mean()), 1.0)
 
@@ -135,8 +140,10 @@ class FieldEvidence:
         return (held.get(id(tile)) or Patch(self.layout, tile) for tile in self.all_tiles)
 
     def _residual(self, patch: Patch, e: int) -> tuple[np.ndarray, Response]:
-        layout, target = self.layout, self.layout.target(e)
-        values, response = patch.targets[target.source], {target: np.ones(SAMPLES)}
+        layout = self.layout
+        target = self.layout.target(e)
+        values = patch.targets[target.source]
+        response = {target: np.ones(SAMPLES)}
         for term, coefficient in self.equations[e].items():
             c = coefficient * layout.unit(term) / layout.unit_of(target)
             values = values - c * patch.columns[term]
@@ -151,7 +158,8 @@ class FieldEvidence:
         """
         layout, source = self.layout, self.layout.target(e).source
         highest, calculus = layout.signature.max_derivative, layout.calculus
-        field, response = calculus.index[Jet(source, calculus.none)], {}
+        field = calculus.index[Jet(source, calculus.none)]
+        response = {}
         for axis in range(1, len(patch.modes)):
             if (slope := calculus.derivative(field, axis)) is not None:
                 patch.load([(field,), (slope,)])
@@ -171,17 +179,16 @@ class FieldEvidence:
 
         Noise below `LEAST_NOISE` counts as that if `least`, and else as none.
         """
-        jets, survey = sorted({jet for each in responses for jet in each}), self.layout.survey
+        jets = sorted({jet for each in responses for jet in each})
+        survey = self.layout.survey
         variance = survey.noise[:, :1] + survey.noise[:, 1:] * patch.levels**2
         floor = (LEAST_NOISE * np.maximum(survey.deviation / survey.scale, LEAST_NOISE))[
             :, None
         ] ** 2
         real = variance.mean(1, keepdims=True) > floor
         deviation = np.sqrt(np.where(real, variance, floor * least) / SAMPLES)
-        table, place = (
-            np.zeros((len(responses), len(jets), SAMPLES)),
-            {jet: g for g, jet in enumerate(jets)},
-        )
+        table = np.zeros((len(responses), len(jets), SAMPLES))
+        place = {jet: g for g, jet in enumerate(jets)}
         for row, response in zip(table, responses, strict=True):
             for jet, values in response.items():
                 row[place[jet]] = values * deviation[jet.source]

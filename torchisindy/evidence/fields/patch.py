@@ -40,7 +40,9 @@ class Layout:
         self, record: FieldRecord, survey: FieldSurvey, vocabulary: Vocabulary, like: Tensor
     ) -> None:
         self.signature, self.steps, self.survey = record.signature, record.steps, survey
-        self.vocabulary, self.like, self.calculus = vocabulary, like, Calculus(record.signature)
+        self.vocabulary = vocabulary
+        self.like = like
+        self.calculus = Calculus(record.signature)
         self.scales = [self.unit_of(jet) for jet in self.calculus.jets] + [1.0] * len(
             vocabulary.functions
         )
@@ -78,7 +80,9 @@ class Layout:
 
 class Patch:
     def __init__(self, layout: Layout, tile: Tile) -> None:
-        self.layout, self.tile, self.modes = layout, tile, layout.modes(tile)
+        self.layout = layout
+        self.tile = tile
+        self.modes = layout.modes(tile)
         self.columns: dict[Term, np.ndarray] = {}
         """(rows,) for each term that has been loaded."""
         self.responses: dict[Term, Response] = {}
@@ -128,7 +132,8 @@ class _Grid:
         # Test functions all but vanish near the ends, and so the samples keep from them.
         shares = 0.1 + 0.8 * np.random.default_rng(0).random((len(tile.shape), SAMPLES))
         places = np.ravel_multi_index(tuple((shares.T * tile.shape).astype(int).T), tile.shape)
-        self.places, smooth = indices(places, layout.like), self.fields
+        self.places = indices(places, layout.like)
+        smooth = self.fields
         self.passed = 1.0
         """The share of the noise's variance that is left in `levels`."""
         for axis in (0, 1):
@@ -152,7 +157,8 @@ class _Grid:
                 self.factors[f] = self._function(self.layout.vocabulary.factors[f]), 0.0
                 return self.factors[f]
             source, orders = self.jets[f]
-            values, (a, b) = self.fields[source], self.layout.survey.noise[source].tolist()
+            values = self.fields[source]
+            (a, b) = self.layout.survey.noise[source].tolist()
             variance = a + b * values.square() if b and not any(orders) else a + b
             for axis in np.flatnonzero(orders).tolist():
                 matrix = self.modes[axis].smoother(orders[axis])
@@ -170,7 +176,8 @@ class _Grid:
         if not plain.isfinite().all():
             raise ValueError(f"the function {function} has no finite value at some points")
         for i in used:
-            name, spread = inputs[i], self.factor(i)[1] ** 0.5 * scales[i]
+            name = inputs[i]
+            spread = self.factor(i)[1] ** 0.5 * scales[i]
             above, below = (
                 function.evaluate(values | {name: values[name] + s * spread}, TENSORS)
                 for s in (1, -1)
@@ -197,7 +204,8 @@ class _Grid:
             if f < len(self.jets) and not any(self.jets[f].orders):
                 level = self.levels[self.jets[f].source]
                 added = max(0.5 - self.passed, 0) / max(1 - self.passed, 0.5)
-                at, variance = level + (at - level) * added**0.5, variance * max(self.passed, 0.5)
+                at = level + (at - level) * added**0.5
+                variance = variance * max(self.passed, 0.5)
             self.sampled[f] = at, variance
         return self.sampled[f]
 

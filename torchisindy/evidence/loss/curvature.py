@@ -40,7 +40,8 @@ class Basis(NamedTuple):
         norms = np.sqrt(np.maximum(gram.diagonal(), 1e-300))[:, None]
         energies, axes = np.linalg.eigh(gram / norms / norms.T)
         kept = energies > max(1e-11, 100 * precision)
-        axes, roots = axes[:, kept], np.sqrt(energies[kept])
+        axes = axes[:, kept]
+        roots = np.sqrt(energies[kept])
         return cls(list(terms), axes / roots / norms, axes * roots * norms)
 
 
@@ -55,7 +56,8 @@ class Differences:
         vocabulary: Vocabulary,
     ) -> None:
         self.probe, self.equations = probe, equations
-        self.bases, self.vocabulary = probe.broadcast(bases), vocabulary
+        self.bases = probe.broadcast(bases)
+        self.vocabulary = vocabulary
         self.gradient = self._gradient({})
 
     def _gradient(self, moves: Modes) -> Modes:
@@ -78,10 +80,12 @@ class Differences:
         `output` is each equation's size, and `gradient_size` that of the gradient at its outputs.
         No residual's energy exceeds `ceiling`.
         """
-        rng, sizes = np.random.default_rng(0), {e: len(g) for e, g in self.gradient.items()}
+        rng = np.random.default_rng(0)
+        sizes = {e: len(g) for e, g in self.gradient.items()}
         directions = {e: rng.choice([-1, 1], n) / np.sqrt(max(n, 1)) for e, n in sizes.items()}
         least = 10 * np.sqrt(precision) * output  # A step must stand clear of rounding.
-        step, response = FIRST_STEP * np.where(output > 0, output, 1), np.zeros(len(output))
+        step = FIRST_STEP * np.where(output > 0, output, 1)
+        response = np.zeros(len(output))
         moving, turns = list(sizes), 1  # A first guess may come from all at once.
         for _ in range(CALIBRATIONS):
             taken = self.probe.broadcast(step)
@@ -93,7 +97,8 @@ class Differences:
                 residual = np.fmin(gradient_size / curvature, np.sqrt(ceiling / curvature))
             step = np.maximum((RESPONSE * residual).clip(taken / 100, taken * 100), least)
             close = (np.abs(np.log(step / taken)) < 1) | (gradient_size == 0)
-            apart, turns = turns == min(len(moving), TURNS), min(len(moving), TURNS)
+            apart = turns == min(len(moving), TURNS)
+            turns = min(len(moving), TURNS)
             if apart and self.probe.broadcast(close[moving].all()):
                 break
         return taken, np.where(np.isfinite(response), response / taken, 0.0)

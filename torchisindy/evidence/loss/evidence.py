@@ -45,7 +45,8 @@ class LossEvidence:
     coupled, screens_pairs, name = True, False, "the training loss"
 
     def __init__(self, probe: Probe, equations: Sequence[Equation]) -> None:
-        self.probe, self.equations = probe, list(equations)
+        self.probe = probe
+        self.equations = list(equations)
         self.roots: list[tuple[list[Column], np.ndarray]] | None = None
         """Of the Hessian: for each group of equations, its columns and `Differences.root`."""
 
@@ -59,7 +60,8 @@ class LossEvidence:
     def refreshed(self, hessian_too: bool) -> "LossEvidence":
         """The same equations, to be measured again."""
         fresh = LossEvidence(self.probe, self.equations)
-        fresh.loss, fresh.roots = self.loss, None if hessian_too else self.roots
+        fresh.loss = self.loss
+        fresh.roots = None if hessian_too else self.roots
         return fresh
 
     @cached_property
@@ -162,7 +164,8 @@ class LossEvidence:
         return moves.calibrate(self._output, size, self._ceiling, self.inputs.precision)
 
     def _calibrated(self, terms: Dictionaries) -> tuple[Differences, np.ndarray, np.ndarray]:
-        bases, vocabulary = self.inputs.bases(terms), self.probe.vocabulary
+        bases = self.inputs.bases(terms)
+        vocabulary = self.probe.vocabulary
         differences = Differences(self.probe, self.equations, bases, vocabulary)
         energy = self.inputs.independent * self._chance[0]
         for e, slope in differences.gradient.items():
@@ -172,8 +175,10 @@ class LossEvidence:
     def sketch(self, dictionaries: Dictionaries) -> Moments:
         """Like `moments`, but with the Hessian of a squared error, which costs next to nothing."""
         ordered = {e: in_order(terms) for e, terms in dictionaries.items()}
-        slopes, width = self._slopes(ordered), 1 + max(map(len, ordered.values()))
-        grams, typical = np.zeros((len(ordered), width, width)), {}
+        slopes = self._slopes(ordered)
+        width = 1 + max(map(len, ordered.values()))
+        grams = np.zeros((len(ordered), width, width))
+        typical = {}
         for gram, (e, terms) in zip(grams, ordered.items(), strict=True):
             own = gram[: 1 + len(terms), : 1 + len(terms)]
             own[1:, 1:] = self.inputs.gram(terms)
@@ -192,7 +197,9 @@ class LossEvidence:
         """No dictionary may be empty, or hold more than those of an earlier call."""
         if self.roots is None:
             self.roots = self._measure(dictionaries)
-        slopes, tables, groups = self._slopes(dictionaries), [], []
+        slopes = self._slopes(dictionaries)
+        tables = []
+        groups = []
         for columns, root in self.roots:
             wanted = [term in dictionaries.get(e, ()) for e, term in columns]
             if kept := list(compress(columns, wanted)):
@@ -223,7 +230,8 @@ class LossEvidence:
         self, groups: list[list[int]], dictionaries: Dictionaries, grams: np.ndarray
     ) -> Moments:
         """Complete `grams`, whose corner holds what their columns explain, with the noise."""
-        rows, noise = float(self.inputs.independent), self._chance[1].copy()
+        rows = float(self.inputs.independent)
+        noise = self._chance[1].copy()
         # The loss's own size is a second opinion on the noise, if it can be all residual.
         ratio = self._ceiling / (rows * noise.sum() + 1e-300)
         if ratio < 1:  # Samples repeat or correlate, and are fewer than they seem.
@@ -242,7 +250,8 @@ class LossEvidence:
         residual = np.array([rows * noise[group].sum() for group in groups])
         grams[:, 0, 0] = np.maximum(residual, 1.001 * grams[:, 0, 0])
         counts = rows * np.array([len(group) for group in groups], float)
-        tolerances, rounding = TOLERANCE * rows / counts, max(self.inputs.rounding, 1e-14)
+        tolerances = TOLERANCE * rows / counts
+        rounding = max(self.inputs.rounding, 1e-14)
         moments = Moments.about(
             self.equations, groups, dictionaries, grams, counts, residual, tolerances, rounding
         )

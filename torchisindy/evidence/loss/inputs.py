@@ -71,7 +71,8 @@ class Inputs:
 
         They are nearly orthogonal as they are, with a root mean square of a half.
         """
-        known, rng = self.probe.vocabulary, np.random.default_rng(0)
+        known = self.probe.vocabulary
+        rng = np.random.default_rng(0)
         deviation = self.spread([(i,) for i in range(len(known.inputs))])[1]
         varied = np.flatnonzero(deviation) if deviation.any() else np.arange(1)
         chosen = np.resize(rng.permutation(varied), SINES)

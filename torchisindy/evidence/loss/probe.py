@@ -79,7 +79,9 @@ class Probe:
         def record(_: Any, arguments: tuple[Tensor, ...]) -> None:
             _Tap.apply(arguments[0].detach(), calls.append)
 
-        held, independent, first = [{CONSTANT: 0.0} | each for each in equations], 0, 0
+        held = [{CONSTANT: 0.0} | each for each in equations]
+        independent = 0
+        first = 0
         with (
             self._holding(held, self.vocabulary),
             self.layers.library.register_forward_pre_hook(record),
@@ -94,7 +96,8 @@ class Probe:
     def _gradients(self) -> Iterator[tuple[Tensor, Tensor]]:
         weight, used = self.layers.head.weight, False
         for loss in self.losses():
-            scaled, gradient = self.scale * widened(loss), None
+            scaled = self.scale * widened(loss)
+            gradient = None
             if loss.requires_grad:
                 (gradient,) = torch.autograd.grad(scaled, weight, allow_unused=True)
             used |= gradient is not None
@@ -109,7 +112,9 @@ class Probe:
     def _holding(self, equations: Sequence[Equation], vocabulary: Vocabulary) -> Iterator[None]:
         """The user's loss knows only the live layer, so that must hold `equations` for a while."""
         library, head = self.layers
-        own, terms, tensors = library.vocabulary, library.terms, head.state_dict()
+        own = library.vocabulary
+        terms = library.terms
+        tensors = head.state_dict()
         library.vocabulary = vocabulary
         try:
             self.layers.hold(equations)

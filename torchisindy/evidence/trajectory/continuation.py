@@ -32,7 +32,8 @@ def from_exact_starts(likelihood: Likelihood, fit: Fit) -> Fit:
 
     Schwarz's criterion may object, and `fit` then keeps its own starts.
     """
-    data, pinning = fit.data, copy(likelihood)
+    data = fit.data
+    pinning = copy(likelihood)
     firsts = data.y[data.edges[:-1]]
     was_set = np.isfinite(firsts).all() and (firsts == 0).any(1).all()
     if not was_set or fit.noise.process or firsts.shape != data.starts.shape:

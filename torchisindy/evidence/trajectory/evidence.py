@@ -79,7 +79,8 @@ class TrajectoryEvidence(Linearised):
 
     def __init__(self, likelihood: Likelihood, fit: Fit, correlated: bool = False) -> None:
         """Errors that may be `correlated` count as their effective sample size."""
-        data, counts = fit.data, fit.data.seen.sum(0)
+        data = fit.data
+        counts = fit.data.seen.sum(0)
         least = (LEAST_NOISE * data.scale[: len(counts)]) ** 2
         level = np.exp(np.log(fit.filtered.variances).sum(0) / counts.clip(1))
         rows = effective_samples(fit.independence if correlated else 1.0, data.spare.clip(0).sum())
@@ -91,7 +92,8 @@ class TrajectoryEvidence(Linearised):
 
     def table(self, equations: list[Equation]) -> np.ndarray:
         """The starts and the numbers are profiled out, as if they were fitted with the terms."""
-        likelihood, wide = self.likelihood, replace(self.fit, equations=equations)
+        likelihood = self.likelihood
+        wide = replace(self.fit, equations=equations)
         columns = columns_of(equations)
         grown = len(columns) > sum(map(len, self.equations))
         # An absent term may overflow, and then none can be judged.
@@ -108,7 +110,8 @@ class TrajectoryEvidence(Linearised):
     def number_errors(self) -> list[float]:
         """The standard errors of the fit's numbers."""
         normal = self.likelihood.normal_equations(self.fit)
-        gram, free = normal.profiled()[0], 1 + normal.free
+        gram = normal.profiled()[0]
+        free = 1 + normal.free
         noise = gram[0, 0] / max(self.rows - len(free), 1)
         errors = np.sqrt(np.abs(noise * inverse(gram[np.ix_(free, free)]).diagonal()))
         errors[gram.diagonal()[free] == 0] = np.nan  # The place of a map's jump has no slope.

@@ -106,7 +106,8 @@ class FreeRuns:
 
     def cross_validated(self, equations: list[Equation], folds: int) -> np.ndarray:
         """(variables,): the error on stretches of the runs, by coefficients fitted to the rest."""
-        count, squares = len(self.data.starts), np.zeros(len(self.data.deviation))
+        count = len(self.data.starts)
+        squares = np.zeros(len(self.data.deviation))
         if (folds := min(folds, count)) < 2:
             return self.run(equations).error
         for held in np.arange(count) * folds // count == np.arange(folds)[:, None]:
@@ -124,7 +125,8 @@ class FreeRuns:
         program, coefficients = compiled(self.vocabulary, equations, self.typical)
         n = len(data.scale)
         width = 1 + n * (by_terms or self.by_starts) + len(coefficients) * by_terms
-        paths, allowed = np.zeros((*data.y.shape, width)), self.effort.evaluations(data)
+        paths = np.zeros((*data.y.shape, width))
+        allowed = self.effort.evaluations(data)
         workspace = Workspace.of(n, width, len(program.registers), allowed)
         ends = shoot(
             program,
@@ -147,7 +149,8 @@ class FreeRuns:
         self, equations: list[Equation], paths: np.ndarray, ends: np.ndarray
     ) -> Approximation:
         data = self.data
-        errors, lost = (data.y - paths[..., 0]) / data.deviation, np.zeros(len(paths), bool)
+        errors = (data.y - paths[..., 0]) / data.deviation
+        lost = np.zeros(len(paths), bool)
         for run in np.flatnonzero(ends < data.edges[1:]):
             astray = (np.abs(errors[data.edges[run] : ends[run]]) > 1).any(1)
             lost[data.edges[run] + np.append(astray, True).argmax() : data.edges[run + 1]] = True

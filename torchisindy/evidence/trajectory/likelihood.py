@@ -70,7 +70,8 @@ class Fit(Estimate):
 
     def deviance(self) -> float:
         """At each variable's likeliest noise."""
-        data, (variances, squares) = self.data, (self.filtered.variances, self.filtered.squares)
+        data = self.data
+        (variances, squares) = (self.filtered.variances, self.filtered.squares)
         counts = np.maximum(data.seen.sum(0), 1)
         level = np.exp(np.log(variances).sum(0) / counts)
         least = (LEAST_NOISE * data.scale[: len(level)]) ** 2
@@ -109,7 +110,8 @@ class Likelihood:
 
         Given `numbers`, those are fitted too, and start there.
         """
-        self.numbers, self.constraints = tuple(numbers), constraints
+        self.numbers = tuple(numbers)
+        self.constraints = constraints
         self.data, self.vocabulary, self.fixed = data, vocabulary, fixed
         self.effort = Effort()
         self.fits_starts = True
@@ -136,7 +138,8 @@ class Likelihood:
             estimate.numbers,
             min(finest, SOFTNESS),
         )
-        shape, n = data.y.shape, len(data.scale)
+        shape = data.y.shape
+        n = len(data.scale)
         columns = 0 if gains_of else n + len(coefficients)
         result = Pass(
             np.empty((shape[0], n)),
@@ -172,7 +175,9 @@ class Likelihood:
 
         Each step holds the gains and variances still. None if `estimate` diverges.
         """
-        fit, damping, numbers = None, LEAST_DAMPING, estimate.numbers or self.numbers
+        fit = None
+        damping = LEAST_DAMPING
+        numbers = estimate.numbers or self.numbers
         if (equations := nearest(self.constraints, estimate.equations)) is None:
             return None
         estimate = Estimate(equations, estimate.starts, estimate.noise, numbers=numbers)
@@ -199,7 +204,8 @@ class Likelihood:
 
     def _step(self, fit: Fit, damping: float) -> tuple[Estimate, Pass, float]:
         """An estimate with smaller errors, or else `fit`. Then its pass, and the next damping."""
-        normal, cost = self.normal_equations(fit), fit.filtered.squares.sum()
+        normal = self.normal_equations(fit)
+        cost = fit.filtered.squares.sum()
         normal.cross *= self.fits_starts
         # Until the noise has been refitted, the errors' variances may be far off.
         unit = max(cost / max(self.data.spare.sum(), 1), 1e-4)
@@ -234,8 +240,11 @@ class NormalEquations:
     """Of the linearised errors. Each run's start meets only its own, and is eliminated by run."""
 
     def __init__(self, fit: Fit, fixed: Mapping[int, Collection[Term]]) -> None:
-        data, filtered, n = fit.data, fit.filtered, len(fit.data.scale)
-        self.fit, weights = fit, filtered.variances**-0.5
+        data = fit.data
+        filtered = fit.filtered
+        n = len(fit.data.scale)
+        self.fit = fit
+        weights = filtered.variances**-0.5
         self.columns = columns_of(fit.equations)
         moves = [term not in fixed.get(e, ()) for e, term in self.columns]
         self.free = np.flatnonzero(moves + [True] * len(fit.numbers))
@@ -259,7 +268,8 @@ class NormalEquations:
 
     def step(self, damping: float, constraints: Constraints | None) -> tuple[Estimate, float]:
         """Return the estimate after a damped step, and the fall in the squares that it promises."""
-        fit, free = self.fit, 1 + self.free
+        fit = self.fit
+        free = 1 + self.free
         gram, regression = self.profiled(damping)
         hessian = gram[np.ix_(free, free)] + np.diag((damping + RIDGE) * self.gram.diagonal()[free])
         # The errors after the step are the table's columns with these weights.

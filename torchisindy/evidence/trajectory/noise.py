@@ -38,10 +38,12 @@ class Noise:
 
     def variances(self, data: Observations) -> tuple[np.ndarray, np.ndarray]:
         """Of each measurement, and what each state gains until the next sample."""
-        signature, count = data.signature, len(self.variance)
+        signature = data.signature
+        count = len(self.variance)
         least = (LEAST_NOISE * data.scale[:count]) ** 2 / (1 + self.process)
         measurement = np.maximum(self.variance * self.shape, least)
-        process, step = np.zeros((len(measurement), len(data.scale))), signature.step or 1.0
+        process = np.zeros((len(measurement), len(data.scale)))
+        step = signature.step or 1.0
         forced = process[:, count:] if signature.order == 2 else process[:, :count]
         forced += self.process * measurement / step ** (2 * signature.order - 2)
         return measurement, process * (data.durations / step)[:, None]
@@ -54,7 +56,8 @@ class Noise:
             price += cost
         variance = (squares / shape).sum(0) / np.maximum(data.spare, 1)
         # A variable with no values to spare is as noisy, for its size, as the others.
-        known, sizes = data.spare > 0, data.scale[: len(variance)] ** 2
+        known = data.spare > 0
+        sizes = data.scale[: len(variance)] ** 2
         if not known.any():
             return self
         variance = np.where(known, variance, np.median((variance / sizes)[known]) * sizes)

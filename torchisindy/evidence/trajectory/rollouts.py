@@ -58,16 +58,19 @@ class Rollouts(FreeRuns):
         self, fit: Approximation, paths: np.ndarray, table: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Regress `table` on A, run by run: its fitted values, and the moves of the starts."""
-        data, n = self.data, len(self.data.scale)
+        data = self.data
+        n = len(self.data.scale)
         by_start = np.where(fit.lost[:, None, None], 0, paths[..., 1 : 1 + n]) * data.scale
         by_start *= (data.seen / data.deviation)[..., None]
         places = data.edges[:-1, None] + np.arange(np.diff(data.edges).max())
         real = places < data.edges[1:, None]  # Runs are padded to one length.
         places = places * real
         a = (by_start[places] * real[..., None, None]).reshape(len(places), -1, n)
-        own, cross = a.mT @ a, a.mT @ table[places].reshape(*a.shape[:2], -1)
+        own = a.mT @ a
+        cross = a.mT @ table[places].reshape(*a.shape[:2], -1)
         # The lags in a map's start were measured too, which holds them near where they are.
-        measured, count = np.zeros(n), len(data.deviation) * data.signature.lags
+        measured = np.zeros(n)
+        count = len(data.deviation) * data.signature.lags
         sizes = data.scale[:count].reshape(-1, len(data.deviation)) / data.deviation
         measured[len(data.deviation) : count] = sizes[1:].ravel() ** 2
         own += (measured + 1e-12 * np.einsum("rii->ri", own) + 1e-9)[..., None] * np.eye(n)

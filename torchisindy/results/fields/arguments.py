@@ -37,14 +37,13 @@ def measured(signature: Signature, fields: Any, t: Any, given: Any = None) -> Me
     space = {axis.name: axis.coordinates or axis.step for axis in signature.space}
     own = t is None and not hasattr(fields, "dims")
     record = make_field_record(fields, signature.step if own else t, space, given)
-    [run, *_], names = record.runs, record.signature.variables + record.signature.controls
+    [run, *_] = record.runs
+    names = record.signature.variables + record.signature.controls
     arrays = {name: np.asarray(each, float) for name, each in zip(names, run.arrays, strict=True)}
     if missing := [name for name in signature.variables + signature.controls if name not in arrays]:
         raise ValueError(f"the model needs the fields {listing(missing)}")
-    data, extent = (
-        [arrays[name] for name in signature.variables],
-        survey(list(tiles_of(run))).extent,
-    )
+    data = [arrays[name] for name in signature.variables]
+    extent = survey(list(tiles_of(run))).extent
     start = [
         _first_frame(each, run.coordinates, extent, k)
         for k in range(signature.order)
@@ -94,7 +93,8 @@ def given_in_time(given: Tensor, times: np.ndarray, shape: tuple[int, ...]) -> G
     """From a time to (fields, points), by a cubic spline through the frames."""
     from scipy.interpolate import make_interp_spline
 
-    values, steady = to_numpy(given), given.ndim == 1 + len(shape)
+    values = to_numpy(given)
+    steady = given.ndim == 1 + len(shape)
     if given.numel() and (
         values.shape[-len(shape) :] != shape or not (steady or len(values) == len(times))
     ):

@@ -49,22 +49,20 @@ def difference_matrix(axis: Axis, count: int, order: int) -> Any:
     """Sparse, (points, points). Beyond a wall the field is its mirror image, odd if it is fixed."""
     from scipy import sparse
 
-    x, own, (first, last) = (
-        points(axis, count),
-        sparse.eye_array(count, format="csr"),
-        axis.boundary,
-    )
+    x = points(axis, count)
+    own = sparse.eye_array(count, format="csr")
+    (first, last) = axis.boundary
     near = np.arange(REACH, 0, -1)
     if first in (PERIODIC, CLOSED):
         skip = int(first == CLOSED)
-        period, left, right = (
-            np.ptp(x) + axis.step * (1 - skip),
-            count - skip - near,
-            near[::-1] - 1 + skip,
-        )
-        padded, ghosts = np.r_[x[left] - period, x, x[right] + period], [own[left], own[right]]
+        period = np.ptp(x) + axis.step * (1 - skip)
+        left = count - skip - near
+        right = near[::-1] - 1 + skip
+        padded = np.r_[x[left] - period, x, x[right] + period]
+        ghosts = [own[left], own[right]]
     else:
-        left, right = near, count - 1 - near[::-1]
+        left = near
+        right = count - 1 - near[::-1]
         padded = np.r_[2 * x[0] - x[left], x, 2 * x[-1] - x[right]]
         ends = [(first, left, 0), (last, right, count - 1)]
         ghosts = [

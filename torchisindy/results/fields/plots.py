@@ -30,21 +30,29 @@ def field_sheet(system: System, report: Report, redrawn: Redrawn | None) -> Figu
 def _draw_field(system: System, redrawn: Redrawn, i: int, panel: SubFigure) -> None:
     """In one space axis, all times. In more, the last frame that the simulation reached."""
     signature, ((times, space, fields, *_), path) = system.signature, redrawn
-    data, simulated, name = fields[i], path[:, i], signature.variables[i]
+    data = fields[i]
+    simulated = path[:, i]
+    name = signature.variables[i]
     last = int(np.isfinite(simulated).reshape(len(times), -1).all(1).sum()) - 1
     error = np.sqrt(np.nanmean((simulated - data)[: last + 1] ** 2)) / (np.nanstd(data) or 1)
-    labels, grid, where = [signature.space[0].name, "t"], [space[0], times], ""
+    labels = [signature.space[0].name, "t"]
+    grid = [space[0], times]
+    where = ""
     if len(space) > 1:
         middle: Any = (last, slice(None), slice(None), *(len(x) // 2 for x in space[2:]))
-        data, simulated, grid = data[middle].T, simulated[middle].T, space[:2]
-        labels, where = [axis.name for axis in signature.space[:2]], f" at t = {times[last]:.4g}"
+        data = data[middle].T
+        simulated = simulated[middle].T
+        grid = space[:2]
+        labels = [axis.name for axis in signature.space[:2]]
+        where = f" at t = {times[last]:.4g}"
     fate = f", lost at t = {times[last]:.4g}" * (last + 1 < len(times))
     titles = [
         f"{name}: data{where}",
         f"Simulation{fate}",
         f"Difference, {100 * error:.2g}% of the deviation",
     ]
-    (low, high), reach = np.nanquantile(data, [0.001, 0.999]), np.nanmax(np.abs(simulated - data))
+    (low, high) = np.nanquantile(data, [0.001, 0.999])
+    reach = np.nanmax(np.abs(simulated - data))
     styles = [("viridis", low, high)] * 2 + [("RdBu_r", -reach, reach)]
     row = panel.subplots(1, 3, sharex=True, sharey=True)
     for axes, values, text, (colours, least, most) in zip(

@@ -30,7 +30,10 @@ class Lines:
 
     def __init__(self, system: System, shape: tuple[int, ...], given: Given) -> None:
         signature, vocabulary, equations = system
-        self.signature, self.shape, self.given, self.size = signature, shape, given, prod(shape)
+        self.signature = signature
+        self.shape = shape
+        self.given = given
+        self.size = prod(shape)
         self.sides = [
             total(product(signed(c), *(vocabulary.factors[f] for f in t)) for t, c in each.items())
             or Number(0.0)
@@ -65,7 +68,8 @@ class Lines:
     def jacobian(self, t: float, y: np.ndarray) -> Any:
         from scipy import sparse
 
-        values, count = self._values(t, y), len(self.sides)
+        values = self._values(t, y)
+        count = len(self.sides)
         blocks = [[sparse.csr_array((self.size, self.size))] * count for _ in range(count)]
         for own, side in zip(blocks, self.sides, strict=True):
             for name, (row, matrix) in self.operators.items():
@@ -77,17 +81,20 @@ class Lines:
         """(times, states, *shape), from `start` (states, *shape). NaN after a divergence."""
         check_size(len(times) * start.size)
         path = np.full((len(times), start.size), np.nan)
-        path[0], done = start.ravel(), 1
+        path[0] = start.ravel()
+        done = 1
         with np.errstate(all="ignore"):
             for solver in self._steps(start, times) if len(times) > 1 else ():
                 if (reached := np.searchsorted(times, solver.t, "right")) > done:
-                    path[done:reached], done = solver.dense_output()(times[done:reached]).T, reached
+                    path[done:reached] = solver.dense_output()(times[done:reached]).T
+                    done = reached
         return path.reshape(len(times), *start.shape)
 
     def _steps(self, start: np.ndarray, times: np.ndarray) -> Iterator[Any]:
         from scipy.integrate import RK45, Radau
 
-        y, duration = start.ravel(), np.ptp(times)
+        y = start.ravel()
+        duration = np.ptp(times)
         sizes = np.abs(y).reshape(len(start), -1).max(1)
         moves = (
             np.abs(self.rates(times[0], y)).reshape(len(start), -1).mean(1) * duration / len(times)

@@ -40,7 +40,8 @@ def offers(
     signature: Signature, e: int, suspects: Sequence[int], near: Sequence[int]
 ) -> Iterator[Group]:
     """Functions of the `suspects` among the inputs, for an equation that may hold those `near`."""
-    names, count = list(map(quote, signature.inputs)), len(signature.variables)
+    names = list(map(quote, signature.inputs))
+    count = len(signature.variables)
     velocities = range(count, count * signature.order)
     for i in suspects:
         forms: list[Group] = [*OF_ANY, *OF_CONTROLS * (i >= len(signature.states))]

@@ -127,7 +127,8 @@ class _Drawing:
     def _sum(self, summands: list[tuple[str, Expression]], size: Any, role: Role) -> None:
         rest: Any = np.zeros((1, 1))
         for symbol, part in sorted(summands, key=lambda pair: self._rank(pair[1])):
-            sign, known = float(symbol + "1"), _size(rest)
+            sign = float(symbol + "1")
+            known = _size(rest)
             if self._is_bare(part):
                 self._give(part, sign * _offset(rest, self._share(part), role))
             rest = rest + sign * self.visit(part, np.where(known > 0, known, size), role)
@@ -141,8 +142,10 @@ class _Drawing:
             rest = rest * self.visit(part, 1.0, role if power > 0 else "signed") ** power
 
     def _scale(self, rest: np.ndarray, share: np.ndarray, role: Role) -> np.ndarray:
-        largest, swing = np.abs(rest).max(1, keepdims=True), rest.std(1, keepdims=True)
-        low, high = ARGUMENTS[0] / largest, ARGUMENTS[1] / np.where(swing > 0, swing, largest)
+        largest = np.abs(rest).max(1, keepdims=True)
+        swing = rest.std(1, keepdims=True)
+        low = ARGUMENTS[0] / largest
+        high = ARGUMENTS[1] / np.where(swing > 0, swing, largest)
         if role == "positive":
             return low * (ARGUMENTS[1] / _size(rest) / low) ** share
         half, share = np.divmod(2 * share, 1)
@@ -194,7 +197,8 @@ def _peaks(along: np.ndarray, signals: Sequence[np.ndarray]) -> np.ndarray:
     if len(gaps := np.diff(np.unique(along))) < 2 or not np.isfinite(gaps).all():
         return np.empty(0)
     step = max(float(np.median(gaps)), gaps.sum() / MOST_BINS)
-    bins, found = np.rint((along - along.min()) / step).astype(int), []
+    bins = np.rint((along - along.min()) / step).astype(int)
+    found = []
     length = 2 ** int(np.log2(2 * PADDING * (bins.max() + 1)))
     for signal in signals:
         power = np.abs(np.fft.rfft(np.bincount(bins, signal - signal.mean()), length))

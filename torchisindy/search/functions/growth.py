@@ -68,7 +68,8 @@ class Growth(Shapes):
 
     def grow(self, shape: Shape, offers: Iterable[Functions]) -> Iterator[Shape]:
         """The shapes that each offer leads to. One whose numbers are still open comes alone."""
-        bases, trials = self._bases(shape), []
+        bases = self._bases(shape)
+        trials = []
         for offer in offers:
             (f, function), *_ = offer.items()
             if len(function.numbers) < len(unknowns(function.template)):
@@ -81,11 +82,13 @@ class Growth(Shapes):
 
     def redrawn(self, shape: Shape, f: int) -> Shape:
         """The same terms, from the best draw of the numbers of factor `f`, if that ends better."""
-        function, others = shape.functions[f], {g: x for g, x in shape.functions.items() if g != f}
+        function = shape.functions[f]
+        others = {g: x for g, x in shape.functions.items() if g != f}
         numbers, values = self._draws(shape, function)
         if not len(numbers):
             return shape
-        table, held = self.table(others), [term for term in shape.equation if f in term]
+        table = self.table(others)
+        held = [term for term in shape.equation if f in term]
         table = {g: np.nan_to_num(each, posinf=0, neginf=0) for g, each in table.items()}
         parents = self._values(table, [tuple(g for g in term if g != f) for term in held])
         powers = np.array([term.count(f) for term in held])[:, None]
@@ -124,7 +127,8 @@ class Growth(Shapes):
         if not len(numbers):
             return
         functions = {**self.given, **shape.functions}
-        table, own = self.table(functions), list(shape.equation)
+        table = self.table(functions)
+        own = list(shape.equation)
         parents = [*own, *self._polynomial(2), *((g,) for g in functions)]
         parents = [p for p in dict.fromkeys(parents) if self._allows(multiply(p, f))] or [()]
         columns = self.projection(values[:, None] * self._values(table, parents))
@@ -149,7 +153,8 @@ class Growth(Shapes):
 
     def _beside(self, base: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What `base` leaves of `columns`, at unit size, and of the target."""
-        basis, target = span(base)[0], self.projection.target
+        basis = span(base)[0]
+        target = self.projection.target
         flat = columns.reshape(-1, columns.shape[-1])
         spare = flat - flat @ basis.T @ basis
         energy = np.einsum("cr,cr->c", spare, spare) + 1e-20 * np.einsum("cr,cr->c", flat, flat)
@@ -158,11 +163,13 @@ class Growth(Shapes):
 
     def _best_together(self, spare: np.ndarray, residual: np.ndarray) -> int:
         """The draw whose columns (draws, columns, rows) explain the most."""
-        gram, cross = spare @ spare.mT + 1e-12 * np.eye(spare.shape[1]), spare @ residual
+        gram = spare @ spare.mT + 1e-12 * np.eye(spare.shape[1])
+        cross = spare @ residual
         return int((np.linalg.solve(gram, cross[..., None])[..., 0] * cross).sum(1).argmax())
 
     def _dictionary(self, shape: Shape, functions: Functions) -> Iterator[Term]:
-        factors, own = [*self.near, *functions], list(shape.equation)
+        factors = [*self.near, *functions]
+        own = list(shape.equation)
         terms = self._polynomial(self._degree(1, POLYNOMIAL))
         for size in (1, 2):
             products = list(combinations_with_replacement(sorted(functions), size))

@@ -74,9 +74,11 @@ class Rounds:
         """Says whether another could help."""
         rows = min(projection.rows, max(projection.rows / projection.excess, FEWEST_ROWS))
         misfit = projection.excess > 1
-        growth, first = Growth(projection, self.rules, e, rows, self._near(e)), e not in self.shapes
+        growth = Growth(projection, self.rules, e, rows, self._near(e))
+        first = e not in self.shapes
         if first:
-            self.shapes[e], self.tried[e] = [self._first(growth)], set()
+            self.shapes[e] = [self._first(growth)]
+            self.tried[e] = set()
         known = self.shapes[e][: BEAM + RIVALS] + _simplest(self.shapes[e])
         shapes = _distinct([growth.settle(growth.fit(s.functions, s.equation)) for s in known])
         leader = shapes[0]
@@ -215,7 +217,8 @@ class _Pool:
     """The functions of all equations. Those that agree become one factor."""
 
     def __init__(self, given: Vocabulary, written: Functions) -> None:
-        self.given, self.functions = given, dict(written)
+        self.given = given
+        self.functions = dict(written)
 
     def translate(self, shape: Shape) -> Equation:
         index = {f: self._place(f, function) for f, function in shape.functions.items()}

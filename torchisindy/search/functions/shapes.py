@@ -105,7 +105,8 @@ class Shapes:
 
     def admits(self, function: Function) -> bool:
         """Whether it has no pole in the range of the data."""
-        formula, between = _named(function.template), self.hull | _by_name(function)
+        formula = _named(function.template)
+        between = self.hull | _by_name(function)
         if has_pole(formula, between):
             return False
         peak = np.abs(formula.evaluate(between, ARRAYS)).max()
@@ -130,7 +131,8 @@ class Shapes:
 
     def tangents(self, shape: Shape) -> np.ndarray:
         """(numbers, rows): the derivatives of the fitted rows."""
-        table, found = self.table(shape.functions), []
+        table = self.table(shape.functions)
+        found = []
         for f, function in shape.functions.items():
             held = {t: c for t, c in shape.equation.items() if f in t and function.numbers}
             weights = [c * term.count(f) for term, c in held.items()]
@@ -207,7 +209,8 @@ class Shapes:
 
     def _solve(self, functions: Functions, terms: list[Term]) -> Shape:
         """Return the least-squares fit of these terms, with the numbers held as they are."""
-        target, columns = self.projection.target, self.columns(self.table(functions), terms)
+        target = self.projection.target
+        columns = self.columns(self.table(functions), terms)
         fitted = (each for each in functions.values() if each.numbers)
         if not (np.isfinite(np.square(columns).sum()) and all(map(self.admits, fitted))):
             return Shape(functions, dict.fromkeys(terms, 0.0), target, inf, columns)
@@ -222,7 +225,8 @@ class Shapes:
 
     def supports(self, shape: Shape, functions: Functions, terms: list[Term]) -> list[list[Term]]:
         """Promising subsets of `terms`, which include the shape's own, by linear algebra."""
-        e, tangents = self.e, self.tangents(shape)
+        e = self.e
+        tangents = self.tangents(shape)
         free: list[Term] = [(-1 - k,) for k in range(len(tangents))]
         table = np.vstack(
             [self.projection.target, self.columns(self.table(functions), terms), tangents]
@@ -233,7 +237,8 @@ class Shapes:
             [], [[e]], {e: terms + free}, gram, self.rows, self.floor, TOLERANCE, 1e-15
         )
         rules = replace(self.rules, include={e: self.required + free}, fixed={})
-        selection, current = Selection(moments, rules), {e: shape.equation}
+        selection = Selection(moments, rules)
+        current = {e: shape.equation}
         masks = [selection.best(current), selection.best({}, thorough=False)]
         masks += selection.neighbours(selection.mask(current), 1, TYPICAL_PRICE)
         return [[t for t, kept in zip(terms, mask[0], strict=False) if kept] for mask in masks]

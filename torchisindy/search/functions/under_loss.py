@@ -39,7 +39,9 @@ def with_guesses(probe: Probe, search: Search) -> Vocabulary:
     """A number that has no guess takes the draw whose function would lower the loss most."""
     vocabulary = probe.vocabulary
     used = [{t: c for t, c in e.items() if c} for e in search.equations]
-    values, numbers, options = inputs_of(probe, used), np.array(vocabulary.numbers), {}
+    values = inputs_of(probe, used)
+    numbers = np.array(vocabulary.numbers)
+    options = {}
     for f in dict.fromkeys(vocabulary.owners):
         template = vocabulary.templates[f]
         given = np.array([unknown.guess for unknown in unknowns(template)], float)
@@ -66,7 +68,8 @@ def with_guesses(probe: Probe, search: Search) -> Vocabulary:
 
 def gains(vocabulary: Vocabulary, values: dict[str, np.ndarray]) -> list[float]:
     """For each number, the move that changes its function by about its own size."""
-    at, found = values | vocabulary.named_numbers(np.array(vocabulary.numbers)), []
+    at = values | vocabulary.named_numbers(np.array(vocabulary.numbers))
+    found = []
     for k, f in enumerate(vocabulary.owners):
         formula = vocabulary.formula(f)
         slope = derivative(formula, number_name(k)) or formula

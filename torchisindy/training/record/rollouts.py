@@ -117,8 +117,10 @@ class RolloutSolver(SquaresSolver):
     def losses(self, rank: int, processes: int) -> tuple[Tensor, Tensor]:
         """One process's part of the training loss, and its mean squared error in deviations."""
         head, terms = self.layer.head, self.layer.library.terms
-        coefficients, held = head.coefficients(), to_numpy(head.occupied) > 0
-        values, slots = to_numpy(coefficients), to_numpy(head.slots).astype(int)
+        coefficients = head.coefficients()
+        held = to_numpy(head.occupied) > 0
+        values = to_numpy(coefficients)
+        slots = to_numpy(head.slots).astype(int)
         equations = [
             {terms[slot]: value for slot, value in zip(row[mine], found[mine], strict=True)}
             for row, found, mine in zip(slots, values, held, strict=True)

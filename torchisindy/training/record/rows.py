@@ -51,7 +51,8 @@ class SquaresSolver(TrainedSolver):
         self.search = pool.best.search
         self.layer.rebuild(self.search.equations)
         self.layer.report = plan.report(self.problem, pool, list(self.doubts()))
-        self.state, self.units = "done", {}
+        self.state = "done"
+        self.units = {}
 
     def choose_units(self, moments: Moments) -> dict[int, Units]:
         residual = moments.residual(self.search.current)
@@ -68,7 +69,8 @@ class SquaresSolver(TrainedSolver):
         self, e: int, gram: np.ndarray, place: dict[Term, int], children: dict[Term, Child]
     ) -> dict[Term, Slot]:
         """A survivor's weight is its change, so the penalty holds it still and cannot shrink it."""
-        equation, size = self.search.equations[e], self.units[e].size
+        equation = self.search.equations[e]
+        size = self.units[e].size
         slots = standardised(gram, place, self.free(e, equation), size, centred=False)
         held = {term: slot._replace(base=equation[term]) for term, slot in slots.items()}
         return held | orthogonal(children, size)
@@ -84,7 +86,8 @@ class RowSolver(SquaresSolver):
 
     def __init__(self, layer: ISINDy, problem: Problem, rows: Rows) -> None:
         super().__init__(layer, problem.search())
-        self.problem, self.phases = problem, problem.phases(rows, trained=True)
+        self.problem = problem
+        self.phases = problem.phases(rows, trained=True)
         self.children = max(CHILDREN // problem.rules.n_equations, FEWEST_CHILDREN)
         self._feed: Feed | None = None
 
@@ -155,9 +158,12 @@ class LassoSolver(RowSolver):
         self.search = cast(PlainSearch, search)
         self.align()
         search = self.search
-        rules, working = search.rules, {e: self.search.working[e] for e in search.open}
+        rules = search.rules
+        working = {e: self.search.working[e] for e in search.open}
         moments = self.evidence(search).moments(working)
-        targets, self.units, scaling = moments.less(rules.fixed), {}, {}
+        targets = moments.less(rules.fixed)
+        self.units = {}
+        scaling = {}
         for (e, terms), gram, places, rows in zip(
             working.items(), targets.gram, moments.places, moments.rows.tolist(), strict=True
         ):
