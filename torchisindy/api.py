@@ -86,6 +86,17 @@ def fit(
         bootstrap: The number of block resamples behind `report.inclusion`.
         seed: The seed of those resamples. Nothing else is random.
         device: Where the heavy products run, and where the model ends up.
+
+    Returns:
+        The model. `print(model)` shows its equations, `model.coefficients()` gives them as numbers,
+        and `model.report` says how well they fit and what to doubt.
+
+    Raises:
+        ValueError: The arrays do not have matching shapes, there are too few samples, a term or a
+            function cannot be read, or two options cannot go together. The message names the cause.
+
+    Warns:
+        FitWarning: Once for each reason to doubt the result. `model.report.warnings` keeps them.
     """
     record = with_hold(make_record(*by_name(x, t, y, u, runs), names, discrete, order, lags), hold)
     with progress():
@@ -119,7 +130,32 @@ def refit(
     runs: str | Sequence[str] | None = None,
     hold: bool | Mapping[str, bool | None] | None = None,
 ) -> ISINDy:
-    """A new model with the terms of `model`, and coefficients fitted to this record."""
+    """Return a new model with the terms of `model`, and coefficients fitted to this record.
+
+    It keeps all that the model was fitted with: its lags, held controls, constraints and fixed
+    coefficients. Numbers inside functions are fitted too, starting from the model's own.
+
+    Args:
+        model: A fitted, loaded or written model of ordinary equations. It is left as it is.
+        x: An array, tensor or DataFrame of shape (samples, variables), or a list of such runs.
+            Named columns are matched to the model's variables, and NaN marks a missing value.
+        t: The step between samples, or their times. A flow needs it.
+        y: The targets of a regression, of shape (samples, equations).
+        u: The model's controls, sampled like `x`.
+        runs: The column of a DataFrame that tells its runs apart.
+        hold: Whether a flow's controls keep each sample's value until the next, for all or by
+            name. By default they are held as they were when the model was fitted.
+
+    Returns:
+        The new model, with a report of its own.
+
+    Raises:
+        ValueError: The record lacks a variable or a control of the model, has too few samples,
+            or `model` is a PDE.
+
+    Warns:
+        FitWarning: Once for each reason to doubt the result.
+    """
     signature = model.signature
     if signature.space:
         raise ValueError("`refit` is for ordinary equations: give `fit_pde` the terms as `include`")
@@ -179,14 +215,29 @@ def train(
     resume: bool | str | PathLike = False,
     **trainer: Any,
 ) -> ISINDy:
-    """Like `fit`, but each stage is solved by proximal Adam under Lightning.
+    """Find the equations as `fit` does, but solve each stage by proximal Adam under Lightning.
 
     Args:
+        x: An array, tensor or DataFrame of shape (samples, variables), or a list of such runs.
+            It goes with `t`, `y`, `u`, `runs` and `names` as in `fit`. So do `discrete`, `order`,
+            `lags`, `u_lags` and `hold`, which give the kind of model, `max_degree`, `beta`,
+            `expand`, `functions`, `include`, `exclude`, `fixed` and `constraints`, which give its
+            terms, and `bootstrap` and `seed`.
         horizon: Fit rollouts of this many samples through the integrator, for records too coarse
             to read rates from.
         resume: True continues from the newest checkpoint under `default_root_dir`, and a path
             from that checkpoint.
         **trainer: For Lightning's `Trainer`, such as `accelerator` and `default_root_dir`.
+
+    Returns:
+        The model, with its report.
+
+    Raises:
+        ValueError: For the reasons that `fit` gives, for an option that the Trainer does not know,
+            or for a checkpoint that is damaged or was made for another problem.
+
+    Warns:
+        FitWarning: Once for each reason to doubt the result, or the training behind it.
     """
     from torchisindy.training.launch import launch
     from torchisindy.training.record.shooting import Shooting
@@ -278,6 +329,7 @@ def _by_rows(problem: Problem) -> Iterator[list[Equation]]:
 
 
 def warned(model: Model) -> Model:
+    """Return the model, once each of its report's warnings has been issued."""
     for message in model.report.warnings:
         warnings.warn(message, FitWarning, stacklevel=3)
     return model

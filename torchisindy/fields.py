@@ -61,6 +61,16 @@ def fit_pde(
         exclude: Terms that may not enter, given likewise.
         fixed: Known coefficients, shaped like `coefficients()`.
         device: Where the heavy products run, and where the model ends up.
+
+    Returns:
+        The model, whose `report` says how well it fits and what to doubt.
+
+    Raises:
+        ValueError: The arrays do not match their axes, the grid is too small or too widely
+            masked, or a term or a function cannot be read.
+
+    Warns:
+        FitWarning: Once for each reason to doubt the result.
     """
     check_count("max_degree", max_degree, 1, MAX_DEGREE)
     record = make_field_record(fields, t, space, given, order, max_derivative)

@@ -13,4 +13,5 @@ class Finding(NamedTuple):
 
 
 def finding(kind: str, **figures: Any) -> Finding:
+    """Return a finding of this kind, with the figures that its sentence quotes."""
     return Finding(kind, figures)

@@ -95,6 +95,7 @@ def _with_chosen_lags(record: Record, texts: Iterable[str]) -> Record:
 
 
 def widest(record: Record) -> Signature:
+    """Return the signature with all the lags that the record can bear."""
     signature = record.signature
     columns = len(signature.variables) + len(signature.controls)
     usual = np.median([len(run.x) for run in record.runs])

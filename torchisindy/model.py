@@ -62,6 +62,7 @@ class ISINDy(nn.Module):
             velocities or lags. The inputs are the states, and then the controls.
         report: It says how the model was found, how well it fits, and what to doubt.
         constraints: The conditions that the model was fitted under, which `refit` keeps.
+        fixed: The coefficients that were given and not fitted, which `refit` keeps too.
         library: The `MonomialLibrary` that evaluates the terms.
         head: The `SparseLinear` that weighs them. Its weights may be in scaled units, so read
             `coefficients()` instead.

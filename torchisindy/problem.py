@@ -66,7 +66,7 @@ class Problem:
 
     @property
     def rows(self) -> Rows:
-        """The regression rows. Without any, this raises a ValueError that names the cause."""
+        """Return the regression rows, or raise a ValueError that says why there are none."""
         if isinstance(self.made, NoRows):
             raise ValueError(*self.made.args)
         return self.made
@@ -77,7 +77,7 @@ class Problem:
 
     @property
     def is_machine(self) -> bool:
-        """Whether it is a map with inputs, for which free runs can choose terms."""
+        """Say whether it is a map with inputs, for which free runs can choose terms."""
         driven = self.signature.kind == "map" and bool(self.signature.controls)
         return driven and self.beta is None and self.budget.affords("machine")
 
@@ -229,7 +229,10 @@ def _check_memory(record: Record, terms: int, plain: bool) -> None:
 
 
 def _check_domains(record: Record, vocabulary: Vocabulary) -> None:
-    """Lags before the first sample, and velocities, are not known here and pass as NaN."""
+    """Raise if a function has no finite value at a sample.
+
+    Lags before the first sample, and velocities, are not known here and pass as NaN.
+    """
     if not vocabulary.functions:
         return
     signature = record.signature

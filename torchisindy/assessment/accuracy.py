@@ -33,6 +33,8 @@ class HeldOut(NamedTuple):
 
 
 class FreeRun(NamedTuple):
+    """Holds each variable's error in one long simulation, and any finding that it diverged."""
+
     error: Iterable[float] = ()
     steps: int = 0
     findings: Sequence[Finding] = ()

@@ -114,7 +114,7 @@ def _rows_at(problem: Problem, objective: Objective) -> Independent:
 
 
 def _of_sampling(rows: Rows, objective: Objective) -> Iterator[Finding]:
-    """Coarse sampling matters if rates were read from it, or if it could explain what is left."""
+    """Say if sampling is coarse, where rates were read from it or it could explain the errors."""
     signature = rows.signature
     if signature.kind != "flow":
         return

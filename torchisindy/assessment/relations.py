@@ -47,7 +47,7 @@ def related_terms(evidence: Independent, rules: Rules, centred: bool) -> Iterato
 
 
 def _relations(evidence: Independent, rules: Rules) -> tuple[list[Term], list[list[Term]]]:
-    """Terms, up to degree 2, of which some combination is zero to within the noise.
+    """Return the terms, up to degree 2, of which some combination is zero within the noise.
 
     First come the powers of a single factor that its lower powers account for, because it hardly
     varies. Then come the relations among the other terms, each as the set of terms in it.
@@ -70,7 +70,7 @@ def _relations(evidence: Independent, rules: Rules) -> tuple[list[Term], list[li
 
 
 def _candidates(evidence: Independent, rules: Rules) -> list[Term]:
-    """The terms in the inputs and the functions in use, up to a degree that the rows can judge."""
+    """Return the terms in the factors in use, up to a degree that the rows can judge."""
     rows = evidence.count()
     used = set(used_factors(evidence.equations))
     # A function that was fitted or found has met its rivals, and may obey identities of its own.

@@ -57,7 +57,10 @@ class Observations:
         """(variables,): their values, less those that the starts use up."""
 
     def cut(self, spans: np.ndarray, starts: np.ndarray) -> "Observations":
-        """The runs between these (first, end) samples. They keep the whole record's units."""
+        """Return the runs between these (first, end) samples.
+
+        They keep the whole record's units.
+        """
         lengths = spans[:, 1] - spans[:, 0]
         edges = np.append(0, lengths.cumsum())
         samples = np.arange(edges[-1]) + (spans[:, 0] - edges[:-1]).repeat(lengths)
@@ -70,7 +73,7 @@ class Observations:
         return cut
 
     def centred(self) -> tuple["Observations", np.ndarray]:
-        """A map's record in deviations from its means. Then those, for each state and control."""
+        """Return a map's record in deviations from its means, and the mean of each input."""
         mean = np.nan_to_num(np.nanmean(self.y, 0))
         inputs = self.controls[self.durations > 0]
         states = np.tile(mean, self.signature.lags)
@@ -99,7 +102,7 @@ class Observations:
 
 
 def spread(record: Record, share: float) -> Record:
-    """That share of a long record, in pieces from all over it."""
+    """Return that share of a long record, in pieces from all over it."""
     if share >= 1:
         return record
     lengths = np.array([len(run.x) for run in record.runs])
@@ -114,7 +117,7 @@ def spread(record: Record, share: float) -> Record:
 
 
 def observe(record: Record) -> Observations:
-    """Spikes count as missing. A run is broken at a gap, and where a control is missing."""
+    """Return the record's runs, broken at gaps and missing controls. Spikes count as missing."""
     signature = record.signature
     by_run = [list(_unbroken(run, signature)) for run in record.runs]
     parts = [part for each in by_run for part in each]
@@ -185,6 +188,7 @@ Part = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def joined(signature: Signature, parts: list[Part]) -> Observations:
+    """Return these unbroken runs, end to end."""
     held = signature.held_mask()
     lead = signature.lags - 1
     y = np.vstack([x for _, x, _ in parts])

@@ -15,6 +15,7 @@ WORK: Work = "rows"
 
 
 def applies(problem: Problem, pool: Pool) -> bool:
+    """Say whether the user asked for functions or numbers to be found."""
     return problem.finds_functions or bool(problem.rules.vocabulary.numbers)
 
 

@@ -63,6 +63,7 @@ class Found(NamedTuple):
 
 
 def applies(problem: Problem, pool: Pool) -> bool:
+    """Say whether the record is of a map with inputs, or with lags to find, that is in doubt."""
     if pool.is_settled or not problem.has_rows:
         return False
     # With no input, only misfit calls for it. Noise in the dynamics, as in traffic, does not.
@@ -160,7 +161,7 @@ def _tidied(found: Found, data: Observations, horizon: int) -> list[Found]:
 
 
 def _best_held_out(grown: list[Found], tidied: list[Found], horizon: int) -> Found:
-    """Return the best by one criterion. It counts terms as the user will see them, multiplied out."""
+    """Return the best by one criterion, which counts the terms that the user will see."""
     judge = min((found.solver for found in tidied), key=lambda each: each.best.mean_square)
 
     def score(found: Found) -> tuple[bool, bool, float]:
@@ -198,7 +199,7 @@ def _noise_is_in_the_dynamics(search: Search, simulator: MachineObjective, horiz
 
 
 def _offset(data: Observations) -> float:
-    """The furthest that a variable or a control lies from zero, in its deviations."""
+    """Return the furthest that a variable or a control lies from zero, in its deviations."""
     columns = np.ma.masked_invalid(data.inputs(data.y).T)
     mean = np.abs(columns.mean(0))
     deviation = columns.std(0)
@@ -206,13 +207,13 @@ def _offset(data: Observations) -> float:
 
 
 def _persisting(rules: Rules, e: int, terms: list[Term]) -> Equation:
-    """These terms, with the coefficients of x[k+1] = x[k]."""
+    """Return these terms, with the coefficients of x[k+1] = x[k]."""
     held = [*(term for term in terms if rules.allows(e, term)), *rules.required(e)]
     return {term: float(term == (e,)) for term in held} | rules.fixed.get(e, {})
 
 
 def multiplied_out(equations: list[Equation], point: np.ndarray) -> list[Equation]:
-    """A map in deviations from `point`, which has a value for each input, as one about zero."""
+    """Return a map about zero, given in deviations from `point`, which has a value by input."""
     values = point.tolist()
     found = []
     for e, equation in enumerate(equations):

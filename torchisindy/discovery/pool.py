@@ -40,7 +40,7 @@ class Pool:
 
     @property
     def is_settled(self) -> bool:
-        """Whether the best candidate is beyond doubt."""
+        """Say whether the best candidate is beyond doubt."""
         return self.best.objective.settles
 
     @property

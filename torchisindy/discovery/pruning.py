@@ -15,6 +15,7 @@ WORK: Work = "rows"
 
 
 def applies(problem: Problem, pool: Pool) -> bool:
+    """Say whether rows judged the best candidate, and found misfit in it."""
     objective = pool.best.objective
     return problem.rules.grows and isinstance(objective, RowObjective) and bool(_loose(objective))
 

@@ -15,10 +15,12 @@ WORK: Work = "rows"
 
 
 def applies(problem: Problem, pool: Pool) -> bool:
+    """Say whether the record makes any rows."""
     return problem.has_rows
 
 
 def propose(problem: Problem, pool: Pool) -> list[Candidate]:
+    """Return the result of the stage loop, from the functions that the pool has settled."""
     problem = problem.with_rules(pool.best.search.rules)
     search = problem.search()
     phases = problem.phases(problem.rows.on(problem.like))

@@ -12,6 +12,7 @@ WORK: Work = "rows"
 
 
 def applies(problem: Problem, pool: Pool) -> bool:
+    """Say whether the best candidate is a map that rows chose freely."""
     rules = problem.rules
     free = rules.grows and not rules.constraints and problem.beta is None
     by_rows = isinstance(pool.best.objective, RowObjective)
@@ -19,6 +20,7 @@ def applies(problem: Problem, pool: Pool) -> bool:
 
 
 def propose(problem: Problem, pool: Pool) -> list[Candidate]:
+    """Return the Lasso, if it errs less on held-out rows than the best candidate does."""
     objective = pool.best.objective
     assert isinstance(objective, RowObjective)
     equations, weights = shrink(objective.independent, objective.search.rules)

@@ -21,6 +21,7 @@ WORK: Work = "trajectory"
 
 
 def applies(problem: Problem, pool: Pool) -> bool:
+    """Say whether free runs of a flow lead, with errors that do not grow along them."""
     objective = pool.best.objective
     if problem.signature.kind != "flow" or not isinstance(objective, FreeRunObjective):
         return False

@@ -21,6 +21,7 @@ PLENTY = 400
 
 
 def applies(problem: Problem, pool: Pool) -> bool:
+    """Say whether the best candidate is in doubt, and a simulation would see enough to help."""
     if pool.is_settled or problem.beta is not None:
         return False
     # Part of a record is worth more than rows on all of it only if their assumptions fail.

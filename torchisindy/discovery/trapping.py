@@ -16,6 +16,7 @@ WORK: Work = "rows"
 
 
 def applies(problem: Problem, pool: Pool) -> bool:
+    """Say whether the user asked for a trapping region."""
     return bool(problem.rules.constraints and problem.rules.constraints.bounded)
 
 

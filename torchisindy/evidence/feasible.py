@@ -60,7 +60,7 @@ class Feasible:
         return matrix(self.ties.values(), len(self.columns))
 
     def other_ties(self) -> Iterator[Tie]:
-        """Those that are sums of `ties`, and as small as any: from B to C, beside A to B and C."""
+        """Yield the sums of `ties` that are as small as any: B to C, beside A to B and A to C."""
         known = set(map(frozenset, self.ties.values()))
         for places, reduced in self.blocks:
             first = reduced[:, :MOST_RIVALS]
@@ -71,7 +71,7 @@ class Feasible:
     def minimise(
         self, hessian: np.ndarray, slope: np.ndarray, start: np.ndarray
     ) -> tuple[np.ndarray, tuple[int, ...]] | None:
-        """The c with the least `d @ hessian @ d / 2 - slope @ d`, for `d = c - start`.
+        """Return the c with the least `d @ hessian @ d / 2 - slope @ d`, for `d = c - start`.
 
         Also gives the inequalities that bind. None if there is no feasible c.
         """
@@ -92,7 +92,7 @@ class Feasible:
         return tighter.minimise(hessian, slope, start)
 
     def whitened(self, hessian: np.ndarray) -> np.ndarray:
-        """(columns, ties): feasible directions in which `hessian` is the identity."""
+        """Return feasible directions (columns, ties) in which `hessian` is the identity."""
         inner, norms = standardised(self.basis.T @ hessian @ self.basis)
         energies, axes = np.linalg.eigh(inner)
         return self.basis @ (axes / np.sqrt(energies.clip(1e-14)) / norms[:, None])
@@ -105,6 +105,7 @@ feasible = lru_cache(32)(Feasible)
 
 
 def free_columns(constraints: Constraints, equations: Sequence[Equation]) -> tuple[Column, ...]:
+    """Return the terms whose coefficients are not fixed, each with its equation."""
     return tuple(column for column in columns_of(equations) if column not in constraints.fixed)
 
 
@@ -131,7 +132,7 @@ def newton_step(
 def nearest(
     constraints: Constraints | None, equations: Sequence[Equation]
 ) -> list[Equation] | None:
-    """With the same terms, and coefficients that obey. None if there are no such."""
+    """Return the nearest coefficients of the same terms that obey, or None if none do."""
     if constraints is None:
         return list(equations)
     columns = free_columns(constraints, equations)
@@ -146,6 +147,7 @@ def nearest(
 
 
 def obeys(constraints: Constraints, equations: Sequence[Equation]) -> bool:
+    """Say whether the equations meet every constraint, to within rounding."""
     for weights, bound, equal in constraints.rows(free_columns(constraints, equations)):
         parts = [-bound, *(w * equations[e][term] for (e, term), w in weights.items())]
         if (abs(sum(parts)) if equal else sum(parts)) > 100 * RESOLUTION * sum(map(abs, parts)):
@@ -154,7 +156,7 @@ def obeys(constraints: Constraints, equations: Sequence[Equation]) -> bool:
 
 
 def matrix(ties: Iterable[Tie], length: int) -> np.ndarray:
-    """(length, ties)."""
+    """Return the weights of the ties as a matrix (length, ties)."""
     listed = list(ties)
     table = np.zeros((length, len(listed)))
     for column, tie in zip(table.T, listed, strict=True):
@@ -163,7 +165,7 @@ def matrix(ties: Iterable[Tie], length: int) -> np.ndarray:
 
 
 def _connected(rows: list[Condition]) -> Iterator[list[Condition]]:
-    """The rows in groups that share no column."""
+    """Return the rows in groups that share no column."""
     from scipy.cluster.hierarchy import DisjointSet
 
     groups = DisjointSet(range(len(rows)))
@@ -175,7 +177,7 @@ def _connected(rows: list[Condition]) -> Iterator[list[Condition]]:
 
 
 def _echelon(table: np.ndarray) -> tuple[np.ndarray, list[int]]:
-    """The reduced row echelon form, without its empty rows, and the column of each pivot."""
+    """Return the reduced row echelon form, without its empty rows, and the column of each pivot."""
     table = table.astype(float)
     pivots = list[int]()
     for j in range(table.shape[1]):
@@ -195,7 +197,7 @@ def _echelon(table: np.ndarray) -> tuple[np.ndarray, list[int]]:
 
 @lru_cache(256)
 def _circuits(content: bytes, shape: tuple[int, int]) -> list[Tie]:
-    """The null vectors of a matrix from which no entry could be left out."""
+    """Return the null vectors of a matrix from which no entry could be left out."""
     table = np.frombuffer(content).reshape(shape)
     found = []
     for size in range(2, min(shape) + 2):
@@ -207,7 +209,7 @@ def _circuits(content: bytes, shape: tuple[int, int]) -> list[Tie]:
 
 
 def _binding(weights: np.ndarray, slack: np.ndarray) -> np.ndarray:
-    """The rows that bind at the shortest y with `weights @ y <= slack`, if there is such a y."""
+    """Return the rows that bind at the shortest y with `weights @ y <= slack`, if there is one."""
     from scipy.optimize import nnls
 
     norms = np.linalg.norm(weights, axis=1)

@@ -25,7 +25,7 @@ DECISIVE = 20.0
 
 
 def misfits(evidence: Independent) -> list[int]:
-    """The searched equations whose residual has a structure that noise would not have."""
+    """Return the searched equations whose residual has a structure that noise would not have."""
     if evidence.rows.weak:
         limit = EXCESS + 10 / np.sqrt(evidence.samples)
         return [e for e in evidence.searched if evidence.excess[evidence.place[e]] > limit]
@@ -47,7 +47,10 @@ def misfits(evidence: Independent) -> list[int]:
 
 
 def strict(moments: Moments, current: Equations, misfit: Collection[int]) -> Moments:
-    """The same problems, at a higher price for those with misfit. The constant must come first."""
+    """Return the same problems, at a higher price for those with misfit.
+
+    The constant must come first.
+    """
     unexplained = np.maximum(moments.unexplained(current), MINOR_SHARE / DECISIVE**2)
     needed = np.sqrt(MINOR_SHARE / unexplained)
     needed *= [group[0] in misfit for group in moments.equations]

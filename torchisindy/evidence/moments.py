@@ -69,7 +69,7 @@ class Moments:
         tolerance: ArrayLike,
         precision: float,
     ) -> "Moments":
-        """From sums whose target is the residual of the `current` equations.
+        """Return the moments, from sums whose target is the residual of the `current` equations.
 
         Sums taken in float32 lose little this way: their error scales with the distance from
         `current`, and so does the ridge that keeps them positive definite.
@@ -95,7 +95,7 @@ class Moments:
         return self + replace(other, **{name: -getattr(other, name) for name in _SUMS})
 
     def joined(self, current: Mapping[int, Equation]) -> "Moments":
-        """As one problem, in which each is weighted by the residual of the `current` equations."""
+        """Return one problem, in which each is weighted by its residual at `current`."""
         if len(self.gram) == 1:
             return self
         weights = self.rows / np.maximum(self.residual(current), self.floor)
@@ -115,12 +115,12 @@ class Moments:
         )
 
     def only(self, mask: np.ndarray) -> "Moments":
-        """The problems with all other columns zeroed."""
+        """Return the problems with all other columns zeroed."""
         kept = np.pad(mask, ((0, 0), (1, 0)), constant_values=True)
         return replace(self, gram=self.gram * (kept[:, :, None] & kept[:, None, :]))
 
     def vector(self, equations: Mapping[int, Mapping[Term, float]]) -> np.ndarray:
-        """(problems, columns): the coefficients of `equations`."""
+        """Return the coefficients of `equations`, with shape (problems, columns)."""
         vector = np.zeros((len(self.columns), self.gram.shape[1] - 1))
         for row, places in zip(vector, self.places, strict=True):
             for e, place in places.items():
@@ -140,7 +140,7 @@ class Moments:
         return equations
 
     def shifted(self, vector: np.ndarray) -> "Moments":
-        """The problems whose targets also hold these multiples of the columns."""
+        """Return the problems whose targets also hold these multiples of the columns."""
         if not vector.any():
             return self
         gram = self.gram.copy()
@@ -158,11 +158,11 @@ class Moments:
         return np.maximum(np.einsum("bi,bij,bj->b", weights, self.gram, weights), 0)
 
     def unexplained(self, equations: Mapping[int, Equation]) -> np.ndarray:
-        """(problems,): the residual over the target's variation."""
+        """Return each problem's residual, as a share of its target's variation."""
         return np.minimum(self.residual(equations) / self.variation(), 1)
 
     def variation(self) -> np.ndarray:
-        """(problems,): the target's squares about its mean. The constant must come first."""
+        """Return each target's squares about its mean. The constant must come first."""
         gram = self.gram
         return np.maximum(gram[:, 0, 0] - gram[:, 0, 1] ** 2 / gram[:, 1, 1], self.floor)
 

@@ -40,17 +40,18 @@ class Projection:
         return int(self.matrix.any(2).sum())
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """From (..., points) to (..., rows)."""
+        """Return the rows (..., rows) that these values (..., points) make."""
         segments, rows, points = self.matrix.shape
         flat = values.reshape(-1, segments, points).transpose(1, 0, 2) @ self.matrix.mT
         return flat.transpose(1, 0, 2).reshape(*values.shape[:-1], segments * rows)
 
     def back(self, residual: np.ndarray) -> np.ndarray:
-        """From (rows,) to (points,), by the transpose."""
+        """Return the transposed map of a residual (rows,), with shape (points,)."""
         return (residual.reshape(len(self.matrix), 1, -1) @ self.matrix).ravel()
 
 
 def of_rows(evidence: Independent, equations: list[int]) -> dict[int, Projection]:
+    """Return the projection of each of these equations, under the weights of `evidence`."""
     rows = evidence.rows
     places = [evidence.place[e] for e in equations]
     width = min(int(rows.segments.length.max()) - rows.form.overlap, SEGMENT_POINTS)
@@ -84,7 +85,7 @@ def of_rows(evidence: Independent, equations: list[int]) -> dict[int, Projection
 
 @lru_cache(16)
 def _resampling(count: int, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """Two (count, width): from `width` points to a segment's `count`, and back by least squares.
+    """Return the interpolation from `width` points to `count`, and its least-squares inverse.
 
     A short segment repeats its last point, which is inside every function's domain.
     """
@@ -97,7 +98,7 @@ def _resampling(count: int, width: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def of_samples(data: Observations, equations: list[int]) -> dict[int, Projection]:
-    """By the trapezoidal rule, for a record that makes no proper rows."""
+    """Return projections by the trapezoidal rule, for a record that makes no proper rows."""
     states = rough_states(data)
     first = np.flatnonzero(data.durations > 0)
     first = first[:: 2 * len(first) // MOST_POINTS + 1]

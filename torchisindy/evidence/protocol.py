@@ -15,24 +15,27 @@ class Evidence(Protocol):
 
     @property
     def screens_pairs(self) -> bool:
-        """Whether an equation with no terms does well to screen all products of two factors."""
+        """Say whether an equation with no terms does well to screen all products of two factors."""
 
     @property
     def name(self) -> str:
-        """For the report, which lists the stages "by" it."""
+        """Return the words by which the report names this evidence in its list of stages."""
 
     @property
     def samples(self) -> int:
-        """The multiplications that scoring one child costs."""
+        """Return the multiplications that scoring one child costs."""
 
     def scores(self, parents: Dictionaries) -> Tensor:
-        """(equations, parents, factors): the size of each child's gradient, per unit of its norm.
+        """Return each child's gradient per unit of its norm, as (equations, parents, factors).
 
         Parents and factors are centred, so a child is not credited for what its divisors explain.
         """
 
     def moments(self, dictionaries: Dictionaries) -> Moments:
-        """The loss as a quadratic in the coefficients. Dictionaries hold the current terms."""
+        """Return the loss as a quadratic in the coefficients.
+
+        Dictionaries hold the current terms.
+        """
 
     def explained(self, equation: int) -> bool:
-        """Whether the equation's residual is known to be no more than noise."""
+        """Say whether the equation's residual is known to be no more than noise."""

@@ -130,12 +130,12 @@ class Objective:
 
     @property
     def first_held_out(self) -> int:
-        """The piece at which the last fold begins."""
+        """Return the piece at which the last fold begins."""
         return max(self.pieces * (FOLDS - 1) // FOLDS, 1)
 
     @cached_property
     def own_moments(self) -> list[Moments]:
-        """Of the model's own terms: on all pieces, on those not held out, and on each block."""
+        """Return its own terms' moments: on all pieces, on all but a fold, and by block."""
         search = self.search
         pieces = np.arange(self.pieces)
         terms = with_constant({e: search.equations[e] for e in search.rules.searched})

@@ -79,7 +79,7 @@ class RowObjective(Objective):
 
     @cached_property
     def structured(self) -> list[int]:
-        """The equations whose residual has a structure that noise would not have, however small."""
+        """Return the equations whose residual is unlike noise, however small it is."""
         if self.phases.phase.joint or isinstance(self.search, PlainSearch):
             return []
         return misfits(self.independent)
@@ -102,7 +102,7 @@ class RowObjective(Objective):
 
     @cached_property
     def holds(self) -> bool:  # type: ignore[override]
-        """Whether the rows resolve the signal, find some term, and leave only measurement noise."""
+        """Say whether the rows resolve the signal, find some term, and leave only noise."""
         searched = self.phases.searched
         if self.rows.coarse or not any(self.search.equations[e] for e in searched):
             return False

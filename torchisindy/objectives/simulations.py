@@ -45,7 +45,7 @@ class Simulated(Objective):
 
     @cached_property
     def misfit(self) -> list[int]:  # type: ignore[override]
-        """The equations whose variable errs smoothly, in a way that only the model can cause."""
+        """Return the equations whose variable errs smoothly, as only the model can make it."""
         error, data = self.errors.error, self.errors.data
         large = (error > SMOOTH_ERROR) | (error > TELLING * self.closest)
         beyond_rounding = error > ROUNDING * quantum(data.y.T) / data.deviation

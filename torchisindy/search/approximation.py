@@ -120,7 +120,7 @@ class FreeRunSolver(Verified[Approximation]):
         return self.horizon == self.longest and self.best.mean_square < FOLLOWS**2
 
     def count_of(self, closest: Approximation) -> float:
-        """The n above, by the errors of the closest start."""
+        """Return the n of the criterion, from the errors of the closest start."""
         values = float(self.data.spare.sum())
         lenient = LENIENCY * effective_samples(closest.independence, values)
         return min(float(np.clip(lenient, self.least_count, MOST_ROWS)), max(values, 1))

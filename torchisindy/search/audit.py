@@ -55,7 +55,7 @@ class Audit:
     """Whether the optimizer was ever given something other than the gradient of the loss."""
 
     def accepts(self, fall: float, trained: Equations, demands: Demands) -> bool:
-        """Whether training, under which the loss fell by `fall`, may be believed."""
+        """Say whether training, under which the loss fell by `fall`, may be believed."""
         fall = fall if fall > -inf else -self.unit  # It diverged.
         self.promised += self.promise / self.unit
         self.delivered += fall / self.unit if self.unit < inf else 0.0

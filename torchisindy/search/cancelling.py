@@ -17,7 +17,7 @@ from torchisindy.search.stages import Search
 
 
 def without_cancelling(search: Search, rows: Rows, searched: range) -> Equations:
-    """The equations of a flow with fewer terms, if that is likelier. Otherwise none."""
+    """Return the equations of a flow with fewer terms if that is likelier, and else none."""
     rules, current = search.rules, search.current
     selection = _among_own_terms(Independent(rows, search.equations, searched), rules)
     kept = selection.refit(selection.worth_keeping(current))

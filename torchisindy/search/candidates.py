@@ -28,6 +28,8 @@ NEARLY = 0.25
 
 
 class Child(NamedTuple):
+    """Describes a candidate term, less its projection on the survivors."""
+
     projection: dict[Term, float]
     energy: float
     """Of what the projection leaves."""
@@ -43,7 +45,7 @@ Children = dict[int, dict[Term, Child]]
 def orthogonalise(
     moments: Moments, rules: Rules, current: Equations, anchors: Dictionaries
 ) -> Children:
-    """The usable columns of `moments`, each less its projection on its equation's `anchors`.
+    """Return the usable columns of `moments`, each less its projection on its equation's `anchors`.
 
     The anchors are left out, and so is any column that they span.
     """
@@ -78,7 +80,7 @@ def orthogonalise(
 
 
 def prices(moments: Moments, rules: Rules, current: Equations) -> dict[int, float]:
-    """For each equation, the most that is asked of any column in its problem."""
+    """Return, for each equation, the most that is asked of any column in its problem."""
     selection = Selection(moments, rules)
     price = _prices(selection, moments.residual(current))
     highest = np.where(selection.usable.any(1), (price * selection.usable).max(1), price.max(1))
@@ -86,14 +88,14 @@ def prices(moments: Moments, rules: Rules, current: Equations) -> dict[int, floa
 
 
 def _prices(selection: Selection, residual: np.ndarray) -> np.ndarray:
-    """(problems, columns): the criterion's prices as falls in the residual sum of squares."""
+    """Return the prices (problems, columns), as falls in the residual sum of squares."""
     rows = selection.moments.rows[:, None]
     floor = selection.moments.floor
     return -np.maximum(residual, floor)[:, None] * np.expm1(-selection.problems.price / rows)
 
 
 def degree_in_reach(candidates: dict[Term, Child], survivors: Equation) -> int:
-    """The lowest degree at which a candidate pays, and does nearly as well as any.
+    """Return the lowest degree at which a candidate pays, and does nearly as well as any.
 
     Higher powers can wait. As stand-ins for a missing simple term they are hard to get rid of, and
     can make a rollout diverge.
@@ -104,7 +106,7 @@ def degree_in_reach(candidates: dict[Term, Child], survivors: Equation) -> int:
 
 
 def steepest(candidates: dict[Term, Child], count: int) -> dict[Term, Child]:
-    """The `count` with the largest gradient for their price, and the divisors of the first few."""
+    """Return the `count` steepest for their price, and the divisors of the first few."""
     seen = {term: c.gain / c.price for term, c in candidates.items() if c.gain > UNSEEN * c.price}
     ranked = sorted(seen, key=seen.__getitem__, reverse=True)
     # In `x - x^3`, the gradient of `x` can vanish until `x^3` is in.

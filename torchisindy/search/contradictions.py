@@ -11,6 +11,7 @@ from torchisindy.search.rules import Rules
 
 
 def with_constraints(rules: Rules, texts: Sequence[str], signature: Signature) -> Rules:
+    """Return the rules with these constraints, or raise if they cannot all hold."""
     if not texts:
         return rules
 
@@ -48,7 +49,7 @@ def with_constraints(rules: Rules, texts: Sequence[str], signature: Signature) -
 
 
 def _columns(constraints: Constraints, rules: Rules) -> list[Column]:
-    """All that could help to meet a constraint which zeros do not."""
+    """Return all the terms that could help to meet a constraint which zeros do not."""
     found: set[Column] = set()
     while (wider := constraints.partners(found, all_of_them=True) | found) != found:
         found = wider

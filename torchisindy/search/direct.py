@@ -21,7 +21,7 @@ GRAM_VALUES = 2**22
 
 
 def _of_like_size(dictionaries: Dictionaries) -> Iterator[Dictionaries]:
-    """In batches, since each batch's Gram matrices are padded to its largest."""
+    """Yield the dictionaries in batches, since Gram matrices are padded to a batch's largest."""
     part: dict[int, Sequence[Term]] = {}
     for e in sorted(dictionaries, key=lambda e: len(dictionaries[e])):
         if len(part) * len(dictionaries[e]) ** 2 > GRAM_VALUES:

@@ -72,7 +72,7 @@ def children(
 
 
 def _cousins(survivors: Sequence[Term]) -> Iterator[Term]:
-    """Terms up to degree 3 in pairs of the survivors' factors, the most used factors first.
+    """Yield the terms up to degree 3 in pairs of the survivors' factors, the most used first.
 
     Screening misses them, since they are too like the survivors to correlate with the residual.
     """
@@ -94,7 +94,7 @@ def _parents(e: int, family: Family, rules: Rules, level: int, budget: int) -> l
 
 
 def _relatives(e: int, family: Family, rules: Rules, level: int) -> Iterator[Term]:
-    """Possible parents, nearest first. A term can be true although none of its parents is."""
+    """Yield possible parents, nearest first. A term can be true although no parent is."""
     survivors = in_order(family.survivors)
     yield CONSTANT
     yield from survivors

@@ -48,7 +48,7 @@ class FieldSearch(Search):
         return with_constant(found)
 
     def _whole(self) -> list[Term]:
-        """Every derivative of a field, and all terms up to the degree that there is room for."""
+        """Return every derivative of a field, and all terms of as high a degree as fits."""
         rules = self.rules
         room = LATER if self.stages else FIRST
         by_degree: list[set[Term]] = [{CONSTANT}]
@@ -105,7 +105,7 @@ class Fields(BestSubset):
         return self.latest
 
     def review(self, search: Search) -> Search:
-        """Once the survivors repeat, raise the price where they leave misfit. Then see all tiles."""
+        """Once the survivors repeat, raise the price under misfit. Then turn to all tiles."""
         if not search.open and self.misfit is None:
             excess = self.evidence(search).excess
             self.misfit = [e for e in excess if excess[e] > EXCESS]
@@ -145,7 +145,7 @@ class Fields(BestSubset):
 
 
 def _mostly_noise(selection: Selection, chosen: np.ndarray, sums: list[Sums]) -> np.ndarray:
-    """The dearest term of any combination that is no larger than its noise, such as u_x + v_y.
+    """Mark the dearest term of any combination that is mostly noise, such as u_x + v_y.
 
     Once the noise is taken out, nothing is left to hold its coefficient.
     """

@@ -23,7 +23,7 @@ NONLINEAR = 0.5
 
 
 def shrunk(moments: Moments, rules: Rules, weights: Mapping[int, float]) -> Equations:
-    """Return the linear Lasso of each equation that has a weight, which shrinks to x[k+1] = x[k]."""
+    """Return the linear Lasso of each equation with a weight. It shrinks to x[k+1] = x[k]."""
     if not weights:
         return {}
     persistence = moments.vector(_persistence(weights))
@@ -85,7 +85,7 @@ def _persistence(equations: Iterable[int]) -> Equations:
 
 
 def _lawless(evidence: Independent, rules: Rules) -> tuple[list[int], np.ndarray]:
-    """The equations that may be shrunk and are no law, and the size of their increments."""
+    """Return the equations that may be shrunk and are no law, and the size of their increments."""
     free = [
         e for e in evidence.searched if rules.allows(e, (e,)) and (e,) not in rules.fixed.get(e, ())
     ]
@@ -99,7 +99,7 @@ def _lawless(evidence: Independent, rules: Rules) -> tuple[list[int], np.ndarray
 
 
 def _best_weight(selected: np.ndarray, lassos: np.ndarray) -> int | None:
-    """A place in `WEIGHTS`, unless no Lasso clearly beats the `selected` terms.
+    """Return a place in `WEIGHTS`, unless no Lasso clearly beats the `selected` terms.
 
     Held-out errors are (folds, equations), and the Lassos' have a leading axis of weights. One
     weight serves all equations, since each one's own error is too noisy to choose by.

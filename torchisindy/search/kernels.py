@@ -7,7 +7,7 @@ from torchisindy.dynamics.field import allocating_kernel
 
 @allocating_kernel
 def invert_lower(lower: np.ndarray) -> np.ndarray:
-    """The inverses of lower-triangular matrices, by forward substitution."""
+    """Return the inverses of lower-triangular matrices, by forward substitution."""
     inverse = np.zeros(lower.shape)
     for p in range(len(lower)):
         for i in range(lower.shape[1]):
@@ -31,7 +31,7 @@ def drop_columns(
     rows: float,
     floor: float,
 ) -> None:
-    """Backward elimination in one problem. It updates the least-squares solution in place.
+    """Eliminate columns backwards in one problem, and update its solution in place.
 
     Dropping column j raises the residual sum of squares by `coefficients[j]^2 / inverse[j, j]`.
     """

@@ -23,7 +23,7 @@ class Solver(Protocol):
 
     @property
     def busy(self) -> bool:
-        """Whether a stage has been started, and not finished."""
+        """Say whether a stage has been started, and not finished."""
 
     def start(self, search: Search, evidence: Evidence) -> None:
         """Begin to choose among the search's dictionaries."""
@@ -33,7 +33,7 @@ class Solver(Protocol):
 
 
 def stages(search: Search, source: Source, solver: Solver) -> Iterator[Search]:
-    """Algorithm 1 of Choi (2024, arXiv:2406.03779): expand, solve and prune until nothing changes.
+    """Expand, solve and prune until nothing changes: Algorithm 1 of Choi (2024, arXiv:2406.03779).
 
     It yields the search in each stage, which is when an optimizer trains, and at the end. It keeps
     no state of its own, so a new call goes on where the last one paused, also after a checkpoint.

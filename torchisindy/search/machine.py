@@ -79,20 +79,23 @@ class MachineSolver(FreeRunSolver):
             self.horizons.insert(0, min(self.horizons[0] * GROWTH, self.longest))
 
     def runs_of(self, horizon: int, values: float | None = None) -> FreeRuns:
-        """Where they can, runs fit their starts. Else needless lags would average their noise."""
+        """Return runs that fit their starts if they can. Else needless lags would average noise."""
         runs = super().runs_of(horizon, values)
         if horizon < FITTED_STARTS * self.data.signature.lags:
             return runs
         return Rollouts(runs.data, runs.vocabulary, runs.fixed, runs.effort, runs.constraints)
 
     def linearised(self, fit: Approximation) -> FreeRunEvidence:
-        """Large terms that cancel extrapolate wildly, and only a close fit can justify them."""
+        """Return evidence that refuses nearly dependent terms unless the fit is close.
+
+        Large terms that cancel extrapolate wildly.
+        """
         evidence = super().linearised(fit)
         evidence.precision += DISTINCT * min(fit.mean_square, 1)
         return evidence
 
     def begin(self, guesses: Iterable[Sequence[Equation]]) -> None:
-        """All of them are fitted, since one step ahead that is plain least squares."""
+        """Fit all the guesses, since one step ahead that is plain least squares."""
         super().begin(guesses)
         for guess in self.guesses if self.horizon == 2 else ():
             fit = self.runs.minimise(self.runs.run(guess), TRIAL_STEPS)
@@ -100,7 +103,10 @@ class MachineSolver(FreeRunSolver):
         self.guesses = []
 
     def count_of(self, closest: Approximation) -> float:
-        """Errors that are white all count, and then even a weak term can prove itself."""
+        """Return the n of the criterion.
+
+        White errors all count, so a weak term can prove itself.
+        """
         values = min(self.data.spare.sum(), closest.data.spare.sum())
         white = self.horizon > 2 and closest.independence.min() > WHITE
         return max(super().count_of(closest), values * white)

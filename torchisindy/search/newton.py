@@ -19,7 +19,7 @@ CONVERGED = 1e-5
 
 
 def minimise(evidence: LossEvidence, rules: Rules, which: list[int]) -> LossEvidence:
-    """Damped Newton steps on the coefficients that the equations `which` hold. None may rise."""
+    """Take Newton steps on the coefficients of the equations `which`. The loss never rises."""
     agreed, measured = evidence.probe.broadcast, 0
     for _ in range(NEWTON_STEPS):
         if not (current := _held(evidence, which)):

@@ -64,7 +64,7 @@ def gauss_newton(
 def tuned(
     kind: type[RowEvidence], rows: Rows, equations: list[Equation], rules: Rules
 ) -> tuple[Vocabulary, list[Equation]]:
-    """The best numbers and coefficients for these terms, which must be near their own."""
+    """Return the best numbers and coefficients for these terms, which must be near their own."""
     for _ in range(ROUGH_STEPS):
         step = gauss_newton(kind, rows, equations, rules)
         if step is None or not step.gain > CONVERGED or not _is_near(rows, step.vocabulary):

@@ -45,6 +45,8 @@ Weights = Literal["provisional", "joint", "independent"]
 
 @dataclass
 class Phase:
+    """Says which evidence the search is using."""
+
     weights: Weights
     whole: bool = False
     """Whether a long record is used whole, rather than thinned."""
@@ -77,14 +79,14 @@ class Phases:
         return self.all_rows if self.phase.whole else self.thinned
 
     def unweighted(self) -> "Phases":
-        """The same rows under independent weights, for equations that other evidence chose."""
+        """Return the same rows under independent weights, for equations chosen elsewhere."""
         phases = copy(self)
         phases.phase = Phase("independent", self.phase.whole)
         phases.latest = None
         return phases
 
     def adopt(self, vocabulary: Vocabulary) -> None:
-        """The same functions, with other numbers."""
+        """Use the same functions with other numbers."""
         whole = self.thinned is self.all_rows
         self.all_rows = self.all_rows.with_vocabulary(vocabulary)
         self.thinned = self.all_rows if whole else self.thinned.with_vocabulary(vocabulary)
@@ -166,7 +168,7 @@ class Phases:
         return search
 
     def _joint_holds(self) -> bool:
-        """Whether the error really was measurement noise, rather than in the dynamics."""
+        """Say whether the error really was measurement noise, rather than in the dynamics."""
         assert isinstance(self.latest, Joint)
         excess, log_variance = self.latest.likelihood()
         chance = 1 / np.sqrt(self.latest.samples)
@@ -176,7 +178,7 @@ class Phases:
 
 
 def _shortlist(search: Search, evidence: RowEvidence) -> Dictionaries:
-    """The survivors, and the terms that come nearest to joining them."""
+    """Return the survivors, and the terms that come nearest to joining them."""
     survivors = {e: list(search.equations[e]) for e in search.open}
     moments = evidence.moments(search.candidates(evidence))
     rivals = orthogonalise(moments, search.rules, search.current, survivors)

@@ -116,7 +116,7 @@ class PlainSearch(Search):
 def _correlations(
     evidence: Independent, equations: Sequence[int], parents: list[list[Term]]
 ) -> np.ndarray:
-    """(equations, parents, factors): |mean(residual * child)| / deviation(child), as `beta`."""
+    """Return |mean(residual * child)| / deviation(child), as (equations, parents, factors)."""
     rows = evidence.rows
     (terms, table) = distinct(parents)
     places, index = (
@@ -143,7 +143,7 @@ def _correlations(
 
 
 def _count_children(parents: list[Term], factors: int) -> int:
-    """The size of the dictionary that `parents` expand to, which holds the parents too."""
+    """Return the size of the dictionary that `parents` expand to, which holds the parents too."""
     if len(parents) * factors > 200_000:  # Too many to list. Most children have several parents.
         return sum(factors - max(parent, default=0) for parent in parents) + 1
     return len({multiply(p, f) for p in parents for f in range(factors)}.union(parents))

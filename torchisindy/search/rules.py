@@ -18,6 +18,8 @@ TermNames = Iterable[str] | Mapping[str, Iterable[str]] | None
 
 @dataclass(frozen=True)
 class Rules:
+    """Holds the factors that terms are made of, and the terms that each equation may have."""
+
     vocabulary: Vocabulary
     n_equations: int
     max_degree: int = 5
@@ -49,11 +51,11 @@ class Rules:
 
     @cached_property
     def searched(self) -> list[int]:
-        """The equations that are not wholly fixed."""
+        """Return the equations that are not wholly fixed."""
         return [e for e in range(self.n_equations) if e not in self.settled]
 
     def allows(self, equation: int, term: Term) -> bool:
-        """Whether a search may choose `term`. Required terms need no permission."""
+        """Say whether a search may choose `term`. Required terms need no permission."""
         return (
             self.grows
             and self.is_small(term)
@@ -78,26 +80,26 @@ class Rules:
 
     @cached_property
     def breadth(self) -> int:
-        """The ways to raise a degree by one: by a factor, or by a derivative along an axis."""
+        """Count the ways to raise a degree by one: by a factor, or by a derivative."""
         plain = len(self.factors) - len(self.orders)
         slopes = list(self.orders.values()).count(1)
         return plain + ceil(slopes / max(plain, 1))
 
     def in_space(self, signature: Signature) -> "Rules":
-        """With the derivatives among its inputs known as such, if it is a PDE's."""
+        """Return the rules that know which inputs are derivatives, if the signature is a PDE's."""
         jets = enumerate(signature.jets if signature.space else ())
         orders = {f: order for f, jet in jets if (order := sum(jet.orders[1:]))}
         return replace(self, orders=orders, max_derivative=signature.max_derivative)
 
     def is_reduced(self, term: Term) -> bool:
-        """False where an identity, or a factor's few levels, make `term` a sum of others."""
+        """Say whether no identity, and no factor's few levels, make `term` a sum of others."""
         for factor, count in self.levels.items():
             if term.count(factor) >= count:
                 return False
         return self.vocabulary.is_reduced(term)
 
     def partners(self, dictionaries: Iterable[Iterable[Term]]) -> dict[int, list[Term]]:
-        """The allowed terms that constraints tie to these, which are given for each equation."""
+        """Return the allowed terms that constraints tie to the terms of these dictionaries."""
         found: dict[int, list[Term]] = {}
         columns = columns_of(dictionaries)
         for e, term in self.constraints.partners(columns) if self.constraints else ():
@@ -148,7 +150,7 @@ def make_rules(
 
 
 def as_texts(argument: str, given: Any) -> Sequence[str]:
-    """An argument that lists strings, is one string, or is None."""
+    """Return the strings of an argument that lists them, is one, or is None."""
     if given is None:
         return []
     texts = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
@@ -195,7 +197,7 @@ def _coefficients(
 
 
 def _unusable(signature: Signature, vocabulary: Vocabulary, redundant: set[int]) -> frozenset[int]:
-    """The factors made of nothing but `redundant` columns, their lags and their velocities."""
+    """Return the factors made only of `redundant` columns, their lags and their velocities."""
     if not redundant:
         return frozenset()
     n, states = len(signature.variables), len(signature.states)

@@ -17,7 +17,7 @@ LEAST_SPREAD = 1e-4
 def standardised(
     gram: np.ndarray, place: dict[Term, int], terms: Iterable[Term], size: float, centred: bool
 ) -> dict[Term, Slot]:
-    """Slots in which a weight of 1 gives a column the energy `size`, as is usual for a Lasso."""
+    """Return slots in which a weight of 1 gives a column the energy `size`, as in a Lasso."""
     slots = {}
     for term in terms:
         j = 1 + place[term]
@@ -31,7 +31,7 @@ def standardised(
 
 
 def orthogonal(children: dict[Term, Child], size: float) -> dict[Term, Slot]:
-    """Slots in which it gives that energy to the part of a child that the survivors lack."""
+    """Return slots in which it gives that energy to the part of a child that survivors lack."""
     return {
         term: Slot((size / child.energy) ** 0.5, projection=child.projection)
         for term, child in children.items()

@@ -9,7 +9,7 @@ from torchisindy.tensors import blocks, to_numpy
 
 
 def screen(evidence: Evidence, parents: Dictionaries, count: int) -> dict[int, list[Term]]:
-    """For each equation, the `count` children of its `parents` with the steepest gradient."""
+    """Return, for each equation, the `count` children of its `parents` that are steepest."""
     children: dict[int, list[Term]] = {}
     by_width = sorted(parents, key=lambda e: len(parents[e]))
     for block in blocks(by_width, max(map(len, parents.values())) * 4096, scale=32):

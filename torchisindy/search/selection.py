@@ -99,13 +99,13 @@ class Selection:
         )
 
     def worth_keeping(self, terms: Supports) -> np.ndarray:
-        """What backward elimination leaves of `terms`. No other column can enter."""
+        """Return what backward elimination leaves of `terms`. No other column can enter."""
         chosen = subsets.eliminate(self.problems, self.mask(terms))
         closed = replace(self.problems, price=np.where(chosen, self.problems.price, np.inf))
         return subsets.descend(closed, chosen)[0]
 
     def neighbours(self, chosen: np.ndarray, count: int, worst: float) -> list[np.ndarray]:
-        """For one problem, the `count` best single moves and drops that lose less than `worst`."""
+        """Return one problem's `count` best moves and drops that lose less than `worst`."""
         fit = subsets.solve(self.problems, chosen)
         [change] = subsets.moves(self.problems, chosen, fit)
         change[0, 0] = np.inf
@@ -121,7 +121,7 @@ class Selection:
         return found
 
     def prefers(self, fewer: np.ndarray, ratio: float, chosen: np.ndarray) -> bool:
-        """For one problem: whether dropping to `fewer` pays, if that multiplies RSS by `ratio`."""
+        """Say whether one problem gains by `fewer` terms, if they multiply its RSS by `ratio`."""
         rss = subsets.solve(self.problems, chosen).rss
         rise = self.problems.deviance(ratio * rss) - self.problems.deviance(rss)
         return bool(rise[0] < self.problems.price[chosen & ~fewer].sum())
@@ -130,13 +130,13 @@ class Selection:
         return Choice(self.refit(chosen), self.runners_up(chosen), self.close_calls(chosen))
 
     def refit(self, chosen: np.ndarray) -> Equations:
-        """Least-squares coefficients for the `chosen` columns, beside the fixed ones."""
+        """Return least-squares coefficients for the `chosen` columns, beside the fixed ones."""
         fit = subsets.solve(self.problems, chosen)
         vector = fit.scatter(fit.coefficients) * self.norms[:, :1] / self.norms[:, 1:]
         return self.moments.unpack(vector + self.known, chosen | self.pinned)
 
     def standard_errors(self, chosen: np.ndarray, blocks: Sequence[Moments] = ()) -> Equations:
-        """The classical ones, or those of the sandwich over `blocks` of the rows where larger.
+        """Return the classical standard errors, or the sandwich's over `blocks` where larger.
 
         The sandwich, H^-1 (sum of g g^T) H^-1 for each block's gradient g, holds even where the
         weights are wrong, but is noisy. Angrist and Pischke (2009) advise the larger of the two.

@@ -113,7 +113,7 @@ class Search:
 
     @property
     def stage(self) -> int:
-        """The number of the stage in progress, or else of the last one."""
+        """Return the number of the stage in progress, or else of the last one."""
         return len(self.stages) + bool(self.open)
 
     def stalled(self, e: int) -> bool:
@@ -126,7 +126,7 @@ class Search:
         return replace(self, rules=rules, equations=list(equations))
 
     def reopened(self, only: Collection[int] | None = None) -> Self:
-        """Return the search open again, to go on from the survivors in the light of new evidence."""
+        """Return the search open again, to go on from its survivors under new evidence."""
         which = [e for e in self.rules.searched if only is None or e in only]
         seen = {e: [in_order(self.equations[e])] if self.stages else [] for e in which}
         return replace(self, open=which, seen=seen, effort=dict.fromkeys(which, 0))
@@ -244,7 +244,7 @@ class Search:
 
     @property
     def _whole_degree(self) -> int:
-        """Every term up to this degree is a candidate, without screening."""
+        """Return the degree up to which every term is a candidate, without screening."""
         rules = self.rules
         if not rules.expand:
             return rules.max_degree

@@ -21,6 +21,8 @@ LEAST_GAIN = 1e-3
 
 @dataclass
 class Subsets:
+    """Holds a batch of best-subset problems."""
+
     gram: np.ndarray
     """(grams, 1 + columns, 1 + columns)."""
     independence: float
@@ -69,18 +71,18 @@ class LeastSquares:
 
     @cached_property
     def variance(self) -> np.ndarray:
-        """The diagonal of `inverse`."""
+        """Return the diagonal of `inverse`."""
         return np.einsum("bij,bij->bj", self.root, self.root)
 
     def scatter(self, values: np.ndarray) -> np.ndarray:
-        """From (problems, chosen) to (problems, columns)."""
+        """Return `values` (problems, chosen) in their places among (problems, columns)."""
         spread = np.zeros(self.spare.shape)
         np.put_along_axis(spread, self.index, values * self.real, axis=1)
         return spread
 
 
 def _gather(s: Subsets, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The chosen columns' places, which of those are not padding, and their inverse root."""
+    """Return the chosen columns' places, which of those are not padding, and their inverse root."""
     counts = chosen.sum(1)
     width = max(counts.max(), 1)
     index = np.argsort(~chosen, axis=1, kind="stable")[:, :width]
@@ -92,7 +94,7 @@ def _gather(s: Subsets, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
 
 
 def _inverse_root(gram: np.ndarray) -> np.ndarray:
-    """Columns that depend on each other can make `gram` indefinite, by rounding."""
+    """Return a root of the inverse of `gram`, which rounding may have made indefinite."""
     from torchisindy.search.kernels import invert_lower
 
     try:
@@ -104,6 +106,7 @@ def _inverse_root(gram: np.ndarray) -> np.ndarray:
 
 
 def solve(s: Subsets, chosen: np.ndarray) -> LeastSquares:
+    """Return least squares on the `chosen` columns of each problem."""
     index, real, root = _gather(s, chosen)
     whitened = root @ (s.gram[s.problem[:, None], index + 1] * real[..., None])
     regression = root.mT @ whitened
@@ -122,7 +125,7 @@ def solve(s: Subsets, chosen: np.ndarray) -> LeastSquares:
 
 
 def moves(s: Subsets, chosen: np.ndarray, fit: LeastSquares) -> np.ndarray:
-    """(problems, 1 + chosen, 1 + columns): the change in the criterion by each single move.
+    """Return the criterion's change by each move, as (problems, 1 + chosen, 1 + columns).
 
     Entry [i, j] drops the i-th chosen column and adds column j. Index 0 means none.
     """

@@ -20,7 +20,10 @@ BINDINGS = 3
 
 
 def selection_of(moments: Moments, rules: Rules, current: Equations) -> Selection:
-    """Among terms, or among ties if there are constraints. `moments` must cover their equations."""
+    """Return a selection among terms, or among ties if there are constraints.
+
+    `moments` must cover the equations that those tie.
+    """
     return Tied(moments, rules, current) if rules.constraints else Selection(moments, rules)
 
 
@@ -82,7 +85,7 @@ class Tied(Selection):
         )
 
     def _within(self, terms: np.ndarray) -> np.ndarray:
-        """The independent ties that stay within these terms."""
+        """Return the independent ties that stay within these terms."""
         inside = np.array([[terms[each].all() for each in self.members]]) & self.usable
         inside[:, len(self.feasible.ties) :] = False
         return inside
@@ -113,7 +116,7 @@ class Tied(Selection):
         return None
 
     def refit(self, chosen: np.ndarray) -> Equations:
-        """If the `chosen` ties cannot meet the inequalities, all ties are used."""
+        """Return the best coefficients that obey. If the `chosen` ties have none, all are used."""
         found = self._least_squares(chosen) or self._least_squares(self.usable)
         if found is None:
             return {e: self.current[e] for e in self.whole.equations[0]}

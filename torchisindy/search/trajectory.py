@@ -28,6 +28,7 @@ from torchisindy.search.verified import Score, Verified
 
 
 def likelihood_under(rules: Rules, data: Observations) -> Likelihood:
+    """Return the likelihood of `data`, for equations that keep to the rules."""
     vocabulary = rules.vocabulary
     return Likelihood(data, vocabulary, rules.fixed, vocabulary.numbers, rules.constraints)
 
@@ -106,7 +107,7 @@ class SmoothNoiseSolver(TrajectorySolver):
         self.keep(first)
 
     def score(self, fit: Fit) -> Score:
-        """A drop must leave a simulation that follows about as closely as the first did."""
+        """Return the criterion. A fit that follows less closely than the first comes last."""
         first = self.first
         strays = (fit.error > np.hypot(first.error, CLOSELY)).any()
         values = effective_samples(first.independence, fit.data.spare.sum())

@@ -28,6 +28,8 @@ TETHER = 1e-3
 
 
 class Trap:
+    """Seeks the trapping region of some equations."""
+
     def __init__(self, equations: Sequence[Equation], size: float, rate: float) -> None:
         """`size` is the state's, and `rate` one over the record's duration."""
         self.equations, self.size, self.rate = equations, size, rate
@@ -49,7 +51,7 @@ class Trap:
     def penalty(
         self, c: np.ndarray, centre: np.ndarray, margin: float
     ) -> tuple[float, np.ndarray, np.ndarray]:
-        """With its gradients by the coefficients and by the centre."""
+        """Return the penalty, with its gradients by the coefficients and by the centre."""
         rates, axes = np.linalg.eigh(self.symmetric(c, centre))
         excess = (rates / margin + 1).clip(0)
         slope = ((axes * excess) @ axes.T / margin)[self.e, self.i]
@@ -58,7 +60,7 @@ class Trap:
         return float(excess @ excess / 2), by_c, by_centre
 
     def region(self, start: np.ndarray) -> tuple[np.ndarray, float] | None:
-        """The centre and radius of the smallest ball that is found, if any is."""
+        """Return the centre and radius of the smallest ball that is found, if any is."""
         found = []
         for margin in MARGINS:
             _, centre = self.descend(np.zeros((len(self.columns), 0)), start, margin, [1.0])
@@ -73,7 +75,7 @@ class Trap:
     def descend(
         self, root: np.ndarray, centre: np.ndarray, margin: float, weights: Sequence[float]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The centre, and a short w, with which the coefficients plus `root @ w` have a trap."""
+        """Return a short w, and a centre, for which the coefficients plus `root @ w` trap."""
         from scipy.optimize import minimize
 
         count = root.shape[1]
@@ -102,7 +104,10 @@ class Trap:
 def trapped(
     moments: Moments, equations: list[Equation], rules: Rules, trap: Trap, start: np.ndarray
 ) -> tuple[list[Equation], np.ndarray]:
-    """The nearest equations that have a trapping region, with its centre. They may gain damping."""
+    """Return the nearest equations that have a trapping region, with its centre.
+
+    They may gain damping.
+    """
     constraints = rules.constraints
     current = dict(enumerate(equations))
     options = []

@@ -46,6 +46,7 @@ Fitted = TypeVar("Fitted", bound=Fit | Approximation)
 
 
 def support(equations: Sequence[Equation]) -> Support:
+    """Return the set of all terms, each with its equation."""
     return frozenset(columns_of(equations))
 
 
@@ -83,7 +84,7 @@ class Verified(ABC, Generic[Fitted]):
 
     @abstractmethod
     def refitted(self, near: Fitted, equations: list[Equation]) -> Fitted | None:
-        """The best coefficients for `equations`, which linear algebra has predicted from `near`."""
+        """Return the best fit of `equations`, which linear algebra has predicted from `near`."""
 
     def run(self, search: Search) -> Search:
         """Return the search at its end, having gone on from the best fit so far."""
@@ -126,19 +127,19 @@ class Verified(ABC, Generic[Fitted]):
                 self.best = min(self.fits.values(), key=lambda entry: entry[0])[1]
 
     def lead(self, terms: Support) -> float:
-        """By how much the best fit beats the one of these terms."""
+        """Return by how much the best fit beats the one of these terms."""
         mine = self.fits[terms][0]
         best = self.fits[support(self.best.equations)][0]
         return mine[2] - best[2] if mine[:2] == best[:2] else inf
 
     @property
     def closest(self) -> np.ndarray:
-        """(variables,): the least error of any fit, whatever its price."""
+        """Return each variable's least error in any fit, whatever that fit's price."""
         return np.min([fit.error for _, fit in self.fits.values()], axis=0)
 
     @property
     def frontier(self) -> list[Fitted]:
-        """The best fit of each size, the best of all first."""
+        """Return the best fit of each size, the best of all first."""
         by_size: dict[int, Fitted] = {}
         for terms, (_, fit) in sorted(self.fits.items(), key=lambda entry: entry[1][0]):
             by_size.setdefault(len(terms), fit)
@@ -148,7 +149,7 @@ class Verified(ABC, Generic[Fitted]):
         return self.linearised(self.best)
 
     def start(self, search: Search, evidence: Evidence) -> None:
-        """All the work is in `finish`, so that it is never busy in between."""
+        """Do nothing. All the work is in `finish`, so the solver is never busy in between."""
 
     def finish(self, search: Search) -> Solution:
         dictionaries = search.dictionaries if self.grows else dict.fromkeys(search.open, ())
@@ -176,7 +177,7 @@ class Verified(ABC, Generic[Fitted]):
         return Solution(dictionaries, Choice(survivors), self.evidence(search))
 
     def close_calls(self) -> dict[int, CloseCall]:
-        """Where a model that was really fitted drops or swaps one term, and does nearly as well."""
+        """Return the drops and swaps that were really fitted, and did nearly as well."""
         chosen = support(self.best.equations)
         calls = {}
         for terms, (_, fit) in self.fits.items():
@@ -190,7 +191,7 @@ class Verified(ABC, Generic[Fitted]):
         return calls
 
     def complete(self, values: float) -> Iterator[list[Equation]]:
-        """Whole dictionaries of growing degree, at zero, while so many `values` can bear them."""
+        """Yield whole dictionaries of growing degree, at zero, while the `values` can bear them."""
         rules = self.rules
         for degree in range(1, min(LOW_DEGREE, rules.max_degree) + 1):
             size = count_monomials(len(rules.factors), degree) * len(self.searched)
@@ -204,7 +205,7 @@ class Verified(ABC, Generic[Fitted]):
                 yield dense
 
     def best_subset(self, evidence: Linearised) -> list[Equation]:
-        """Of a fit's terms, if the errors were linear in the coefficients."""
+        """Return the best of a fit's terms, if the errors were linear in the coefficients."""
         equations = evidence.equations
         terms = {e: list(equations[e]) for e in self.searched}
         if not any(terms.values()):
@@ -219,7 +220,7 @@ class Verified(ABC, Generic[Fitted]):
     def proposals(
         self, fit: Fitted, held: Dictionaries, count: int
     ) -> Iterator[tuple[bool, list[Equation]]]:
-        """The best subset if the errors were linear in the coefficients, then the best moves."""
+        """Yield the best subsets if errors were linear, and then the best single moves."""
         held = _with_survivors(held, fit.equations)
         if not any(held.values()):
             return

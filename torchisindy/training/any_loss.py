@@ -75,7 +75,7 @@ class LossSolver(TrainedSolver):
         self.search = self.search.at(self.search.equations, vocabulary=vocabulary)
 
     def reconsider(self, search: Search) -> Search:
-        """Polishing may have moved the numbers."""
+        """Return the search with the numbers that polishing has moved."""
         return (
             search.at(search.equations, vocabulary=self.probe.vocabulary) if self.tunes else search
         )

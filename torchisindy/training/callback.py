@@ -32,12 +32,18 @@ STAGE_SHARE = 1 / 12
 class ExpandPrune(pl.Callback):
     """Grows and prunes the dictionaries of every `ISINDy` in a module while it trains.
 
-    A stage ends when the loss levels off, or after exactly `stage_steps` steps if that is given.
     The terms that training left non-zero are refitted, those that the loss does not need are
     dropped, and the children with the steepest gradient enter at zero. Once the survivors repeat,
-    a last stage trains them without the L1 penalty, and then the run ends if `stop` is true.
+    a last stage trains them without the L1 penalty. Between stages it evaluates `training_step`
+    some dozens of times on a few recent batches.
 
-    Between stages it evaluates `training_step` some dozens of times on a few recent batches.
+    Args:
+        stage_steps: The optimizer steps in a stage. By default it ends when the loss levels off.
+        stop: Whether the run ends when the search does.
+
+    Raises:
+        ValueError: `stage_steps` is not a positive integer. When training starts, it also raises
+            if the module has no trainable `ISINDy` in an optimizer that can follow a resize.
     """
 
     def __init__(self, stage_steps: int | None = None, stop: bool = True) -> None:
@@ -54,21 +60,28 @@ class ExpandPrune(pl.Callback):
 
     @property
     def schedule(self) -> Schedule:
-        """The search's state, which exists once training has started."""
+        """Return the search's state, which exists once training has started."""
         assert self._schedule is not None
         return self._schedule
 
     @property
     def done(self) -> bool:
-        """Whether the search has ended."""
+        """Say whether the search has ended."""
         return self._schedule is not None and self._schedule.done
 
     def step(
         self, module: nn.Module, optimizer: Optimizer, closure: Callable[[], Tensor], loss: Tensor
     ) -> None:
-        """For a loop without a Trainer: call this after each optimizer step, with its `loss`.
+        """Do the callback's work in a loop without a Trainer. Call it after each optimizer step.
 
-        `closure` returns the loss afresh, on a batch large enough to judge terms by.
+        Args:
+            module: The network that holds the `ISINDy` layers, or such a layer itself.
+            optimizer: The optimizer of those layers.
+            closure: Returns the loss afresh, on a batch large enough to judge terms by.
+            loss: The scalar loss of the step that was just taken.
+
+        Raises:
+            ValueError: No layer is in the optimizer, or the loss is not finite.
         """
 
         def losses() -> Iterator[Tensor]:
@@ -97,16 +110,18 @@ class ExpandPrune(pl.Callback):
         return self._schedule
 
     def setup(self, trainer: pl.Trainer, module: pl.LightningModule, stage: str) -> None:
+        """Refuse a `trainer` or a `module` that the search cannot follow, if `stage` is "fit"."""
         if stage == "fit":
             check_trainer(trainer, module)
             self._narrow = without_float64(trainer, module)
 
     def on_load_checkpoint(self, *_: Any) -> None:
-        """A layer adopts the float64 of what it loads, which this run may not want."""
+        """Narrow the layers again, if this run has no float64 and the checkpoint has."""
         for layer in self._narrow:
             layer.float()
 
     def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        """Begin or resume the search in the `module`, with the optimizers of the `trainer`."""
         if self._schedule and trainer.global_step and not self._restored:  # `fit` was called again.
             self._restored = self._schedule.state_dict()
         self._start(module, trainer.optimizers, step_budget(trainer))
@@ -119,6 +134,10 @@ class ExpandPrune(pl.Callback):
     def on_train_batch_start(
         self, trainer: pl.Trainer, module: pl.LightningModule, batch: Any, index: int
     ) -> None:
+        """Remember the `batch` of this `index`, and end a stage of the `module` if one is due.
+
+        The `trainer` replays the remembered batches for that.
+        """
         schedule = self.schedule
         if schedule.done:
             return
@@ -131,7 +150,7 @@ class ExpandPrune(pl.Callback):
             witness.after_backward()
 
     def on_before_optimizer_step(self, *_: Any) -> None:
-        """One batch whose rollout diverges must not cost the stage."""
+        """Zero any gradient that is not finite, lest one diverging batch cost the stage."""
         for solver in self.schedule.solvers.values():
             for parameter in () if self.done else solver.layer.parameters():
                 if parameter.grad is not None:
@@ -140,6 +159,7 @@ class ExpandPrune(pl.Callback):
     def on_train_batch_end(
         self, trainer: pl.Trainer, module: pl.LightningModule, outputs: Any, *_: Any
     ) -> None:
+        """Watch the loss in the `outputs` of the `module`, and stop the `trainer` at the end."""
         schedule = self.schedule
         loss = shown_loss(outputs, trainer.accumulate_grad_batches)
         if schedule.done:
@@ -177,6 +197,7 @@ class ExpandPrune(pl.Callback):
             trainer.should_stop |= self.stop
 
     def on_train_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        """Issue the warnings of the `module`'s layers, in the first process of the `trainer`."""
         if trainer.is_global_zero:
             self._warn()
 
@@ -186,7 +207,9 @@ class ExpandPrune(pl.Callback):
                 warnings.warn(message, FitWarning, stacklevel=1)
 
     def state_dict(self) -> dict[str, Any]:
+        """Return the state of the search in plain values, for a checkpoint."""
         return self._schedule.state_dict() if self._schedule else self._restored or {}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Take a `state_dict` of this or an earlier release, to go on from at the next step."""
         self._schedule, self._restored = None, state_dict

@@ -105,7 +105,7 @@ def _trainer(stage_steps: int, options: dict[str, Any]) -> pl.Trainer:
 
 
 def _dtype(trainer: pl.Trainer, options: dict[str, Any]) -> torch.dtype:
-    """float64, unless the device has none or `precision` asks for less."""
+    """Return float64, unless the device has none or `precision` asks for less."""
     less = options.get("precision") is not None and trainer.precision != "64-true"
     return torch.float32 if less else widest(trainer.strategy.root_device).dtype
 

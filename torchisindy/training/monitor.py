@@ -18,6 +18,8 @@ INCHES, DOTS_PER_INCH, BARS = 3.5, 100, 24
 
 
 class Monitor:
+    """Writes the progress of a search to the Trainer's loggers."""
+
     def __init__(self, loggers: Sequence[Any]) -> None:
         self.loggers = loggers
         self.traced: list[str] = []
@@ -81,7 +83,7 @@ def _bars(layer: ISINDy) -> Figure:
 
 
 def _verbatim(text: str) -> str:
-    """Indented, Markdown takes it as code, and leaves names and stars alone."""
+    """Return the text indented, so that Markdown leaves its names and stars alone."""
     lines = text.splitlines()
     if len(lines) > LINES:
         lines[LINES:] = [f"... and {len(lines) - LINES} more"]

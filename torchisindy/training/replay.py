@@ -40,7 +40,7 @@ class RecentBatches:
         self.held = [*self.held, (batch, index)][-self.wanted :]
 
     def losses(self, trainer: Any, module: Any) -> Iterator[Tensor]:
-        """The training loss on each batch, with the same random draws every time."""
+        """Yield the training loss on each batch, with the same random draws every time."""
         takes_index = len(signature(module.training_step).parameters) > 1
         for batch, index in self.held:
             with same_draws(module), trainer.precision_plugin.train_step_context():
@@ -61,7 +61,7 @@ def loss_of(output: Any) -> Tensor | None:
 
 
 def shown_loss(output: Any, accumulated: int) -> Tensor | None:
-    """What to watch: the loss, or the `fixed_loss` of a step whose loss changes its units."""
+    """Return the loss to watch: a step's own, or its `fixed_loss` if its units change."""
     if isinstance(output, Mapping) and "fixed_loss" in output:
         return output["fixed_loss"]
     loss = loss_of(output)

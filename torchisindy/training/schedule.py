@@ -53,7 +53,7 @@ class Schedule:
 
     @property
     def stage(self) -> int:
-        """As the report counts, so the unpenalised stage has the number of the one before it."""
+        """Return the stage as the report counts, in which the unpenalised one is not numbered."""
         return max(solver.search.stage for solver in self.solvers.values())
 
     @property
@@ -63,7 +63,7 @@ class Schedule:
 
     @property
     def ending(self) -> bool:
-        """Whether the stage in progress is the last."""
+        """Say whether the stage in progress is the last."""
         return all(solver.state in ("unpenalised", "done") for solver in self.solvers.values())
 
     def observe(self, loss: Tensor, processes: ProcessGroup) -> float | None:
@@ -103,7 +103,7 @@ class Schedule:
         self._losses = []
 
     def _lift_penalty(self) -> None:
-        """The last stage has none, so that it does not shrink the coefficients."""
+        """Take the penalty off the last stage, so that it does not shrink the coefficients."""
         for solver in self.solvers.values():
             for _, group in self._groups(solver.layer.head.weight):
                 if self.ending and "l1" in group:

@@ -79,7 +79,7 @@ class TrainedSolver(ABC):
 
     @abstractmethod
     def quadratic(self, evidence: Any, dictionaries: Dictionaries) -> Moments:
-        """The loss near the survivors, closely enough to rank and scale terms by."""
+        """Return the loss near the survivors, closely enough to rank and scale terms by."""
 
     @abstractmethod
     def choose_units(self, moments: Moments) -> dict[int, Units]: ...
@@ -88,11 +88,11 @@ class TrainedSolver(ABC):
     def scale(
         self, e: int, gram: np.ndarray, place: dict[Term, int], children: dict[Term, Child]
     ) -> dict[Term, Slot]:
-        """The slots of equation `e`'s free survivors and `children`."""
+        """Return the slots of equation `e`'s free survivors and `children`."""
 
     @abstractmethod
     def fall(self, before: Equations, after: Equations) -> float:
-        """By how much the real loss is lower with the equations `after`."""
+        """Return by how much the real loss is lower with the equations `after`."""
 
     @abstractmethod
     def polish(self, trained: Equations) -> tuple[Choice, Evidence]:
@@ -100,10 +100,10 @@ class TrainedSolver(ABC):
 
     @abstractmethod
     def close(self) -> None:
-        """What follows the last stage of the search. It is called until `state` is "done"."""
+        """Do what follows the last stage of the search. It is called until `state` is "done"."""
 
     def reach(self, e: int, candidates: dict[Term, Child]) -> int:
-        """The highest degree that equation `e` admits, unless its search has stalled."""
+        """Return the highest degree that equation `e` admits, unless its search has stalled."""
         return degree_in_reach(candidates, self.search.equations[e])
 
     def reconsider(self, search: Search) -> Search:
@@ -164,7 +164,7 @@ class TrainedSolver(ABC):
         return [term for term in terms if term not in self.search.rules.fixed.get(equation, ())]
 
     def rebuild(self, scaling: Scaling) -> None:
-        """The terms in `scaling` are free to train, and all other survivors stand still."""
+        """Free the terms in `scaling` to train, and hold all other survivors still."""
         equations, slots = [], []
         for e, equation in enumerate(self.search.equations):
             equations.append(dict.fromkeys(scaling.get(e, ()), 0.0) | equation)
@@ -207,7 +207,7 @@ class TrainedSolver(ABC):
         return Solution({e: dictionaries[e] for e in before}, choice, evidence, unsettled, counts)
 
     def judge(self, before: Equations) -> tuple[Equations, Choice, Evidence]:
-        """The equations as trained, their survivors, and the evidence that chose those."""
+        """Return the equations as trained, their survivors, and the evidence that chose those."""
         broadcast = self.training.processes.broadcast
         found = self.layer.equations()
         trained = {e: dict.fromkeys(self.search.rules.required(e), 0.0) | found[e] for e in before}
@@ -239,7 +239,7 @@ class TrainedSolver(ABC):
 
     @property
     def curvature(self) -> list[float]:
-        """Of the loss along any one weight of each equation."""
+        """Return the loss's curvature along any one weight of each equation."""
         units = (self.units.get(e, Units(0, 1)) for e in range(len(self.search.equations)))
         return [size / divisor for size, divisor in units]
 

@@ -12,11 +12,12 @@ from torchisindy.nn.precision import widest
 
 
 def is_a(instance: object, *names: str) -> bool:
-    """`isinstance` by name, since each namespace has its own classes."""
+    """Say whether it is an instance by name, since each namespace has its own classes."""
     return any(cls.__name__ in names for cls in type(instance).__mro__)
 
 
 def check_trainer(trainer: Any, module: Any) -> None:
+    """Raise if the Trainer is set up in a way that a search cannot follow."""
     for callback in trainer.callbacks:
         if is_a(callback, "StochasticWeightAveraging", "WeightAveraging"):
             raise ValueError(
@@ -38,7 +39,7 @@ def check_trainer(trainer: Any, module: Any) -> None:
 
 
 def without_float64(trainer: Any, module: nn.Module) -> list[nn.Module]:
-    """The layers that must stay in float32 in this run, whatever a checkpoint holds."""
+    """Return the layers that must stay in float32 in this run, whatever a checkpoint holds."""
     lacking = widest(trainer.strategy.root_device).dtype != torch.float64
     return [
         layer
@@ -51,12 +52,13 @@ def without_float64(trainer: Any, module: nn.Module) -> list[nn.Module]:
 
 
 def step_budget(trainer: Any) -> float:
+    """Return the number of optimizer steps that the Trainer allows."""
     budget = trainer.estimated_stepping_batches
     return budget if budget > 0 else inf
 
 
 def rewrap(trainer: Any) -> None:
-    """DDP fixed its buckets to the old shapes, and would let the ranks drift apart."""
+    """Wrap the module anew, since DDP fixed its buckets to the old shapes."""
     strategy = trainer.strategy
     if isinstance(strategy.model, DistributedDataParallel):
         strategy.model = strategy.model.module

@@ -45,7 +45,7 @@ def from_exact_starts(likelihood: Likelihood, fit: Fit) -> Fit:
 
 
 def descend(likelihood: Likelihood, estimate: Estimate) -> Fit | None:
-    """The fit without process noise, unless that loses the record and one with it is likelier."""
+    """Return the fit without process noise, or with the likeliest if the record is then lost."""
     least, process = likelihood.no_process, estimate.noise.process
     likeliest: Fit | None = None
     while True:
@@ -65,7 +65,7 @@ def descend(likelihood: Likelihood, estimate: Estimate) -> Fit | None:
 
 
 def _unfiltered(likelihood: Likelihood, fit: Fit) -> Fit:
-    """Pure simulation, unless chaos or instability makes it stray."""
+    """Return the fit as a pure simulation, unless chaos or instability makes that stray."""
     free = likelihood.maximise(replace(fit, noise=fit.noise.with_process(0.0)), ROUGH_STEPS)
     if free is None or free.error.max() > max(CLOSELY, 1.5 * fit.error.max()):
         return fit
@@ -73,7 +73,7 @@ def _unfiltered(likelihood: Likelihood, fit: Fit) -> Fit:
 
 
 def rank(fit: Fit, likelihood: Likelihood) -> int:
-    """0 if it leaves only noise or follows closely unaided, 1 if it follows at all, else 2."""
+    """Return 0 if a fit leaves only noise or follows closely unaided, 1 if it follows, else 2."""
     if fit.noise.process > likelihood.no_process:
         return 2
     if fit.white or (not fit.noise.process and fit.error.max() < CLOSELY):
@@ -82,7 +82,7 @@ def rank(fit: Fit, likelihood: Likelihood) -> int:
 
 
 def tracked(likelihood: Likelihood, equations: Sequence[Equation]) -> Fit | None:
-    """A quick fit with the likeliest process noise, whose states keep close to the record."""
+    """Return a quick fit with the likeliest process noise, whose states keep near the record."""
     data = likelihood.data
     guess = Estimate(list(equations), data.starts, Noise.guess(data, MOST_PROCESS))
     best = likelihood.maximise(guess, ROUGH_STEPS)
@@ -101,7 +101,10 @@ def _is_lost(fit: Fit, likeliest: Fit) -> bool:
 
 
 def _likeliest_process(likelihood: Likelihood, fit: Fit) -> Fit:
-    """Between the rungs. A drift is biased if forcing is taken for measurement noise, or back."""
+    """Return the fit with the likeliest process noise between two rungs.
+
+    A drift is biased if forcing is taken for measurement noise, or the reverse.
+    """
     for factor in RUNG ** np.array([1 / 2, 1 / 4, 1 / 8]):
         levels = (fit.noise.process * factor, fit.noise.process / factor)
         rivals = (replace(fit, noise=fit.noise.with_process(level)) for level in levels)

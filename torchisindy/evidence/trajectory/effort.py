@@ -22,12 +22,12 @@ class Effort:
 
     @staticmethod
     def evaluations(data: Observations) -> float:
-        """The most that one pass over `data` may take."""
+        """Return the most evaluations that one pass over `data` may take."""
         return EVALUATIONS + EVALUATIONS_EACH * len(data.y)
 
     @staticmethod
     def each(data: Observations, program: Program, width: int) -> float:
-        """Of one evaluation, with `width` columns of states and derivatives."""
+        """Return the operations in one evaluation, with `width` columns of derivatives."""
         n = len(data.scale)
         mixing = n + 3 if data.signature.kind == "flow" else 3
         return 40 + n * mixing * (width - 1) + 3 * program.terms.size + 20 * len(program.operations)

@@ -75,6 +75,8 @@ class Linearised(ABC):
 
 
 class TrajectoryEvidence(Linearised):
+    """Linearises the prediction errors of the Kalman filter."""
+
     name = "the trajectory"
 
     def __init__(self, likelihood: Likelihood, fit: Fit, correlated: bool = False) -> None:
@@ -108,7 +110,7 @@ class TrajectoryEvidence(Linearised):
         return np.pad(table, ((0, 0), (0, 0), (0, 1)))[..., wanted]
 
     def number_errors(self) -> list[float]:
-        """The standard errors of the fit's numbers."""
+        """Return the standard errors of the fit's numbers."""
         normal = self.likelihood.normal_equations(self.fit)
         gram = normal.profiled()[0]
         free = 1 + normal.free
@@ -119,6 +121,8 @@ class TrajectoryEvidence(Linearised):
 
 
 class FreeRunEvidence(Linearised):
+    """Linearises the errors of free runs."""
+
     name = "free runs"
 
     def __init__(self, runs: FreeRuns, fit: Approximation, rows: float) -> None:

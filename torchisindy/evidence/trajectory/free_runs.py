@@ -34,6 +34,8 @@ LEAST_FALL = 3e-3
 
 @dataclass(frozen=True)
 class Approximation:
+    """Holds some equations, with the errors of their free runs."""
+
     equations: list[Equation]
     data: Observations
     errors: np.ndarray
@@ -43,7 +45,7 @@ class Approximation:
 
     @cached_property
     def error(self) -> np.ndarray:
-        """(variables,): the root mean square."""
+        """Return each variable's root mean square error."""
         return np.sqrt(np.square(self.errors).sum(0) / self.data.seen.sum(0).clip(1))
 
     @cached_property
@@ -52,7 +54,7 @@ class Approximation:
 
     @cached_property
     def independence(self) -> np.ndarray:
-        """(variables,): the share of the errors that is independent. It is 1 for white noise."""
+        """Return the share of each variable's errors that is independent: 1 for white noise."""
         # Runs may overlap. A sample counts in the last one that predicts it.
         predicted = np.setdiff1d(np.arange(len(self.errors)), self.data.edges[:-1])[::-1]
         once = predicted[np.unique(self.data.origin[predicted], return_index=True)[1]]
@@ -60,7 +62,7 @@ class Approximation:
 
 
 def finite_gram(table: np.ndarray) -> np.ndarray:
-    """Return the Gram matrix of the last axis of `table`. A column that overflows counts as zero."""
+    """Return the Gram matrix of the last axis of `table`, with zeros where a column overflows."""
     flat = table.reshape(-1, table.shape[-1])
     gram = flat.T @ flat
     finite = gram.diagonal() < 1e280
@@ -68,6 +70,8 @@ def finite_gram(table: np.ndarray) -> np.ndarray:
 
 
 class FreeRuns:
+    """Simulates the windows of a record, and fits coefficients to them."""
+
     by_starts = False
     """Whether even a plain run needs its derivatives by the start."""
 
@@ -96,7 +100,7 @@ class FreeRuns:
         return runs
 
     def share(self, rank: int, processes: int) -> Self:
-        """One process's part of the runs."""
+        """Return one process's part of the runs."""
         return self._only(np.arange(rank, len(self.data.starts), processes))
 
     def _only(self, which: np.ndarray) -> Self:
@@ -105,7 +109,7 @@ class FreeRuns:
         return runs
 
     def cross_validated(self, equations: list[Equation], folds: int) -> np.ndarray:
-        """(variables,): the error on stretches of the runs, by coefficients fitted to the rest."""
+        """Return each variable's error on folds of the runs, by coefficients from the others."""
         count = len(self.data.starts)
         squares = np.zeros(len(self.data.deviation))
         if (folds := min(folds, count)) < 2:
@@ -117,7 +121,7 @@ class FreeRuns:
         return np.sqrt(squares / self.data.seen.sum(0).clip(1))
 
     def paths(self, equations: list[Equation], by_terms: bool) -> tuple[np.ndarray, np.ndarray]:
-        """As `shoot` fills them in, and the sample at which each run ended."""
+        """Return the paths as `shoot` fills them in, and the sample at which each run ended."""
         from torchisindy.dynamics.integrator import Workspace
         from torchisindy.dynamics.shooting import shoot
 
@@ -167,7 +171,7 @@ class FreeRuns:
         return float(np.median(np.maximum.reduceat(growth, data.edges[:-1])))
 
     def table(self, fit: Approximation, paths: np.ndarray) -> np.ndarray:
-        """(samples, variables, 1 + terms): the errors, and the paths' derivatives by the terms."""
+        """Return the errors and the paths' slopes, as (samples, variables, 1 + terms)."""
         data = self.data
         table = paths[..., len(data.scale) :] * (data.seen / data.deviation)[..., None]
         table[fit.lost] = 0
@@ -175,7 +179,7 @@ class FreeRuns:
         return table
 
     def slopes(self, equations: list[Equation]) -> tuple[Approximation, np.ndarray]:
-        """With the gradient of half the sum of squared errors."""
+        """Return the runs, with the gradient of half the sum of their squared errors."""
         paths, ends = self.paths(equations, by_terms=True)
         fit = self.approximation(equations, paths, ends)
         return fit, -np.einsum("sv,svc->c", fit.errors, self.table(fit, paths)[..., 1:])

@@ -69,7 +69,7 @@ class Fit(Estimate):
     filtered: Pass
 
     def deviance(self) -> float:
-        """At each variable's likeliest noise."""
+        """Return -2 log likelihood, at each variable's likeliest noise."""
         data = self.data
         (variances, squares) = (self.filtered.variances, self.filtered.squares)
         counts = np.maximum(data.seen.sum(0), 1)
@@ -80,13 +80,13 @@ class Fit(Estimate):
 
     @cached_property
     def error(self) -> np.ndarray:
-        """(variables,): the root mean square prediction error, over the deviation."""
+        """Return each variable's root mean square prediction error, over its deviation."""
         counts = np.maximum(self.data.seen.sum(0), 1)
         return np.sqrt((self.filtered.errors**2).sum(0) / counts) / self.data.deviation
 
     @cached_property
     def independence(self) -> np.ndarray:
-        """(variables,): the share of the errors that is independent. It is 1 for white noise."""
+        """Return the share of each variable's errors that is independent: 1 for white noise."""
         filtered, data = self.filtered, self.data
         shares = independent_share(filtered.errors / np.sqrt(filtered.variances), data.seen)
         rounding = self.error * data.deviation < LEAST_NOISE * data.scale[: len(shares)]
@@ -98,6 +98,8 @@ class Fit(Estimate):
 
 
 class Likelihood:
+    """Filters a record under some equations, and fits their coefficients to it."""
+
     def __init__(
         self,
         data: Observations,
@@ -122,7 +124,10 @@ class Likelihood:
         self.typical = data.inputs(rough_states(data)) if is_soft else None
 
     def filter(self, estimate: Estimate, gains_of: Pass | None = None) -> Pass | None:
-        """With derivatives, or else with the gains of another pass. None if it diverges."""
+        """Return one pass of the filter, or None if it diverges.
+
+        It has derivatives, unless it borrows the `gains_of` another pass.
+        """
         from torchisindy.dynamics.filter import run_filter
         from torchisindy.dynamics.integrator import Workspace
 
@@ -171,7 +176,7 @@ class Likelihood:
         return result if finite else None
 
     def maximise(self, estimate: Estimate, iterations: int = FULL_STEPS) -> Fit | None:
-        """Levenberg-Marquardt on the coefficients and starts, in turn with the noise.
+        """Return the likeliest coefficients and starts, found in turn with the noise.
 
         Each step holds the gains and variances still. None if `estimate` diverges.
         """
@@ -203,7 +208,7 @@ class Likelihood:
         return fit
 
     def _step(self, fit: Fit, damping: float) -> tuple[Estimate, Pass, float]:
-        """An estimate with smaller errors, or else `fit`. Then its pass, and the next damping."""
+        """Return a better estimate or else `fit`, then its pass, and then the next damping."""
         normal = self.normal_equations(fit)
         cost = fit.filtered.squares.sum()
         normal.cross *= self.fits_starts

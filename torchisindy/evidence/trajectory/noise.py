@@ -18,6 +18,8 @@ PARAMETER_PRICE = 5.0
 
 @dataclass(frozen=True)
 class Noise:
+    """Describes the noise in the measurements and in the dynamics."""
+
     variance: np.ndarray
     """(variables,): of the measurements, on average."""
     shape: np.ndarray
@@ -32,12 +34,12 @@ class Noise:
         return cls((0.1 * data.deviation) ** 2 / (1 + process), np.ones(data.y.shape), process)
 
     def with_process(self, process: float) -> Self:
-        """The same prediction errors, shared out anew."""
+        """Return the noise that gives the same prediction errors with this much `process`."""
         variance = self.variance * (1 + self.process) / (1 + process)
         return replace(self, variance=variance, process=process)
 
     def variances(self, data: Observations) -> tuple[np.ndarray, np.ndarray]:
-        """Of each measurement, and what each state gains until the next sample."""
+        """Return the variance of each measurement, and what each state gains in each step."""
         signature = data.signature
         count = len(self.variance)
         least = (LEAST_NOISE * data.scale[:count]) ** 2 / (1 + self.process)
@@ -49,7 +51,7 @@ class Noise:
         return measurement, process * (data.durations / step)[:, None]
 
     def refitted(self, data: Observations, squares: np.ndarray, levels: np.ndarray) -> Self:
-        """The likeliest, given the errors' `squares` over their variances, and the `levels`."""
+        """Return the likeliest noise, given the standardised errors' `squares` and the `levels`."""
         squares, shape, price = squares * self.variances(data)[0], np.ones(squares.shape), 0.0
         for v in np.flatnonzero(data.spare > 2 * PARAMETER_PRICE):
             shape[:, v], cost = _best_shape(squares[:, v], np.abs(levels[:, v]), data.seen[:, v])

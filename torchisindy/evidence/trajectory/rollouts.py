@@ -24,6 +24,8 @@ TEMPER = 0.1
 
 
 class Rollouts(FreeRuns):
+    """Simulates windows whose starts are fitted too."""
+
     by_starts = True
 
     def approximation(
@@ -43,7 +45,7 @@ class Rollouts(FreeRuns):
         return table
 
     def settled(self, equations: list[Equation]) -> "Rollouts":
-        """With the starts at their best for `equations`, so that the projection is exact."""
+        """Return the runs from their best starts for `equations`, where the projection is exact."""
         runs = self
         for _ in range(ROUGH_STEPS):
             paths, ends = runs.paths(equations, by_terms=False)
@@ -57,7 +59,7 @@ class Rollouts(FreeRuns):
     def _explained(
         self, fit: Approximation, paths: np.ndarray, table: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Regress `table` on A, run by run: its fitted values, and the moves of the starts."""
+        """Regress `table` on A in each run, and return its fitted values and the starts' moves."""
         data = self.data
         n = len(self.data.scale)
         by_start = np.where(fit.lost[:, None, None], 0, paths[..., 1 : 1 + n]) * data.scale

@@ -39,7 +39,7 @@ MOST_PARTNERS = 30
 def offers(
     signature: Signature, e: int, suspects: Sequence[int], near: Sequence[int]
 ) -> Iterator[Group]:
-    """Functions of the `suspects` among the inputs, for an equation that may hold those `near`."""
+    """Yield functions of the `suspects` among the inputs, for an equation in those `near`."""
     names = list(map(quote, signature.inputs))
     count = len(signature.variables)
     velocities = range(count, count * signature.order)
@@ -62,7 +62,7 @@ def offers(
 
 
 def followers(template: Expression) -> Iterator[Group]:
-    """What is worth trying once `template` is in use."""
+    """Yield the functions that are worth trying once `template` is in use."""
     if (
         isinstance(template, Call)
         and template.function in ("sin", "cos")
@@ -72,7 +72,7 @@ def followers(template: Expression) -> Iterator[Group]:
 
 
 def longer_denominators(template: Expression, names: Sequence[str]) -> Iterator[str]:
-    """With one more term below the line, whose number comes last."""
+    """Yield the template with one more term below the line, whose number comes last."""
     if (below := denominator(template)) and str(below).startswith("?+"):
         quoted = list(map(quote, names))
         pairs = combinations_with_replacement(quoted, 2)
@@ -84,7 +84,7 @@ def longer_denominators(template: Expression, names: Sequence[str]) -> Iterator[
 def whole_hill(
     template: Expression, numbers: Sequence[float]
 ) -> tuple[str, tuple[float], int] | None:
-    """A Hill function as `x^power / (K + x^n)`, if its exponent is near 1 or 2 in size.
+    """Return a Hill function as `x^power / (K + x^n)`, if its exponent is near 1 or 2 in size.
 
     Gives that denominator's template, K, and the power.
     """

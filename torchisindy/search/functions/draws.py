@@ -43,7 +43,7 @@ _ROLES: dict[str, Role] = {"sin": "phase", "cos": "phase", "log": "positive", "s
 def draws(
     template: Expression, values: Mapping[str, np.ndarray], signals: Sequence[np.ndarray]
 ) -> np.ndarray:
-    """(guesses, numbers), for variables with these `values`.
+    """Return guesses (draws, numbers) for a function of variables with these `values`.
 
     A frequency is drawn from the peaks in the spectra of `signals`, which have the same samples.
     """
@@ -75,7 +75,7 @@ def usable(
 
 
 def guarded(template: Expression, values: Mapping[str, np.ndarray], most: float) -> Expression:
-    """With `abs` around the base of a fitted power, if that dips below zero.
+    """Return the template with `abs` around the base of a fitted power that dips below zero.
 
     It may dip by `most` times its largest value.
     """
@@ -101,7 +101,7 @@ class _Drawing:
         self.open = {number_name(k): column[:, None] for k, column in enumerate(shares.T)}
 
     def visit(self, node: Expression, size: Any, role: Role) -> Any:
-        """The values of `node`, with numbers that make it about so large."""
+        """Return the values of `node`, with numbers that make it about so large."""
         if not node.names.isdisjoint(self.open):
             match node:
                 case Name():
@@ -178,7 +178,7 @@ def _size(values: np.ndarray) -> np.ndarray:
 
 
 def _offset(rest: np.ndarray, share: np.ndarray, role: Role) -> np.ndarray:
-    """What may be added to `rest`."""
+    """Return numbers that may be added to `rest`, in a sum that plays this role."""
     low, high = rest.min(1, keepdims=True), rest.max(1, keepdims=True)
     if role == "phase":
         return np.pi * (share - 0.5)
@@ -191,7 +191,7 @@ def _offset(rest: np.ndarray, share: np.ndarray, role: Role) -> np.ndarray:
 
 
 def _peaks(along: np.ndarray, signals: Sequence[np.ndarray]) -> np.ndarray:
-    """The angular frequencies at which any of `signals` is strongest, as a function of `along`."""
+    """Return the angular frequencies at which the `signals` peak, as functions of `along`."""
     from scipy.signal import find_peaks
 
     if len(gaps := np.diff(np.unique(along))) < 2 or not np.isfinite(gaps).all():

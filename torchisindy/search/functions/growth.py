@@ -37,6 +37,8 @@ FINALISTS = 2
 
 
 class Growth(Shapes):
+    """Grows the shapes of one equation by the functions that are offered to it."""
+
     def __init__(
         self, projection: Projection, rules: Rules, e: int, rows: float, near: Sequence[int]
     ) -> None:
@@ -67,7 +69,10 @@ class Growth(Shapes):
         return shape
 
     def grow(self, shape: Shape, offers: Iterable[Functions]) -> Iterator[Shape]:
-        """The shapes that each offer leads to. One whose numbers are still open comes alone."""
+        """Yield the shapes that each offer leads to.
+
+        One whose numbers are still open comes alone.
+        """
         bases = self._bases(shape)
         trials = []
         for offer in offers:
@@ -81,7 +86,7 @@ class Growth(Shapes):
                 yield self.settle(self.fit(trial.functions, trial.equation))
 
     def redrawn(self, shape: Shape, f: int) -> Shape:
-        """The same terms, from the best draw of the numbers of factor `f`, if that ends better."""
+        """Return the same terms from the best draw of factor `f`'s numbers, if that is better."""
         function = shape.functions[f]
         others = {g: x for g, x in shape.functions.items() if g != f}
         numbers, values = self._draws(shape, function)
@@ -99,11 +104,11 @@ class Growth(Shapes):
         return min(shape, self.fit(start, shape.equation), key=score)
 
     def usable(self, shape: Shape, function: Function) -> bool:
-        """With its own numbers, or with any that are drawn."""
+        """Say whether a function has no pole, with its own numbers or with any that are drawn."""
         return self.admits(function) or len(self._draws(shape, function)[0]) > 0
 
     def _lowered(self, shape: Shape) -> Iterator[tuple[Term, ...]]:
-        """With a factor taken from beside a function, whose numbers may make up for it."""
+        """Yield the terms with a factor taken from beside a function that may make up for it."""
         fitted = {f for f, function in shape.functions.items() if function.numbers}
         held = [term for term in shape.equation if not fitted.isdisjoint(term)]
         for term in held if len(held) == 1 else ():
@@ -111,7 +116,7 @@ class Growth(Shapes):
                 yield tuple(in_order(lower if t == term else t for t in shape.equation))
 
     def _bases(self, shape: Shape) -> list[list[Term]]:
-        """The sets of terms that a new function is first tried beside."""
+        """Return the sets of terms that a new function is first tried beside."""
         held = [t for t in shape.equation if not shape.functions.keys().isdisjoint(t)]
         sizes = (count_monomials(len(self.near), degree) for degree in (0, 1, 2, 3))
         whole = [[], *(self._polynomial(d) for d, n in enumerate(sizes) if n <= POLYNOMIAL / 2)]
@@ -122,7 +127,7 @@ class Growth(Shapes):
     def _trials(
         self, shape: Shape, bases: list[list[Term]], f: int, function: Function
     ) -> Iterator[Shape]:
-        """For each base, with the best product of a draw. Last, with all terms times a draw."""
+        """Yield each base with its best product of a draw, and last all terms times a draw."""
         numbers, values = self._draws(shape, function)
         if not len(numbers):
             return
@@ -146,13 +151,13 @@ class Growth(Shapes):
         yield trial(draw, [multiply(parents[j], f) for j in divided])
 
     def _draws(self, shape: Shape, function: Function) -> tuple[np.ndarray, np.ndarray]:
-        """Numbers (draws, numbers) that put no pole among the data, and the values they give."""
+        """Return numbers (draws, numbers) that put no pole among the data, and their values."""
         signals = [self.projection.back(shape.residual), *self.projection.points[list(self.near)]]
         numbers = draws(function.template, self.values, signals)
         return usable(function.template, numbers, self.values, self.hull)
 
     def _beside(self, base: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What `base` leaves of `columns`, at unit size, and of the target."""
+        """Return what `base` leaves of `columns`, at unit size, and of the target."""
         basis = span(base)[0]
         target = self.projection.target
         flat = columns.reshape(-1, columns.shape[-1])
@@ -162,7 +167,7 @@ class Growth(Shapes):
         return spare.reshape(columns.shape), target - basis @ target @ basis
 
     def _best_together(self, spare: np.ndarray, residual: np.ndarray) -> int:
-        """The draw whose columns (draws, columns, rows) explain the most."""
+        """Return the draw whose columns (draws, columns, rows) explain the most."""
         gram = spare @ spare.mT + 1e-12 * np.eye(spare.shape[1])
         cross = spare @ residual
         return int((np.linalg.solve(gram, cross[..., None])[..., 0] * cross).sum(1).argmax())
@@ -182,7 +187,7 @@ class Growth(Shapes):
         return filter(self._allows, chain(terms, parents))
 
     def _degree(self, copies: int, room: int) -> int:
-        """The highest at which so many copies of a polynomial dictionary fit."""
+        """Return the highest degree at which so many copies of a polynomial dictionary fit."""
         degrees = range(self.rules.max_degree + 1)
         return max(
             d for d in degrees if not d or copies * count_monomials(len(self.near), d) <= room

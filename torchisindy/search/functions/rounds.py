@@ -41,6 +41,8 @@ Weigh = Callable[[Vocabulary, list[Equation], list[int]], dict[int, Projection]]
 
 
 class Proposal(NamedTuple):
+    """Holds what the rounds have found."""
+
     rules: Rules
     """With the functions that were found, after the user's."""
     guesses: list[list[Equation]]
@@ -102,7 +104,7 @@ class Rounds:
         return self.rules.vocabulary.inputs_of(factor)
 
     def _first(self, growth: Growth) -> Shape:
-        """The pilot's terms and the required ones, whose numbers come from guesses or draws."""
+        """Return the pilot's terms and the required ones, with guessed or drawn numbers."""
         vocabulary = self.rules.vocabulary
         for f in dict.fromkeys(vocabulary.owners):
             template = guarded(vocabulary.templates[f], growth.hull, inf)
@@ -145,7 +147,10 @@ class Rounds:
                 }
 
     def _suspects(self, shape: Shape, near: Sequence[int]) -> list[int]:
-        """Where only noise is left, a function shows as powers. A drive can hide in the noise."""
+        """Return the inputs that may hide a function although only noise is left.
+
+        A function then shows as powers, while a drive can hide in the noise.
+        """
         bent = {f for term in shape.equation for f in term if term.count(f) > 1}
         return [i for i in near if i in bent or i >= len(self.signature.states)]
 
@@ -177,7 +182,7 @@ class Rounds:
                 yield growth.settle(growth.fit({**shape.functions, f: simpler}, allowed))
 
     def _rivals(self) -> list[dict[int, Shape]]:
-        """Other sets of functions, closest first, each with the equations that it nearly suits."""
+        """Return other sets of functions, closest first, with the equations that they suit."""
         by_kind: dict[frozenset, dict[int, Shape]] = {}
         leads = [
             (s.score - each[0].score, e, s) for e, each in self.shapes.items() for s in each[1:]
@@ -259,7 +264,7 @@ def _key(offer: Functions) -> tuple:
 
 
 def _simplest(shapes: list[Shape]) -> list[Shape]:
-    """The first with no function, and the first with one. Rows may favour more, by their bias."""
+    """Return the best shape with no function, and with one, since rows are biased to more."""
     found = (next((s for s in shapes if len(s.functions) == count), None) for count in (0, 1))
     return list(filter(None, found))
 

@@ -39,6 +39,8 @@ _named = lru_cache(1024)(named)
 
 
 class Function(NamedTuple):
+    """Holds a function's form, with its numbers and their standard errors."""
+
     template: Expression
     """With no guesses."""
     numbers: tuple[float, ...] = ()
@@ -48,7 +50,7 @@ class Function(NamedTuple):
 
     @property
     def price(self) -> float:
-        """A frequency pays for the many that could have fitted by chance."""
+        """Return its price. A frequency pays for the many that could have fitted by chance."""
         waves = isinstance(self.template, Call) and self.template.function in ("sin", "cos")
         return self.search_price + (ROW_PRICE_CAP + waves * 2 * log(DRAWS)) * len(self.numbers)
 
@@ -73,7 +75,7 @@ class Shape:
 
     @property
     def has_numbers(self) -> bool:
-        """Whether it is finite, and has numbers to fit."""
+        """Say whether it is finite, and has numbers to fit."""
         return self.score < inf and any(each.numbers for each in self.functions.values())
 
     @property
@@ -97,14 +99,14 @@ class Shapes:
         [self.prices] = term_prices(rules, degrees, np.array([rows]), TOLERANCE)
 
     def evaluate(self, function: Function, numbers: Any = None, by: int | None = None) -> Any:
-        """At the points, with its own or these numbers. `by` asks for a derivative."""
+        """Return a function at the points, or its derivative `by` one of its numbers."""
         formula: Any = _named(function.template)
         if by is not None:
             formula = derivative(formula, number_name(by)) or Number(0.0)
         return formula.evaluate(self.values | _by_name(function, numbers), ARRAYS)
 
     def admits(self, function: Function) -> bool:
-        """Whether it has no pole in the range of the data."""
+        """Say whether a function has no pole in the range of the data."""
         formula = _named(function.template)
         between = self.hull | _by_name(function)
         if has_pole(formula, between):
@@ -119,7 +121,7 @@ class Shapes:
         return dict(enumerate(self.projection.points)) | own
 
     def columns(self, table: Mapping[int, np.ndarray], terms: Sequence[Term]) -> np.ndarray:
-        """(terms, rows)."""
+        """Return the terms as rows, with shape (terms, rows)."""
         return self.projection(self._values(table, terms))
 
     def _values(self, table: Mapping[int, np.ndarray], terms: Sequence[Term]) -> np.ndarray:
@@ -130,7 +132,7 @@ class Shapes:
         return values
 
     def tangents(self, shape: Shape) -> np.ndarray:
-        """(numbers, rows): the derivatives of the fitted rows."""
+        """Return the derivatives of the fitted rows, with shape (numbers, rows)."""
         table = self.table(shape.functions)
         found = []
         for f, function in shape.functions.items():
@@ -144,7 +146,7 @@ class Shapes:
         return self.projection(np.nan_to_num(values, nan=0, posinf=0, neginf=0))
 
     def fit(self, functions: Functions, terms: Iterable[Term], steps: int = FULL_STEPS) -> Shape:
-        """The best coefficients and numbers for these terms, from the numbers in `functions`."""
+        """Return the best coefficients and numbers for these terms, starting from `functions`."""
         terms = in_order([*terms, *self.required])
         functions = {f: each for f, each in functions.items() if any(f in term for term in terms)}
         shape = self._solve(functions, terms)
@@ -160,7 +162,7 @@ class Shapes:
         return self._with_best_jumps(best) if best.score < shape.score - CONVERGED else shape
 
     def _jumps(self, functions: Functions) -> Iterator[Functions]:
-        """Yield the functions with one jump moved past 1, 2, 4, ... points, to halfway between two."""
+        """Yield the functions with one jump moved past 1, 2, 4, ... of the points."""
         for f, function in functions.items():
             values = self.values | _by_name(function)
             for argument, k in product(
@@ -224,7 +226,7 @@ class Shapes:
         return Shape(functions, equation, residual, float(score), basis)
 
     def supports(self, shape: Shape, functions: Functions, terms: list[Term]) -> list[list[Term]]:
-        """Promising subsets of `terms`, which include the shape's own, by linear algebra."""
+        """Return the subsets of `terms` that linear algebra favours. They hold the shape's own."""
         e = self.e
         tangents = self.tangents(shape)
         free: list[Term] = [(-1 - k,) for k in range(len(tangents))]
@@ -245,7 +247,7 @@ class Shapes:
 
 
 def span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """An orthonormal basis of `columns` (columns, rows), and each of its vectors in their terms."""
+    """Return an orthonormal basis of `columns` (columns, rows), and its vectors in their terms."""
     norms = np.linalg.norm(columns, axis=1).clip(1e-150)
     left, sizes, basis = np.linalg.svd(np.nan_to_num(columns / norms[:, None]), full_matrices=False)
     real = sizes > 1e-9

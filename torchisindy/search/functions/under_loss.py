@@ -29,7 +29,7 @@ from torchisindy.tensors import to_numpy
 
 
 def inputs_of(probe: Probe, equations: list[Equation]) -> dict[str, np.ndarray]:
-    """Those of the first process, by name."""
+    """Return the inputs that the first process's layer meets, by name."""
     seen = probe.inputs(equations)[0]
     x = probe.broadcast(to_numpy(seen[:, :: seen.shape[1] // MOST_SAMPLES + 1]))
     return dict(zip(probe.vocabulary.inputs, x, strict=True))
@@ -67,7 +67,7 @@ def with_guesses(probe: Probe, search: Search) -> Vocabulary:
 
 
 def gains(vocabulary: Vocabulary, values: dict[str, np.ndarray]) -> list[float]:
-    """For each number, the move that changes its function by about its own size."""
+    """Return, for each number, the move that changes its function by about its own size."""
     at = values | vocabulary.named_numbers(np.array(vocabulary.numbers))
     found = []
     for k, f in enumerate(vocabulary.owners):
@@ -98,7 +98,7 @@ def tune(evidence: LossEvidence, rules: Rules, which: list[int], price: float) -
 
 
 def _simpler(vocabulary: Vocabulary, equation: Equation) -> Iterator[Equation]:
-    """With one term less, where that is too far a move for linear algebra to foresee."""
+    """Yield the equation with one term less, where linear algebra cannot foresee the move."""
     for f in dict.fromkeys(vocabulary.owners):
         held = in_order(term for term in equation if f in term)
         if len(held) > 1:

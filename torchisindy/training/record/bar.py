@@ -24,7 +24,7 @@ class StageBar(ProgressBar):
         self.enabled = False
 
     def on_train_batch_start(self, trainer: pl.Trainer, *_: Any) -> None:
-        """Not at an epoch's start, when the search has yet to decide whether it goes on."""
+        """Update the bar. At an epoch's start, the search had yet to decide whether it goes on."""
         schedule = self.search.schedule
         if schedule.done or not self.enabled:
             return

@@ -21,7 +21,10 @@ PLACES = ("lightning_logs/*/checkpoints/*.ckpt", "checkpoints/*.ckpt")
 
 
 def fingerprint(problem: Problem, horizon: int | None) -> dict[str, Any]:
-    """What the user gave, in plain values. Nothing derived goes in, since releases may differ."""
+    """Return what the user gave, in plain values.
+
+    Nothing derived goes in, since releases may differ.
+    """
     signature, rules, vocabulary = problem.signature, problem.rules, problem.rules.vocabulary
     return {
         "kind": signature.kind,
@@ -45,7 +48,7 @@ def fingerprint(problem: Problem, horizon: int | None) -> dict[str, Any]:
 
 
 def find(resume: bool | str | PathLike, root: Path, expected: dict[str, Any]) -> Path | None:
-    """The checkpoint that `resume` asks for, which must have the `expected` fingerprint."""
+    """Return the checkpoint that `resume` asks for, which must have the `expected` fingerprint."""
     if not isinstance(resume, bool | str | PathLike):
         raise ValueError(f"`resume` must be True, False or a path, not {resume!r}")
     if resume is False:

@@ -38,7 +38,7 @@ class ProblemModule(ISINDyModule):
         self.watched: dict[str, Tensor] = {}
 
     def losses(self) -> tuple[Tensor, Tensor]:
-        """The loss to lower, and one in fixed units to watch."""
+        """Return the loss to lower, and one in fixed units to watch."""
         raise NotImplementedError
 
     def on_train_start(self) -> None:
@@ -56,7 +56,7 @@ class ProblemModule(ISINDyModule):
         return DataLoader(list(range(self.steps)), batch_size=None)  # type: ignore[arg-type]
 
     def on_train_batch_end(self, outputs: Any, batch: Any, index: int) -> None:
-        """Logging costs a quarter of a step, so a stage gives only its last error."""
+        """Log only a stage's last error, since logging costs a quarter of a step."""
         last = index == self.steps - 1 or self.trainer.should_stop
         if last and "fixed_loss" in outputs:
             self.log_mean("train_loss", outputs["fixed_loss"], 1)

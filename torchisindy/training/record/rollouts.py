@@ -40,7 +40,10 @@ class RolloutObjective(FreeRunObjective):
 
     @cached_property
     def misfit(self) -> list[int]:  # type: ignore[override]
-        """Windows are too short to show a correlation in time, so their last errors are compared."""
+        """Return the equations whose last errors are large, or agree between neighbours.
+
+        Windows are too short to show a correlation in time.
+        """
         data, searched = self.fit.data, self.search.rules.searched
         last = self.fit.errors[data.edges[1:] - 1]
         near = data.starts.shape[1] <= MOST_FACTORS
@@ -90,7 +93,7 @@ class RolloutSolver(SquaresSolver):
 
     @cached_property
     def runs(self) -> Rollouts:
-        """Those of the stage in progress, which a resumed run has to make again."""
+        """Return the runs of the stage in progress, which a resumed run has to make again."""
         return self.shooting.rollouts(self.steps).settled(self.search.equations)
 
     def evidence(self, search: Search) -> FreeRunEvidence:
@@ -115,7 +118,7 @@ class RolloutSolver(SquaresSolver):
         return LOW_DEGREE if self.astray else super().reach(e, candidates)
 
     def losses(self, rank: int, processes: int) -> tuple[Tensor, Tensor]:
-        """One process's part of the training loss, and its mean squared error in deviations."""
+        """Return one process's part of the loss, and its mean squared error in deviations."""
         head, terms = self.layer.head, self.layer.library.terms
         coefficients = head.coefficients()
         held = to_numpy(head.occupied) > 0
@@ -160,7 +163,7 @@ class RolloutSolver(SquaresSolver):
         return choice._replace(survivors=survivors), solver.linearised(fit)
 
     def reconsider(self, search: Search) -> Search:
-        """Single steps come first, since they have fewer local minima."""
+        """Go on to the whole horizon. Single steps came first, having fewer local minima."""
         if search.open or self.steps == self.shooting.horizon:
             return search
         self.steps = self.shooting.horizon

@@ -82,6 +82,8 @@ class SquaresSolver(TrainedSolver):
 
 
 class RowSolver(SquaresSolver):
+    """Trains on regression rows, and then drops the terms that the criterion does not need."""
+
     demands = Demands(0.5, 0.9, "check the trainer")
 
     def __init__(self, layer: ISINDy, problem: Problem, rows: Rows) -> None:
@@ -97,7 +99,7 @@ class RowSolver(SquaresSolver):
 
     @property
     def current(self) -> RowEvidence:
-        """The evidence of the stage in progress, which a resumed run has to make again."""
+        """Return the evidence of the stage in progress, which a resumed run has to make again."""
         return self.phases.latest or self.evidence(self.search)
 
     @property

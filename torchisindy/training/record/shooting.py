@@ -17,6 +17,8 @@ MOST_WINDOWS = 1024
 
 
 class Shooting:
+    """Cuts a record into the windows that are rolled out."""
+
     def __init__(self, problem: Problem, horizon: int) -> None:
         rows, signature = problem.rows, problem.rows.signature
         check_count("horizon", horizon, 1, 10_000)
