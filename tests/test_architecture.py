@@ -1,11 +1,17 @@
 import ast
+import re
 import subprocess
 import sys
+from dataclasses import FrozenInstanceError
 from pathlib import Path
 
 import pytest
 
 import torchisindy as ti
+from torchisindy.assessment.wording import SENTENCES
+from torchisindy.language.vocabulary import Vocabulary
+from torchisindy.search.rules import Rules
+from torchisindy.search.stages import Search
 
 PACKAGE = Path(ti.__file__).parent
 TOP_DOWN = """
@@ -41,6 +47,35 @@ def test_imports_point_down(part):
             if package == "torchisindy":
                 imported = imported if imported in TOP_DOWN else "__init__"
                 assert TOP_DOWN.index(imported) >= TOP_DOWN.index(part), f"{path} imports {name}"
+
+
+def calls_in(path):
+    nodes = ast.walk(ast.parse(path.read_text()))
+    return [node for node in nodes if isinstance(node, ast.Call)]
+
+
+def test_only_one_file_writes_reports():
+    def writes(path):
+        fills = (c for c in calls_in(path) if ast.unparse(c.func) == "Report" and c.keywords)
+        return any(fills) or re.search(r"report\.\w+(\.append| [+|]?=) ", path.read_text())
+
+    assert [path.relative_to(PACKAGE).as_posix() for path in SOURCES if writes(path)] == [
+        "assessment/report.py"
+    ]
+
+
+def test_a_search_cannot_be_written_to():
+    search = Search.start(Rules(Vocabulary(["x"]), 1))
+    with pytest.raises(FrozenInstanceError):
+        search.equations = []
+
+
+def test_the_table_words_every_finding_and_nothing_else():
+    texts = {path: path.read_text() for path in SOURCES if path.name != "wording.py"}
+    findings = (c for path in texts for c in calls_in(path) if ast.unparse(c.func) == "finding")
+    kinds = {call.args[0].value for call in findings if isinstance(call.args[0], ast.Constant)}
+    assert kinds <= SENTENCES.keys()
+    assert [kind for kind in SENTENCES if f'"{kind}"' not in "".join(texts.values())] == []
 
 
 def test_only_training_imports_lightning():

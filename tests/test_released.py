@@ -260,15 +260,28 @@ def test_users_checkpoint_with_a_number_resumes_to_the_law():
     assert not module.dynamics.report.warnings
 
 
-def test_plain_loop_resumes_to_the_law():
-    stored = torch.load(FIXTURES / "state_dict_v2_loop.pt", weights_only=True)
+def test_damaged_state_of_a_search_is_refused_with_the_place():
+    state = torch.load(FIXTURES / "state_dict_v3_loop.pt", weights_only=True)["search"]
+    state["solvers"][""]["search"]["open"] = "all"
+    model = ti.ISINDy(2, max_degree=3)
+    search = ti.ExpandPrune(25)
+    search.load_state_dict(state)
+    with pytest.raises(ValueError, match=r"damaged: .*search\.open"):
+        search.step(model, ti.ProximalAdam(model.parameters()), lambda: None, torch.ones(()))
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_plain_loop_resumes_to_the_law(version):
+    stored = torch.load(FIXTURES / f"state_dict_v{version}_loop.pt", weights_only=True)
     model = ti.ISINDy(2, max_degree=3)
     optimizer = ti.ProximalAdam(model.parameters(), lr=1e-2, l1=1e-3)
     search = ti.ExpandPrune(25)
     model.load_state_dict(stored["model"])
     optimizer.load_state_dict(stored["optimizer"])
     search.load_state_dict(stored["search"])
-    assert_is_as_stored(model, "loop")
+    before = model.report.stages
+    if version == 2:
+        assert_is_as_stored(model, "loop")
 
     def closure():
         return F.mse_loss(model(X), Y)
@@ -283,5 +296,6 @@ def test_plain_loop_resumes_to_the_law():
             break
     assert search.done
     assert_recovers(model, CUBIC)
-    assert_kept_its_stages(model, "loop")
+    assert before
+    assert model.report.stages[: len(before)] == before
     assert not model.report.warnings

@@ -267,8 +267,9 @@ def train(
         if horizon is not None:  # Rollouts have local minima, so they start from what rows suggest.
             start = Shooting(problem, horizon).best_of(_by_rows(problem))
     system = System(problem.signature, problem.rules.vocabulary, start)
-    model = _assembled(problem, system, Report())
-    launch(model, problem, trainer, horizon=horizon, resume=resume)
+    with torch.inference_mode(False):  # Its optimizer needs gradients, whoever calls it.
+        model = _assembled(problem, system, Report())
+        launch(model, problem, trainer, horizon=horizon, resume=resume)
     if posed.finds_functions or posed.finds_lags:
         trained = _trimmed(posed, system._replace(equations=model.equations()))
         model = _assembled(posed, trained, model.report).to(model.head.weight)

@@ -44,6 +44,13 @@ def test_pendulum_gives_its_sine_from_the_angle_alone(measured, part):
     assert model.report.left_out == []
 
 
+def test_pendulum_with_its_velocity_is_not_called_coarse(measured):
+    table = measured("pendulum_single.csv")
+    model = fit(table[["theta", "omega"]], table["t"], functions=["sin", "cos"])
+    assert list(map(list, model.coefficients().values())) == [["omega"], ["omega", "sin(theta)"]]
+    assert not any("coarse" in warning for warning in model.report.warnings)
+
+
 def test_cylinder_wake_gets_a_small_model_that_runs_through_its_transient(measured):
     x = measured("cylinder_pod.csv")[["a1", "a2", "a9"]].to_numpy()
     model = fit(x, 0.1)

@@ -9,6 +9,8 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tests.fixtures.problems import PREY_LAW
+from tests.records import assert_recovers
 from torchisindy import ISINDy, load
 from torchisindy.language.signature import Signature
 from torchisindy.language.vocabulary import Vocabulary
@@ -151,3 +153,10 @@ def test_an_oversized_file_is_refused(monkeypatch, limit, cause):
     monkeypatch.setattr(storage, limit, 4)
     with pytest.raises(ValueError, match=cause):
         load(FIXTURE)
+
+
+def test_a_file_of_format_3_opens_with_its_fixed_coefficients():
+    model = load(Path(__file__).parents[1] / "fixtures/model_v3.json")
+    assert model.fixed == {"x0": {"x0": 1.0}}
+    assert_recovers(model, PREY_LAW)
+    assert model.report.standard_errors["x0"]["x0"] == 0

@@ -24,7 +24,7 @@ CLOSE_CALL = 8.0
 # A term's price has a part for the rows, which a chance fit beats once in a thousand times at
 # this cap, and a part for each degree, since simple laws are the more common.
 ROW_PRICE_CAP, DEGREE_PRICE = 11.0, 2.0
-# Few laws have a higher degree, so this is the highest of the dictionaries that searches start from.
+# Few laws have a higher degree, so searches start from complete dictionaries up to this one.
 LOW_DEGREE = 3
 # Under misfit, errors count as no more than this many: a term must then remove 3% of their squares.
 MOST_ROWS = 800.0
