@@ -9,6 +9,9 @@ Work = Literal["rows", "joint weights", "trajectory", "machine"]
 
 # The operations that one search by simulation may spend: some ten seconds of one core.
 OPERATIONS = 6e9
+# A record of this many samples is long. On the chaotic benchmark, rows that are sure of their terms
+# are then right more often than a simulation is, and a hundred times faster.
+LONG = 2000
 # The multiplications that screening may spend on looking ahead, in one stage.
 LOOK_AHEAD = 6e10
 

@@ -83,7 +83,7 @@ def propose(problem: Problem, pool: Pool) -> list[Candidate]:
     runs = best.solver.runs_of(horizon, inf)
     fitted = runs.minimise(runs.run(best.search.equations), TRIAL_STEPS).equations
     final = Choice(dict(enumerate(best._replace(search=best.search.at(fitted)).about_zero)))
-    search = best.search.at(fitted, forgotten=frozenset())
+    search = best.search.at(fitted, forgotten=frozenset(), max_degree=problem.rules.max_degree)
     search = search.revised(final, "" if best.point is None else "multiplying out about zero")
 
     solver = MachineSolver(data, search.rules, horizon)

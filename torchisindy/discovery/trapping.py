@@ -5,7 +5,7 @@ import numpy as np
 from torchisindy.budget import Work
 from torchisindy.discovery.pool import Pool
 from torchisindy.evidence.moments import with_constant
-from torchisindy.objectives.objective import Candidate, Objective
+from torchisindy.objectives.objective import Candidate, Faithfulness, Objective
 from torchisindy.objectives.rows import LONGEST_RUN
 from torchisindy.problem import Problem
 from torchisindy.results.report import TrappingRegion
@@ -17,7 +17,9 @@ WORK: Work = "rows"
 
 def applies(problem: Problem, pool: Pool) -> bool:
     """Say whether the user asked for a trapping region."""
-    return bool(problem.rules.constraints and problem.rules.constraints.bounded)
+    constraints = problem.rules.constraints
+    is_judged = pool.best.objective.faithfulness > Faithfulness.UNJUDGED
+    return bool(constraints and constraints.bounded and is_judged)
 
 
 def propose(problem: Problem, pool: Pool) -> list[Candidate]:

@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from torchisindy.budget import LONG
 from torchisindy.data.observations import joined, rough_states
 from torchisindy.data.spans import Spans
 from torchisindy.evidence.independent import Independent
@@ -28,9 +29,6 @@ from torchisindy.search.verified import support
 
 # The most samples of the report's free run, and the most values, which shorten a wide system's.
 LONGEST_RUN, MOST_VALUES = 1000, 100_000
-# With this many values, rows that are sure of their terms are as good as a simulation. On the
-# chaotic benchmark they are right more often, and a hundred times faster.
-DECISIVE_VALUES = 10_000
 # Misfit below this share of the target is a solver's or a file's rounding, and no news.
 NEGLIGIBLE = 1e-8
 
@@ -125,10 +123,10 @@ class RowObjective(Objective):
     def _is_precise(self) -> bool:
         """Say whether the coefficients are known too closely to be worth a simulation's work.
 
-        A simulation is more precise than rows are, and sees terms that they miss. Its cost grows
-        with the record while its advantage shrinks, so more values excuse larger errors.
+        A simulation is more precise than rows are, and sees terms that they miss. Along a run its
+        cost grows and chaos erodes its advantage, so longer runs excuse far larger errors.
         """
-        enough = (self.samples * len(self.signature.states) / DECISIVE_VALUES) ** 2
+        enough = (self.rows.survey.stretches.length.max() / LONG) ** 4
         errors = self.standard_errors()[0]
         equations = self.search.equations
         return all(errors[e][t] <= enough * abs(equations[e][t]) for e in errors for t in errors[e])
