@@ -71,7 +71,7 @@ def _share_of_budget(starts: list[Search], data: Observations) -> float:
     It gets all of them on a sign that there is a law: a filter leaves white errors. The more values
     there are, the more the lack of that sign means, and the less it gets.
     """
-    share = (LONG / max(data.spare.sum(), LONG)) ** 2
+    share = (LONG / max(data.spare.sum(), LONG)) ** 4
     fit = None if share == 1 else first_tracked(starts, data)
     if fit is None or not fit.white:
         return share
