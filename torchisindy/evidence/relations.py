@@ -6,7 +6,7 @@ from itertools import compress
 import numpy as np
 
 from torchisindy.evidence.bias import WITHIN_NOISE
-from torchisindy.evidence.moments import standardised
+from torchisindy.evidence.moments import inverse, standardised
 from torchisindy.language.terms import Term
 
 
@@ -34,7 +34,7 @@ class Columns:
             trial = [*basis, term]
             block = np.ix_(*[[self.place[t] for t in trial]] * 2)
             gram = self.gram[block]
-            weights = np.append(-np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]), 1)
+            weights = np.append(-inverse(gram[:-1, :-1]) @ gram[:-1, -1], 1)
             left = max(weights @ gram @ weights, 0)
             if left > min(weights @ self.allowance[block] @ weights, tight):
                 basis.append(term)

@@ -32,7 +32,8 @@ LEAST_COUNT = 400.0
 GROWTH, LONGEST = 8, 1500
 # A window can spare the samples to fit its start if it is this many times as long as the lags.
 FITTED_STARTS = 4
-# The share of a column that must be its own is 300 times this much of the mean squared error.
+# Sums count as rounded by this share of the mean squared error. `Selection` then asks that 1e-4 of
+# that error be each column's own.
 DISTINCT = 1e-4 / 300
 
 

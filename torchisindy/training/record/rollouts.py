@@ -150,11 +150,8 @@ class RolloutSolver(SquaresSolver):
         held = self.layer.dictionaries()
         terms = {e: in_order([*held[e], *trained[e]]) or [CONSTANT] for e in trained}
         solver = RolloutElimination(self.shooting, self.steps)
-        solver.keep(
-            solver.refitted(
-                self.runs.run(self.search.equations), merged(self.search.equations, trained)
-            )
-        )
+        before = self.runs.run(self.search.equations)
+        solver.keep(solver.refitted(before, merged(before.equations, trained)))
         solver.finish(self.search)
         fit = solver.best
         selection = solver.selection(fit, terms)
