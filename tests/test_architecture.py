@@ -39,6 +39,7 @@ def test_every_part_has_its_place_in_the_order():
     assert {part_of(path) for path in SOURCES} == set(TOP_DOWN)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", TOP_DOWN)
 def test_imports_point_down(part):
     for path in (path for path in SOURCES if part_of(path) == part):
@@ -54,6 +55,7 @@ def calls_in(path):
     return [node for node in nodes if isinstance(node, ast.Call)]
 
 
+@pytest.mark.slow
 def test_only_one_file_writes_reports():
     def writes(path):
         fills = (c for c in calls_in(path) if ast.unparse(c.func) == "Report" and c.keywords)
@@ -70,6 +72,7 @@ def test_a_search_cannot_be_written_to():
         search.equations = []
 
 
+@pytest.mark.slow
 def test_the_table_words_every_finding_and_nothing_else():
     texts = {path: path.read_text() for path in SOURCES if path.name != "wording.py"}
     findings = (c for path in texts for c in calls_in(path) if ast.unparse(c.func) == "finding")
@@ -78,6 +81,7 @@ def test_the_table_words_every_finding_and_nothing_else():
     assert [kind for kind in SENTENCES if f'"{kind}"' not in "".join(texts.values())] == []
 
 
+@pytest.mark.slow
 def test_only_training_imports_lightning():
     users = {part_of(p) for p in SOURCES for name in imports_of(p) if "lightning" in name}
     assert users == {"training"}
@@ -101,6 +105,7 @@ def test_every_public_name_exists_and_is_in_the_reference():
         assert f"`{name}" in reference
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", ["--help", "--version", "fit --help", "fit --no-such-flag"])
 def test_the_command_line_answers_questions_without_slow_imports(arguments):
     command = [sys.executable, "-X", "importtime", "-m", "torchisindy", *arguments.split()]

@@ -39,6 +39,7 @@ def test_a_cast_changes_the_weight_and_keeps_the_terms(model, dtype):
     torch.testing.assert_close(model(X), truth(X))
 
 
+@pytest.mark.slow
 def test_it_compiles_to_one_graph_before_and_after_a_resize(model):
     torch.compiler.reset()
     compiled = torch.compile(model, fullgraph=True, backend="eager")

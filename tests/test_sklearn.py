@@ -15,6 +15,7 @@ X = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 3)), columns=["a", "
 Y = 2 * X.a - X.b * X.c**2
 
 
+@pytest.mark.slow
 @parametrize_with_checks([ISINDyRegressor()])
 def test_estimator_passes_scikit_learns_checks(estimator, check):
     check(estimator)

@@ -5,6 +5,7 @@ from experiments.systems import LORENZ, noisy
 from tests.records import fit
 
 
+@pytest.mark.slow
 def test_standard_errors_of_a_regression_are_those_of_least_squares():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(300, 2)) * [1, 50]
@@ -39,6 +40,7 @@ def test_fixed_coefficient_has_no_error(henon):
     assert errors["x1"] == 0 < errors["x0^2"]
 
 
+@pytest.mark.slow
 def test_exact_model_forecasts_held_out_samples_exactly(lorenz, henon):
     for report in (fit(lorenz, 0.01).report, fit(henon[:, 0], lags=2).report):
         assert report.rollout_steps == 10

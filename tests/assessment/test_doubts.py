@@ -15,6 +15,7 @@ def warned(model, phrase):
     return warning
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [0, 0.005, 0.01, 0.05])
 def test_well_sampled_lorenz_raises_no_doubt(lorenz, level):
     report = fit(noisy(lorenz, level), 0.01).report
@@ -65,6 +66,7 @@ def test_noisy_fixed_point_gets_one_warning_for_all_its_variables(t):
     assert "the terms 1, x0, x1, x2" in warning and "fixed point" in warning
 
 
+@pytest.mark.slow
 def test_offset_that_drowns_a_variable_is_named(lorenz):
     warning = warned(fit(lorenz + np.array([0, 0, 1e7]), 0.01), "cannot tell")
     assert "variety in x2," in warning and "subtract the offset" in warning
@@ -88,16 +90,19 @@ def test_max_degree_is_blamed_only_for_the_equations_that_need_more(noisy_lorenz
     assert "short for x1, x2:" in warned(fit(noisy_lorenz, 0.01, max_degree=1), "`max_degree=1`")
 
 
+@pytest.mark.slow
 def test_hidden_variable_leaves_a_structured_residual(noisy_lorenz):
     assert "x1 is structured" in warned(fit(noisy_lorenz[:, :2], 0.01), "structured")
 
 
+@pytest.mark.slow
 def test_missing_function_leaves_a_structured_residual_until_it_is_given():
     x = iterate(lambda x: [3.05 * np.sin(x)], [0.3])
     assert '`functions="auto"`' in warned(fit(x), "structured")
     assert fit(x, functions="sin").report.warnings == []
 
 
+@pytest.mark.slow
 def test_noise_in_the_dynamics_is_not_structure():
     rng = np.random.default_rng(0)
     x = iterate(lambda x: [1 - 1.3 * x**2 + 0.02 * rng.normal()], [0.3])

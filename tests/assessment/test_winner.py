@@ -20,6 +20,7 @@ def coarse():
     return model.report
 
 
+@pytest.mark.slow
 def test_true_terms_are_included_in_resamples(coarse):
     assert min(coarse.inclusion[e][term] for e in VAN_DER_POL for term in VAN_DER_POL[e]) > 0.8
 

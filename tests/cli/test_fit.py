@@ -86,6 +86,7 @@ def test_targets_make_a_regression(run, spring):
     assert "a regression of energy on x, v" in outcome.err
 
 
+@pytest.mark.slow
 def test_terms_are_given_for_all_equations_or_for_one(run, spring):
     flags = "--include x*v --include v:1 --exclude v:v --fixed x^3=0.25,x:v=1.5"
     found = json.loads(run(f"fit spring.csv --json {flags}").out)
@@ -108,6 +109,7 @@ def test_every_keyword_has_a_flag(run):
     assert {f"--{name.replace('_', '-')}" for name in keywords - {"x", "path"}} <= set(flags)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
@@ -134,6 +136,7 @@ def test_bad_input_gets_one_line_that_names_it(flags, message, refusal, spring, 
     assert message in refusal(f"fit {flags}")
 
 
+@pytest.mark.slow
 def test_constraints_and_numbers_have_flags(run, spring):
     assert run("fit spring.csv --constraints x:v=1,v:v<=-0.3 --functions auto").out == SPRING
     assert "contradict" in run("fit spring.csv --constraints x:v=1 --constraints x:v<=0").err

@@ -33,6 +33,7 @@ def test_warnings_and_omissions_are_printed_once(run, spring):
         assert "FitWarning" not in text
 
 
+@pytest.mark.slow
 def test_plot_writes_one_sheet(run, forced):
     assert run("fit forced.csv --u force --plot sheet.png").code == 0
     assert Path("sheet.png").read_bytes().startswith(b"\x89PNG")

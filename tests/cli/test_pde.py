@@ -47,6 +47,7 @@ def test_a_bare_array_is_said_to_lack_its_steps_and_order(run):
     assert "another order, which --axes would give" in err
 
 
+@pytest.mark.slow
 def test_show_and_simulate_take_the_model(run, tmp_path):
     as_mat()
     assert run("pde u.mat -o model.json --plot u.png").code == 0

@@ -229,6 +229,7 @@ def test_a_measurement_named_like_a_label_stays(tmp_path):
     assert list(ti.read(tmp_path / "t.csv").x[0]) == ["Id", "v"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shape",
     [

@@ -54,6 +54,7 @@ def test_bad_input_gets_one_line_that_names_it(flags, message, refusal, spring):
     assert message in refusal(f"train spring.csv {flags}")
 
 
+@pytest.mark.slow
 def test_demo_finds_lorenz_and_says_how_to_open_tensorboard(run, monkeypatch):
     def from_nudged_start(rate, start, *args, **options):
         return odeint(rate, nudged(start), *args, **options)

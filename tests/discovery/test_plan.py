@@ -61,6 +61,7 @@ def test_writing_a_report_changes_nothing(noisy_lorenz):
     assert repr(pool.best.search) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.001, 0.05])
 @pytest.mark.parametrize("samples", [200, 500, 1000])
 def test_one_more_sample_gives_the_same_kind_of_answer(samples, noise):
@@ -72,6 +73,7 @@ def test_one_more_sample_gives_the_same_kind_of_answer(samples, noise):
         assert_recovers(model, PREY_LAW, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("u_lags", [1, 2])
 def test_exact_machine_is_found_with_or_without_spare_input_lags(u_lags):
     rng = np.random.default_rng(0)

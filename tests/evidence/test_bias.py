@@ -12,6 +12,7 @@ from torchisindy.language.terms import monomials
 from torchisindy.problem import pose
 
 
+@pytest.mark.slow
 def test_heavy_noise_does_not_shrink_the_products_of_many_variables():
     x, truth = lorenz96(12, samples=3000)
     fits = [fit(noisy(x, 0.5, seed), 0.01).coefficients() for seed in range(4)]
@@ -20,6 +21,7 @@ def test_heavy_noise_does_not_shrink_the_products_of_many_variables():
     assert np.mean(ratios) == pytest.approx(1, abs=0.012)  # Least squares gives 0.975.
 
 
+@pytest.mark.slow
 def test_a_few_samples_to_a_row_measure_the_noise_as_all_of_them_do(monkeypatch):
     x, truth = lorenz96(12, samples=3000)
     rows = pose(make_record(noisy(x, 0.05), 0.01)).rows

@@ -38,6 +38,7 @@ def test_given_fields_drive_a_plane_whose_axes_have_their_own_boundaries():
     np.testing.assert_allclose(path, t[:, None, None] * mode, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_fitted_model_redraws_its_record_and_draws_the_difference(burgers, tmp_path):
     model = ti.fit_pde(burgers, 0.05, {"x": 0.1})
     path = model.simulate(burgers[0], 0.05 * np.arange(80)).detach().numpy()

@@ -32,6 +32,7 @@ def terms(model):
     return {name: set(equation) for name, equation in model.coefficients().items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "way",
     [
@@ -130,6 +131,7 @@ def test_bounded_certifies_a_flow_that_has_a_trap(noisy_lorenz):
     assert "Trapping region: every orbit ends within 10" in str(model.report)
 
 
+@pytest.mark.slow
 def test_bounded_serves_many_variables():
     x, true = lorenz96(40, 2000)
     model = ti.fit(noisy(x, 0.01), 0.01, constraints=["bounded"])

@@ -70,6 +70,7 @@ def test_five_kuramoto_oscillators_are_exact_and_simulate_after_loading(tmp_path
     assert path.detach().numpy() == pytest.approx(x[:100], abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("hold", "error"), [(1, 0.15), (100, 0.02)], ids=["white", "steps"])
 def test_flow_driven_by_a_rough_input_keeps_its_terms(hold, error):
     u = np.repeat(np.random.default_rng(0).normal(size=2000 // hold), hold)

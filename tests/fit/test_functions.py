@@ -59,6 +59,7 @@ def sizes(model):
     return [list(equation.values()) for equation in model.coefficients().values()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("record", "function", "true", "coefficients"),
     [
@@ -83,6 +84,7 @@ def saturating():
     return ti.fit(**enzyme(), names=["s"], functions="auto")
 
 
+@pytest.mark.slow
 def test_auto_finds_saturation_and_prints_it_as_a_fraction(saturating):
     [half], [[speed]] = numbers(saturating), sizes(saturating)
     assert str(saturating) == f"s' = {speed:.4g}*s/({half:.4g}+s)"
@@ -124,6 +126,7 @@ def test_a_simulation_is_differentiable_by_its_numbers():
     assert slope.item() == pytest.approx((end(1.001)[1] - end(0.999)[1]).item() / 0.002, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_train_takes_numbers_too(tmp_path):
     model = ti.train(**enzyme(), functions=["1/(?+x0)"], default_root_dir=tmp_path, barebones=True)
     assert [*numbers(model), *sizes(model)[0]] == pytest.approx([0.5, -1.2], rel=0.05)
@@ -147,6 +150,7 @@ def test_auto_finds_laws_that_hold_off_the_record(law, starts):
     np.testing.assert_allclose(model.predict(beyond), true.predict(beyond), rtol=2e-3, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_polynomial_law_stays_polynomial(noisy_lorenz):
     model = ti.fit(noisy_lorenz, 0.01, functions="auto")
     assert model.coefficients() == ti.fit(noisy_lorenz, 0.01).coefficients()
@@ -165,11 +169,13 @@ def test_no_pole_is_put_among_the_data():
         ti.fit(x, y=x, functions=["?/(x0-1)"])
 
 
+@pytest.mark.slow
 def test_a_series_of_powers_suggests_auto():
     with pytest.warns(ti.FitWarning, match=r'series of a function.*1 term, not.*functions="auto"'):
         ti.fit(**enzyme(half=2.0))
 
 
+@pytest.mark.slow
 def test_a_true_cubic_does_not():
     x = runs(
         lambda _, x: [-x + 1.5 * x**2 - 0.3 * x**3],

@@ -19,12 +19,14 @@ def test_runs_of_different_lengths(noisy_lorenz):
     assert "3,633 samples in 4 runs" in model.report.summary
 
 
+@pytest.mark.slow
 def test_many_short_runs(noisy_lorenz, rng):
     runs = [noisy_lorenz[s : s + rng.integers(10, 31)] for s in rng.integers(0, 4960, 150)]
     # Over 30 records the worst coefficient erred by up to 1.2%.
     assert_recovers(fit(runs, 0.01), LORENZ.equations, rel=0.025)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampling", ["jittered", "poisson"])
 def test_uneven_sampling(sampling, rng):
     jittered = TIMES[:2500] + rng.uniform(-0.004, 0.004, 2500)
@@ -124,6 +126,7 @@ def test_six_clean_samples_of_a_map_are_enough(henon):
     assert_recovers(fit(henon[:6]), HENON, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("samples", [7, 8, 13, 30])
 @pytest.mark.parametrize("options", [{}, {"order": 2}, {"beta": 0.01}, {"discrete": True}], ids=str)
 def test_tiny_record_gives_finite_coefficients_and_a_warning(noisy_lorenz, samples, options):

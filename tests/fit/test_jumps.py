@@ -9,6 +9,7 @@ from experiments.systems import noisy
 from tests.records import fit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("when", "noise", "error"), [(13.37, 0, 1e-5), (3.05, 0.02, 0.06)])
 def test_step_between_two_samples_of_a_flow_is_timed(when, noise, error):
     t = np.arange(100) * 0.2
@@ -18,6 +19,7 @@ def test_step_between_two_samples_of_a_flow_is_timed(when, noise, error):
     assert len(model.coefficients()["x0"]) == 3
 
 
+@pytest.mark.slow
 def test_boundary_of_a_regression_leaves_every_sample_on_its_side():
     x = np.random.default_rng(0).uniform(-2, 3, (500, 2))
     y = 2 * np.sign(x[:, 0] - 0.7 * x[:, 1]) + x[:, 1]
@@ -25,6 +27,7 @@ def test_boundary_of_a_regression_leaves_every_sample_on_its_side():
     np.testing.assert_allclose(model.predict(x)[:, 0], y, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_threshold_of_a_map_is_found():
     u = np.random.default_rng(0).normal(size=400)
     x = np.zeros(400)

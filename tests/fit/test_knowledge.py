@@ -39,6 +39,7 @@ def test_constant_can_be_included(x):
     assert terms(fit(x, include="1").coefficients()) == {**terms(HENON), "x1": {"1", "x0"}}
 
 
+@pytest.mark.slow
 @either_search
 @pytest.mark.parametrize("term", ["1", "x1", "x0^2"])
 def test_excluded_term_never_enters(x, beta, term):
@@ -60,6 +61,7 @@ def test_excluding_everything_leaves_empty_equations(x, beta):
     assert model.coefficients() == {"x0": {}, "x1": {}}
 
 
+@pytest.mark.slow
 @either_search
 def test_excluding_everything_from_one_equation_leaves_the_other(x, beta):
     found = fit(x, beta=beta, max_degree=1, exclude={"x0": ["1", "x0", "x1"]}).coefficients()
@@ -75,11 +77,13 @@ def test_fixed_coefficient_is_kept_and_the_rest_fit_around_it(x, beta, term):
     assert {t: found[t] for t in HENON["x0"]} == pytest.approx(HENON["x0"], rel=0.02)
 
 
+@pytest.mark.slow
 @either_search
 def test_fixed_coefficient_is_kept_even_if_it_is_wrong(x, beta):
     assert fit(x, beta=beta, fixed={"x1": {"x0": 0.5}}).coefficients()["x1"]["x0"] == 0.5
 
 
+@pytest.mark.slow
 @either_search
 def test_term_fixed_at_zero_is_absent(x, beta):
     assert "x1" not in fit(x, beta=beta, fixed={"x0": {"x1": 0}}).coefficients()["x0"]
@@ -112,6 +116,7 @@ def test_wishes_for_all_equations_spare_the_definition_of_velocity():
     assert_recovers(model, {"x0": {"x0_dot": 1}, "x0_dot": {"x0": -1}})
 
 
+@pytest.mark.slow
 @either_search
 def test_no_term_exceeds_max_degree(noisy_lorenz, beta):
     equations = fit(noisy_lorenz, 0.01, beta=beta, max_degree=1).equations()
@@ -122,6 +127,7 @@ def test_generous_max_degree_adds_no_terms(noisy_lorenz):
     assert_recovers(fit(noisy_lorenz, 0.01, max_degree=20), LORENZ.equations)
 
 
+@pytest.mark.slow
 def test_refit_keeps_the_terms_and_fits_new_coefficients(noisy_lorenz):
     model = fit(noisy_lorenz, 0.01)
     halved = {name: {t: c / 2 for t, c in e.items()} for name, e in LORENZ.equations.items()}

@@ -47,6 +47,7 @@ def steps(rng, samples, dwell):
     return np.repeat(rng.uniform(0, 1, samples // dwell), dwell)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", [fit, train])
 @pytest.mark.parametrize("lags", [{"lags": "auto"}, {"u_lags": {"b": 2}}], ids=str)
 def test_product_of_inputs_at_different_lags(way, lags, rng):
@@ -85,6 +86,7 @@ def test_measurement_noise_biases_no_coefficient_of_two_inputs_and_outputs(rng):
         np.testing.assert_allclose(found, true, atol=0.004)
 
 
+@pytest.mark.slow
 def test_noise_in_the_dynamics_leaves_the_choice_to_one_step_prediction(rng):
     u, kicks = rng.normal(size=(2, 1000))
     y = lfilter([0, 0.5, 0.3], [1, -1.5, 0.7], u) + lfilter([0.3], [1, -1.5, 0.7], kicks)
@@ -100,6 +102,7 @@ def test_record_with_no_input_finds_its_own_delay():
     assert_recovers(fit(np.array(x), lags="auto"), {"x0": {"x0": 1.25, "x0*x0_lag7": -1.25}})
 
 
+@pytest.mark.slow
 def test_machine_with_no_polynomial_law_runs_on_fresh_inputs(rng):
     def machine(u):
         return lfilter([0, 0.3], [1, -0.7], np.tanh(2 * lfilter([0, 0.4], [1, -0.6], u - 0.3)))
@@ -110,6 +113,7 @@ def test_machine_with_no_polynomial_law_runs_on_fresh_inputs(rng):
     assert 0 < model.report.rollout_error["x0"] < 0.05
 
 
+@pytest.mark.slow
 def test_plain_lags_warn_of_earlier_inputs_only_where_they_would_help(rng):
     u = rng.normal(size=500)
     late, prompt = (noisy(lfilter([0] * k + [1], [1, -0.5], u), 0.02) for k in (7, 1))

@@ -48,6 +48,7 @@ def test_quantised_sensor_loses_no_sample():
     assert model.report.left_out == model.report.warnings == []
 
 
+@pytest.mark.slow
 def test_smooth_error_of_a_filter_brings_no_false_term(rng):
     x = PREY.record(300)
     kernel = np.hanning(15) / np.linalg.norm(np.hanning(15))
@@ -77,6 +78,7 @@ def test_sampling_that_slows_down_loses_nothing():
     assert model.report.left_out == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dwell", [1, 25], ids=["new at each sample", "steps"])
 def test_held_input_is_noticed_and_remembered(dwell, rng):
     step = expm(0.1 * np.array([[0, 1, 0], [-3, -0.4, 2], [0, 0, 0]]))[:2]
@@ -117,6 +119,7 @@ def test_angle_that_wraps(turn):
     assert (x == given_values).all()
 
 
+@pytest.mark.slow
 def test_random_forcing_gives_the_drift_and_the_diffusion(rng):
     x, kicks = np.full(6000, 2.0), rng.standard_normal(6000)
     for k in range(5999):
@@ -146,6 +149,7 @@ def test_refit_finds_rates_through_a_state_that_is_measured_once(rng):
     assert found["x1"]["x0"] == pytest.approx(0.3, rel=0.05)
 
 
+@pytest.mark.slow
 def test_refit_follows_a_long_chaotic_record(noisy_lorenz):
     model = ti.refit(ti.ISINDy.from_equations(LORENZ.equations), noisy_lorenz, 0.01)
     assert "by its trajectory" in model.report.summary
@@ -176,6 +180,7 @@ def test_degenerate_columns_give_finite_equations(kinds, samples, flow):
     assert model.head.weight.isfinite().all()
 
 
+@pytest.mark.slow
 def test_approximation_runs_from_states_along_its_record_not_only_from_one_start():
     """An oscillation grows onto its cycle by a law that is no polynomial."""
     law = ti.ISINDy.from_equations(
@@ -188,6 +193,7 @@ def test_approximation_runs_from_states_along_its_record_not_only_from_one_start
         assert np.abs(model.free_run(x[first:], 0.1) - x[first:]).max() < 0.1
 
 
+@pytest.mark.slow
 def test_record_too_long_to_simulate_whole_is_judged_on_a_spread(rng, monkeypatch):
     monkeypatch.setitem(budget.LIMITS, "trajectory", budget.Limit(8, 8, 8000))
     x = lfilter([0.1], [1, -0.96], rng.standard_normal(40_000))

@@ -41,6 +41,7 @@ def test_measurement_noise_in_a_map_adds_no_terms_and_no_bias(logistic, henon, l
     assert_recovers(fit(noisy(henon, level)), HENON, rel=level / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OSCILLATORS)
 def test_classic_oscillators_are_exact_at_one_percent_noise(name):
     system = OSCILLATORS[name]
@@ -85,6 +86,7 @@ def test_whole_dictionary_at_once_finds_lorenz_too(noisy_lorenz):
     assert_recovers(model, LORENZ.equations)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=15, database=None)
 @given(powers=st.lists(st.floats(-6, 6), min_size=4, max_size=4))
 def test_units_of_variables_and_of_time_change_coefficients_but_not_terms(noisy_lorenz, powers):
@@ -100,6 +102,7 @@ def test_units_of_variables_and_of_time_change_coefficients_but_not_terms(noisy_
     assert_recovers(model, truth)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=10, database=None)
 @given(powers=st.lists(st.floats(-6, 6), min_size=2, max_size=2))
 def test_units_do_not_change_the_terms_of_a_noisy_map(henon, powers):

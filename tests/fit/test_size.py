@@ -33,6 +33,7 @@ def shrink_limits(monkeypatch):
     return shrink_limits
 
 
+@pytest.mark.slow
 def test_lorenz96_with_shuffled_columns_is_exact_without_the_full_dictionary():
     x, truth = lorenz96(20, samples=3000)
     model = fit(noisy(x, 0.01), 0.01)
@@ -40,6 +41,7 @@ def test_lorenz96_with_shuffled_columns_is_exact_without_the_full_dictionary():
     assert max(stage.dictionary for stage in model.report.stages) < 20 * 200
 
 
+@pytest.mark.slow
 def test_quadratic_flow_of_many_variables_takes_one_stage_to_find_and_one_to_confirm():
     x, truth = lorenz96(50, samples=4000)
     model = fit(noisy(x, 0.01, seed=3), 0.01)
@@ -61,6 +63,7 @@ def test_linear_network_with_many_links_to_a_node_is_exact():
     assert_recovers(model, truth, rel=0.3)
 
 
+@pytest.mark.slow
 def test_equations_in_small_blocks_give_the_same_model(monkeypatch):
     x, truth = lorenz96(10, samples=1500)
     x = noisy(x, 0.01)
@@ -113,11 +116,13 @@ def test_plentiful_record_gets_shorter_segments(noisy_lorenz, monkeypatch):
     assert_recovers(model, usual.coefficients(), rel=5e-3)
 
 
+@pytest.mark.slow
 def test_screening_in_the_rows_own_modes_finds_every_neighbour():
     x, truth = lorenz96(120, samples=3000)
     assert_recovers(fit(noisy(x, 0.01), 0.01), truth, rel=0.1)
 
 
+@pytest.mark.slow
 def test_equations_solved_in_batches_give_the_same_model(monkeypatch):
     x = noisy(lorenz96(12, samples=1500)[0], 0.01)
     whole = fit(x, 0.01).coefficients()

@@ -19,6 +19,7 @@ def line(figure, label):
     return next(line for line in figure.axes[0].lines if line.get_label() == label).get_ydata()
 
 
+@pytest.mark.slow
 def test_a_fitted_flow_gets_four_panels_with_names_as_plain_text(tmp_path):
     name = r"$\nonsense{$"
     model = written({name: "b", "b": f"-`{name}` + 1e-5"})

@@ -110,6 +110,7 @@ def test_gradients_reach_the_controls():
     assert_close(u.grad.sum(), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "x0", "t"),
     [
@@ -131,6 +132,7 @@ def test_a_divergence_gives_nan_rows_and_spares_the_rest_of_the_batch(model, x0,
     torch.testing.assert_close(*gradients, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_flow_too_stiff_for_gradients_stops_with_a_warning():
     with pytest.warns(FitWarning, match="too stiff"):
         rows = written({"x": "-1e12*x"}).simulate(torch.ones(1).double().requires_grad_(), T)

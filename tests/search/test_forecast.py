@@ -17,6 +17,7 @@ def sensors():
     return level[:, None] + 0.15 * rng.normal(size=(2400, 12))
 
 
+@pytest.mark.slow
 def test_lawless_map_is_shrunk_and_then_forecasts_better(sensors, monkeypatch):
     past, future = sensors[:400], sensors[400:]
 
@@ -29,6 +30,7 @@ def test_lawless_map_is_shrunk_and_then_forecasts_better(sensors, monkeypatch):
     assert error(shrunk) < error(fit(past, lags=2)) < np.linalg.norm(future[1:-1] - future[2:])
 
 
+@pytest.mark.slow
 def test_shrinking_respects_include_exclude_and_fixed(sensors):
     wishes = {"include": ["x1^2"], "exclude": ["x2", "1"], "fixed": {"x0": {"x3": 0.25}}}
     model = fit(sensors[:400], lags=2, **wishes)

@@ -58,6 +58,7 @@ def test_the_shortest_module_works_at_defaults(truth, lorenz):
     assert not module.dynamics.report.warnings
 
 
+@pytest.mark.slow
 def test_one_parameter_resizes_and_its_moments_restart_while_an_encoders_go_on():
     class Encoded(Mine):
         def __init__(self):
@@ -99,6 +100,7 @@ def test_trainer_option_leaves_the_result_exact(options):
     assert_recovers(module.dynamics, CUBIC)
 
 
+@pytest.mark.slow
 def test_scheduler_runs_on_undisturbed():
     class Scheduled(Mine):
         def configure_optimizers(self):
@@ -114,6 +116,7 @@ def test_scheduler_runs_on_undisturbed():
     assert_recovers(module.dynamics, CUBIC)
 
 
+@pytest.mark.slow
 def test_early_stopping_waits_for_the_search_then_ends_the_run():
     class Validated(Mine):
         def validation_step(self, batch, _):
@@ -127,6 +130,7 @@ def test_early_stopping_waits_for_the_search_then_ends_the_run():
     assert_recovers(module.dynamics, CUBIC, rel=0.05)  # Adam has moved on by a few steps.
 
 
+@pytest.mark.slow
 def test_extra_evaluations_stay_out_of_logs_and_batch_statistics():
     class Busy(Mine):
         def __init__(self):
@@ -148,6 +152,7 @@ def test_extra_evaluations_stay_out_of_logs_and_batch_statistics():
     assert_recovers(module.dynamics, CUBIC)
 
 
+@pytest.mark.slow
 def test_short_iterable_dataset_of_unknown_length_is_enough():
     class Stream(IterableDataset):
         def __iter__(self):
@@ -158,6 +163,7 @@ def test_short_iterable_dataset_of_unknown_length_is_enough():
     assert_recovers(module.dynamics, CUBIC)
 
 
+@pytest.mark.slow
 def test_two_layers_each_find_their_equations_and_a_frozen_one_is_left_alone():
     class Two(Mine):
         def __init__(self):
@@ -185,6 +191,7 @@ def test_fitted_model_is_a_warm_start():
     assert_recovers(module.dynamics, {"y0": CUBIC["x0"], "y1": CUBIC["x1"]})
 
 
+@pytest.mark.slow
 def test_without_stop_the_survivors_train_on_unpenalised_also_in_a_second_fit():
     module = Mine(l1=0.05)
     running = grow(module, stop=False, max_steps=250)
@@ -195,6 +202,7 @@ def test_without_stop_the_survivors_train_on_unpenalised_also_in_a_second_fit():
     assert_recovers(module.dynamics, CUBIC)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(Version(pl.__version__) < Version("2.6"), reason="Lightning refuses it")
 def test_callback_works_in_the_lightning_namespace():
     class Theirs(other.LightningModule):
@@ -207,6 +215,7 @@ def test_callback_works_in_the_lightning_namespace():
     assert_recovers(module.dynamics, CUBIC)
 
 
+@pytest.mark.slow
 def test_plain_loop_needs_no_trainer():
     (x, y), model, search = cubic(), ti.ISINDy(2), ti.ExpandPrune()
     optimizer = ti.ProximalAdam(model.parameters(), lr=1e-2, l1=1e-3)

@@ -37,6 +37,7 @@ def every(steps):
     return ModelCheckpoint("saved", "{step}", every_n_train_steps=steps, save_top_k=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [10, 25, 50], ids=["mid-stage", "stage's end", "later"])
 def test_users_module_resumes_to_the_very_same_weights(step):
     loader, straight, resumed, widths = whole(), Mine(), Mine(), Widths()
@@ -50,6 +51,7 @@ def test_users_module_resumes_to_the_very_same_weights(step):
     assert "taken on the way" in warning
 
 
+@pytest.mark.slow
 def test_users_last_checkpoint_holds_the_final_equations_and_resumes_without_a_step():
     module, widths = Mine(), Widths()
     saver = ModelCheckpoint("saved", save_last=True)

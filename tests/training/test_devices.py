@@ -42,6 +42,7 @@ class WaitingSteps(pl.Callback):
         self.transfers.count = 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["rows", "module"])
 def test_host_waits_only_between_stages_and_once_a_window(way, noisy_lorenz):
     with Transfers() as transfers:
@@ -68,6 +69,7 @@ def test_float64_checkpoint_of_train_resumes_in_float32():
     assert_recovers(model, GROWTH_LAW)
 
 
+@pytest.mark.slow
 def test_float64_checkpoint_of_a_users_module_resumes_in_float32():
     saver = ModelCheckpoint("saved", "{step}", every_n_train_steps=40, save_top_k=-1)
     grow(Mine(), None, saver, enable_checkpointing=True, precision="64-true")
@@ -94,6 +96,7 @@ def test_layer_behind_a_half_precision_decoder_is_exact(half, size):
     assert_recovers(module.dynamics, CUBIC, rel=0.02)
 
 
+@pytest.mark.slow
 def test_train_keeps_out_of_half_precision_under_autocast(noisy_lorenz):
     """A row's residual is far smaller than the rounding of bfloat16."""
     mixed, plain = (

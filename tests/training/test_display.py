@@ -35,6 +35,7 @@ def test_tensorboard_has_curves_by_term_the_equations_and_a_picture(logistic):
     assert log.Tags()["images"] == ["coefficients"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", ["flow", "map"])
 def test_logged_loss_keeps_its_units_and_falls_over_a_good_run(system, noisy_lorenz, henon):
     """It is the mean share of a target's energy that the equations leave unexplained."""

@@ -21,6 +21,7 @@ from tests.training.support import (
 )
 
 
+@pytest.mark.slow
 def test_it_learns_and_reloads():
     module = ti.ISINDyModule(ti.ISINDy(2), period=25)
     grow(module).save_checkpoint("end.ckpt")
@@ -39,6 +40,7 @@ def test_it_validates_tests_and_predicts():
         torch.testing.assert_close(torch.cat(running.predict(module, loader)), outputs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", ["train_loss", "val_loss"])
 def test_callbacks_can_monitor_its_metrics(metric):
     module = ti.ISINDyModule(ti.ISINDy(2, max_degree=3))

@@ -30,6 +30,7 @@ def from_pickle():
     return torch.load(FIXTURES / "pickled_v1.pt", weights_only=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [from_checkpoint, from_state_dict, from_pickle])
 def test_layer_of_format_1_opens_whole_and_grows_on(load):
     module = Mine()
@@ -42,6 +43,7 @@ def test_layer_of_format_1_opens_whole_and_grows_on(load):
     assert_recovers(layer, CUBIC)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "stages"), [("v1_module", 1), ("v1_last_stage", 3), ("v2_module", 1)]
 )
@@ -65,6 +67,7 @@ def test_first_checkpoint_of_train_loads_and_resumes():
     assert_recovers(resumed, TABLE_LAW, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "name"), [*((1, name) for name in PROBLEMS), (2, "flow")])
 def test_checkpoint_of_train_resumes(version, name):
     resumed = train(**PROBLEMS[name], resume=FIXTURES / f"checkpoint_v{version}_{name}.ckpt")

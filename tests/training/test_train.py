@@ -36,6 +36,7 @@ def test_beta_on_traffic_comes_within_two_percent_of_the_papers_algorithm(measur
     assert one_step_error(train(x, beta=0.01), x) == pytest.approx(0.006206, rel=0.02)
 
 
+@pytest.mark.slow
 def test_beta_gives_the_shrunk_lasso_that_fit_does(henon):
     direct = fit(henon, beta=0.02, max_degree=2).coefficients()
     assert -1.39 < direct["x0"]["x0^2"] < -1
@@ -69,6 +70,7 @@ def test_targets_are_regressed_and_bootstrapped():
     assert model.report.inclusion["y0"]["x0^2*x1"] == 1
 
 
+@pytest.mark.slow
 def test_included_excluded_and_fixed_terms_are_obeyed(henon):
     wishes = {"include": {"x0": ["x0*x1"]}, "exclude": {"x1": ["x0"]}, "fixed": {"x0": {"1": 1.01}}}
     found = train(henon[:300], max_degree=2, **wishes).coefficients()
@@ -103,6 +105,7 @@ def test_long_record_is_searched_thinned_and_then_streamed_whole(henon, monkeypa
     assert cached == {True, False}
 
 
+@pytest.mark.slow
 def test_horizon_finds_a_flow_from_eight_samples_a_period():
     starts = np.random.default_rng(0).uniform(-3, 3, (8, 2))
     runs = [noisy(VAN_DER_POL.record(12, 0.83, x0), 0.005, i) for i, x0 in enumerate(starts)]
@@ -111,6 +114,7 @@ def test_horizon_finds_a_flow_from_eight_samples_a_period():
     assert "free runs of 1 step" in model.report.summary
 
 
+@pytest.mark.slow
 def test_horizon_finds_a_second_order_flow_from_positions_alone():
     starts = np.random.default_rng(0).uniform(-3, 3, (6, 2))
     runs = [noisy(VAN_DER_POL.record(30, 0.4, x0), 0.005, i)[:, :1] for i, x0 in enumerate(starts)]
@@ -168,6 +172,7 @@ def test_bad_option_is_a_value_error_that_names_it(options, message, logistic):
         train(logistic, **options)
 
 
+@pytest.mark.slow
 def test_beta_reaches_the_lasso_on_nearly_collinear_terms(logistic):
     options = {"beta": 1e-3, "max_degree": 2}
     expected = fit(logistic + 1, **options).coefficients()

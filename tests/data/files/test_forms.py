@@ -9,6 +9,7 @@ TIMES = np.arange(12) / 4
 CLEAN = pd.DataFrame({"t": TIMES, "angle": 2000 * np.sin(TIMES), "speed": np.cos(TIMES)}).round(9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORMS)
 def test_every_form_gives_the_clean_table(name, tmp_path):
     form = FORMS[name]
