@@ -42,10 +42,6 @@ class Direct(ABC):
     def solve(self, rules: Rules, moments: Moments, start: Equations) -> Choice:
         """Return the survivors among the columns of `moments`, found from the terms of `start`."""
 
-    def solve_afresh(self, rules: Rules, moments: Moments, current: Equations) -> Choice:
-        """Return the same, owing as little as it can to the `current` terms."""
-        return self.solve(rules, moments, {})
-
     @property
     def busy(self) -> bool:
         return self._evidence is not None
@@ -96,9 +92,6 @@ class Elimination(BestSubset):
     def solve(self, rules: Rules, moments: Moments, start: Equations) -> Choice:
         selection = Selection(moments, rules)
         return selection.choice(selection.worth_keeping(start))
-
-    def solve_afresh(self, rules: Rules, moments: Moments, current: Equations) -> Choice:
-        return self.solve(rules, moments, current)
 
 
 class Lasso(Direct):

@@ -34,8 +34,6 @@ from torchisindy.search.stages import Search
 
 # Below this, what passed for noise was the signal's own roughness.
 CLEAN = 0.3
-# The share of the residual that a term must remove to be in the first joint model.
-SIMPLIFYING = 0.15
 # New terms that each equation tries on the whole of a long record.
 SHORTLIST = 6
 
@@ -148,10 +146,7 @@ class Phases:
             return search
         self.phase.weights = "joint"
         self.phase.rival = float(np.log(np.maximum(evidence.excess, 1e-300)).mean())
-        # Noise lends small terms to least squares, and joint weights would keep them.
-        moments = evidence.moments(search.surroundings(evidence, self.searched))
-        moments.tolerance += SIMPLIFYING
-        return search.revised(self.solver.solve_afresh(search.rules, moments, search.current))
+        return search
 
     def _independent(self, search: Search) -> Independent:
         return Independent(self.rows, search.equations, self.searched)

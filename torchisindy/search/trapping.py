@@ -126,8 +126,9 @@ def trapped(
         )
         # Each step is a share of the residual, so that a weight of 1 is a nudge at any length.
         w, centre = trap.descend(root * np.sqrt(moments.rows), start, 1.0, WEIGHTS.tolist())
-        values = trap.coefficients + root @ w * np.sqrt(moments.rows)
-        moved = stepped(held, trap.columns, values - trap.coefficients)
+        step = root @ w * np.sqrt(moments.rows)
+        moved = stepped(held, trap.columns, step)
+        values = trap.coefficients + step
         if np.linalg.eigvalsh(trap.symmetric(values, centre))[-1] < 0 and obeys(constraints, moved):
             options.append(
                 (float(moments.rows[0] * w @ w) + TYPICAL_PRICE * len(free), moved, centre)

@@ -156,9 +156,9 @@ class Verified(ABC, Generic[Fitted]):
         while True:
             fit = self.best
             thrifty = self.effort.work > self.allowance
-            held = _with_survivors(dictionaries, fit.equations)
+            held = dictionaries
             if thrifty:  # A little more work may always go to dropping terms.
-                held = _with_survivors(dict.fromkeys(held, ()), fit.equations)
+                held = dict.fromkeys(held, ())
                 self.effort.limit = max(self.effort.limit, self.effort.work + self.operations / 10)
             if fit is self._studied[0] and (thrifty or held == self._studied[1]):
                 break
@@ -221,7 +221,7 @@ class Verified(ABC, Generic[Fitted]):
         self, fit: Fitted, held: Dictionaries, count: int
     ) -> Iterator[tuple[bool, list[Equation]]]:
         """Yield the best subsets if errors were linear, and then the best single moves."""
-        held = _with_survivors(held, fit.equations)
+        held = {e: in_order([*terms, *fit.equations[e]]) for e, terms in held.items()}
         if not any(held.values()):
             return
         selection = self.selection(fit, held)
@@ -234,7 +234,3 @@ class Verified(ABC, Generic[Fitted]):
         masks += selection.neighbours(selection.mask(current), count, self.hopeless)
         for place, mask in enumerate(masks):
             yield place < 2, merged(fit.equations, selection.refit(mask))
-
-
-def _with_survivors(dictionaries: Dictionaries, equations: list[Equation]) -> Dictionaries:
-    return {e: in_order([*terms, *equations[e]]) for e, terms in dictionaries.items()}

@@ -16,7 +16,6 @@ from torchisindy.language.terms import (
     in_order,
     monomials,
     multiply,
-    without,
 )
 from torchisindy.search.functions.draws import draws, usable
 from torchisindy.search.functions.shapes import (
@@ -58,7 +57,6 @@ class Growth(Shapes):
             functions = {**self.given, **(offered or {}), **shape.functions}
             terms = in_order([*shape.equation, *self._dictionary(shape, functions)])
             supports = set(map(tuple, self.supports(shape, functions, terms)))
-            supports.update(self._lowered(shape))
             fits = (
                 self.fit(functions, each) for each in sorted(supports - {tuple(shape.equation)})
             )
@@ -106,14 +104,6 @@ class Growth(Shapes):
     def usable(self, shape: Shape, function: Function) -> bool:
         """Say whether a function has no pole, with its own numbers or with any that are drawn."""
         return self.admits(function) or len(self._draws(shape, function)[0]) > 0
-
-    def _lowered(self, shape: Shape) -> Iterator[tuple[Term, ...]]:
-        """Yield the terms with a factor taken from beside a function that may make up for it."""
-        fitted = {f for f, function in shape.functions.items() if function.numbers}
-        held = [term for term in shape.equation if not fitted.isdisjoint(term)]
-        for term in held if len(held) == 1 else ():
-            for lower in filter(self._allows, (without(term, f) for f in set(term) - fitted)):
-                yield tuple(in_order(lower if t == term else t for t in shape.equation))
 
     def _bases(self, shape: Shape) -> list[list[Term]]:
         """Return the sets of terms that a new function is first tried beside."""
