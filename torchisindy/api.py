@@ -299,7 +299,9 @@ def _assembled(problem: Problem, system: System, report: Report) -> ISINDy:
     model.report = report
     model.constraints = tuple(rules.constraints.texts if rules.constraints else ())
     model.fixed = {
-        system.signature.equations[e]: {rules.vocabulary.spell(t): c for t, c in known.items() if c}
+        system.signature.equations[e]: {
+            rules.vocabulary.spell_blank(t): c for t, c in known.items() if c
+        }
         for e, known in rules.fixed.items()
         if e in rules.searched
     }

@@ -29,6 +29,7 @@ from torchisindy.results import (
 )
 from torchisindy.results.arguments import check_controls
 from torchisindy.results.report import Report
+from torchisindy.search.rules import Rules, TermNames, make_rules
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,6 +56,9 @@ class ISINDy(nn.Module):
             is a number to train, as in `"1/(?+x0)"`.
         max_degree: The most factors that `ExpandPrune` may put in a term.
         discrete: Whether the model is a map, and not a flow.
+        include: Terms that are never pruned, as a list for all equations or a dict by equation.
+        exclude: Terms that never enter, given in the same way.
+        fixed: Known coefficients, shaped like `coefficients()`. No optimizer moves them.
 
     Attributes:
         signature: It gives the model's `kind`, and the names of its `variables`, `controls`,
@@ -63,17 +67,22 @@ class ISINDy(nn.Module):
         report: It says how the model was found, how well it fits, and what to doubt.
         constraints: The conditions that the model was fitted under, which `refit` keeps.
         fixed: The coefficients that were given and not fitted, which `refit` keeps too.
+        include: The terms that the constructor was told to keep, by equation.
+        exclude: The terms that it was told to leave out, by equation.
         library: The `MonomialLibrary` that evaluates the terms.
         head: The `SparseLinear` that weighs them. Its weights may be in scaled units, so read
             `coefficients()` instead.
 
     Raises:
         ValueError: A count is not a positive integer, `names` does not name each input once, a
-            function cannot be read, or a `discrete` model has not as many outputs as inputs.
+            function or term cannot be read, a term is both required and excluded, or a `discrete`
+            model has not as many outputs as inputs.
     """
 
     constraints: tuple[str, ...] = ()
     fixed: Mapping[str, Mapping[str, float]] = {}
+    include: Mapping[str, list[str]] = {}
+    exclude: Mapping[str, list[str]] = {}
 
     def __init__(
         self,
@@ -84,6 +93,9 @@ class ISINDy(nn.Module):
         functions: Sequence[str] = (),
         max_degree: int = 5,
         discrete: bool = False,
+        include: TermNames = None,
+        exclude: TermNames = None,
+        fixed: Mapping[str, Mapping[str, float]] | None = None,
     ) -> None:
         super().__init__()
         n_outputs = n_inputs if n_outputs is None else n_outputs
@@ -108,6 +120,23 @@ class ISINDy(nn.Module):
         self.report = Report()
         self.library = MonomialLibrary(vocabulary)
         self.head = SparseLinear(1 + len(vocabulary), n_outputs)
+        if any(known is not None for known in (include, exclude, fixed)):
+            self._start_with(self._parsed(include, exclude, fixed))
+
+    def _start_with(self, rules: Rules) -> None:
+        """Remember the user's prior knowledge by name, and let the dictionaries obey it."""
+        names = self.signature.equations
+        spell = rules.vocabulary.spell_blank
+        self.include = {names[e]: list(map(spell, terms)) for e, terms in rules.include.items()}
+        self.exclude = {names[e]: sorted(map(spell, terms)) for e, terms in rules.exclude.items()}
+        self.fixed = {names[e]: {spell(t): c[t] for t in c} for e, c in rules.fixed.items()}
+        equations = []
+        for e in range(len(names)):
+            allowed = [term for term in self.library.terms if rules.allows(e, term)]
+            equations.append(dict.fromkeys([*allowed, *rules.required(e)], 0.0))
+            equations[e] |= rules.fixed.get(e, {})
+        held = [dict.fromkeys(rules.fixed.get(e, ()), Slot(gain=0.0)) for e in range(len(names))]
+        self.rebuild(equations, held)
 
     @classmethod
     def assemble(
@@ -210,6 +239,9 @@ class ISINDy(nn.Module):
             _check_width("u", u, self.signature.tap_names)
             x = torch.cat([x, u.expand(*x.shape[:-1], -1)], -1)
         _check_width("x", x, self.library.vocabulary.inputs)
+        swapped_in = getattr(self, "_extra_state", None)
+        if swapped_in is not None:  # `functional_call` has put in a whole `state_dict`.
+            _check_functions(storage.unpack(swapped_in), self.library.vocabulary)
         return self.head(self.library(x))
 
     def dictionaries(self) -> list[list[Term]]:
@@ -507,9 +539,29 @@ class ISINDy(nn.Module):
         if bool(description.signature.space) != bool(self.signature.space):
             raise ValueError("the state_dict of a `PDE` loads into a `PDE`, and no other does")
         self.library.adopt(description.vocabulary())
-        self.signature, self.max_degree = description.signature, description.max_degree
-        self.report, self.constraints = description.report, description.constraints
+        self._adopt(description)
+
+    def _adopt(self, description: storage.Description) -> None:
+        self.signature = description.signature
+        self.max_degree = description.max_degree
+        self.report = description.report
+        self.constraints = description.constraints
         self.fixed = description.fixed
+        self.include = description.include
+        self.exclude = description.exclude
+
+    def _parsed(self, include: TermNames, exclude: TermNames, fixed: Any) -> Rules:
+        """Return what a search in this layer may and must choose, given this prior knowledge."""
+        return make_rules(
+            self.signature,
+            self.vocabulary,
+            set(),
+            max_degree=self.max_degree,
+            expand=True,
+            include=include,
+            exclude=exclude,
+            fixed=fixed,
+        )
 
     def _description(self, vocabulary: Vocabulary) -> storage.Description:
         return storage.Description(
@@ -519,6 +571,8 @@ class ISINDy(nn.Module):
             self.report,
             constraints=self.constraints,
             fixed={name: dict(known) for name, known in self.fixed.items()},
+            include=dict(self.include),
+            exclude=dict(self.exclude),
         )
 
     def _system(self) -> System:
@@ -534,6 +588,14 @@ class ISINDy(nn.Module):
         for owner, column, value in zip(owners, columns, values, strict=True):
             entries[owner][terms[column]] = value
         return entries
+
+
+def _check_functions(swapped_in: storage.Description, own: Vocabulary) -> None:
+    if swapped_in.functions != own.functions:
+        raise ValueError(
+            "`functional_call` cannot swap in other `functions`, or other numbers in them: "
+            "use `load_state_dict`"
+        )
 
 
 def _check_width(argument: str, values: Tensor, names: Sequence[str]) -> None:

@@ -346,8 +346,7 @@ def load(path: storage.FilePath) -> ISINDy:
     model = (PDE if system.signature.space else ISINDy).assemble(
         *system, description.max_degree, dtype
     )
-    model.report, model.constraints = description.report, description.constraints
-    model.fixed = description.fixed
+    model._adopt(description)
     return model
 
 

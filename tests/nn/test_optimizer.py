@@ -5,6 +5,8 @@ import pytest
 import torch
 from sklearn.linear_model import Lasso
 
+import torchisindy as ti
+from experiments.layer_cost import operations_of_a_step
 from torchisindy.nn.optimizer import ProximalAdam
 
 rng = np.random.default_rng(0)
@@ -93,3 +95,52 @@ def test_a_step_never_reads_a_value_on_the_host():
 def test_bad_options_are_refused_in_any_group(option):
     with pytest.raises(ValueError, match=f"`{next(iter(option))}` must be"):
         ProximalAdam([{"params": [weights()], **option}])
+
+
+def test_unknown_option_of_a_group_is_refused_by_name():
+    with pytest.raises(ValueError, match="no option `amsgrad`"):
+        ProximalAdam([{"params": [weights()], "amsgrad": True}])
+
+
+def test_with_weight_decay_it_is_adamw():
+    ours, theirs = weights(), weights()
+    descend(ProximalAdam([ours], lr=0.05, weight_decay=0.5), ours, 30)
+    descend(torch.optim.AdamW([theirs], lr=0.05, weight_decay=0.5), theirs, 30)
+    torch.testing.assert_close(ours, theirs, rtol=1e-10, atol=1e-12)
+
+
+def test_updating_together_equals_updating_one_at_a_time():
+    results = []
+    for foreach in (True, False):
+        first, second = weights(), torch.ones(3, 2, requires_grad=True)
+        optimizer = ProximalAdam([first, second], lr=0.05, l1=0.1, foreach=foreach)
+        for _ in range(10):
+            optimizer.zero_grad()
+            (loss_of(first) + second.cumsum(0).square().sum()).backward()
+            optimizer.step()
+        results.append((first, second))
+    torch.testing.assert_close(*results)
+
+
+@pytest.mark.parametrize("foreach", [True, False])
+def test_a_step_takes_no_more_than_twice_the_operations_of_adam(foreach):
+    ours = operations_of_a_step(ProximalAdam, foreach=foreach, l1=1e-3 * foreach)
+    theirs = operations_of_a_step(torch.optim.Adam, foreach=foreach)
+    assert ours.count <= 2 * theirs.count
+    assert ours.reads == 0
+
+
+def test_a_wide_layer_is_stepped_on_its_live_entries_as_it_would_be_on_all():
+    law = {f"x{i}": {f"x{i}*x{(i + 1) % 80}": 1.0} for i in range(80)}
+    layer, x = ti.ISINDy.from_equations(law), torch.randn(16, 80).double()
+    weight = layer.head.weight
+    dense = weight.detach().clone().requires_grad_()
+    ours, theirs = (ProximalAdam([each], lr=0.1, l1=0.01) for each in (weight, dense))
+    for _ in range(5):
+        ours.zero_grad()
+        layer(x).square().mean().backward()
+        dense.grad = weight.grad.clone()
+        ours.step()
+        theirs.step()
+    torch.testing.assert_close(weight, dense)
+    assert ours.state[weight]["exp_avg"].numel() < weight.numel() / 10

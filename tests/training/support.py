@@ -62,6 +62,20 @@ def grow(module, loader=None, *callbacks, ckpt_path=None, **options):
     return running
 
 
+def plain_loop(module, optimizer, closure, backward=torch.Tensor.backward):
+    """Train without a Trainer, to the end of the search."""
+    search = ti.ExpandPrune(25)
+    for _ in range(4000):
+        optimizer.zero_grad()
+        loss = closure()
+        backward(loss)
+        optimizer.step()
+        search.step(module, optimizer, closure, loss)
+        if search.done:
+            return
+    raise AssertionError("the search did not end")
+
+
 def train(*args, **options):
     """`ti.train` without logs, and with its doubts left in the report."""
     with warnings.catch_warnings():

@@ -23,6 +23,7 @@ from tests.training.support import (
     batches,
     cubic,
     grow,
+    plain_loop,
     trainer,
     whole,
 )
@@ -80,7 +81,7 @@ def test_one_parameter_resizes_and_its_moments_restart_while_an_encoders_go_on()
     grow(module, whole(*cubic()), widths, Each(watch))
     assert module.dynamics.head.weight is weight
     assert len(set(widths.seen)) > 1
-    assert max(ages) == 26 < len(ages)
+    assert ages.count(1) > len(module.dynamics.report.stages) > 1
     assert_recovers(module.dynamics, CUBIC)
 
 
@@ -147,7 +148,7 @@ def test_extra_evaluations_stay_out_of_logs_and_batch_statistics():
 
     module, (x, y) = Busy(), cubic()
     ended = grow(module, DataLoader([{"x": x, "y": y}] * 2000, batch_size=None))
-    assert module.calls > ended.global_step == ended.callback_metrics["count"]
+    assert module.calls == ended.global_step == ended.callback_metrics["count"]
     assert module.side[0].num_batches_tracked == ended.global_step
     assert_recovers(module.dynamics, CUBIC)
 
@@ -217,20 +218,9 @@ def test_callback_works_in_the_lightning_namespace():
 
 @pytest.mark.slow
 def test_plain_loop_needs_no_trainer():
-    (x, y), model, search = cubic(), ti.ISINDy(2), ti.ExpandPrune()
+    (x, y), model = cubic(), ti.ISINDy(2)
     optimizer = ti.ProximalAdam(model.parameters(), lr=1e-2, l1=1e-3)
-
-    def closure():
-        return F.mse_loss(model(x), y)
-
-    for _ in range(5000):
-        optimizer.zero_grad()
-        (loss := closure()).backward()
-        optimizer.step()
-        search.step(model, optimizer, closure, loss)
-        if search.done:
-            break
-    assert search.done
+    plain_loop(model, optimizer, lambda: F.mse_loss(model(x), y))
     assert_recovers(model, CUBIC)
 
 

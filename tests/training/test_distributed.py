@@ -7,7 +7,7 @@ import pytest
 
 from experiments.systems import LORENZ
 from tests.records import HENON, terms
-from tests.training import ranks
+from tests.training import plain_ranks, ranks
 from tests.training.support import CUBIC, output, python
 
 pytestmark = pytest.mark.slow
@@ -50,3 +50,11 @@ def test_each_rank_trains_on_its_own_share(launch):
     first, second = (rank["segments"] for rank in launch["flow"][1:])
     assert min(len(first), len(second)) > 1
     assert sorted(first + second) == list(range(len(first) + len(second)))
+
+
+def test_plain_loop_under_ddp_finds_the_same_weights_in_both_processes(tmp_path):
+    processes = [python(plain_ranks.__file__, str(rank), tmp_path / "store") for rank in (0, 1)]
+    first, second = (json.loads(output(process)) for process in processes)
+    assert first == second
+    for found in first.values():
+        assert terms(found["coefficients"]) == terms(CUBIC)

@@ -11,7 +11,7 @@ from torch import nn
 
 import torchisindy as ti
 from experiments.systems import LORENZ, noisy
-from tests.records import assert_recovers, terms
+from tests.records import assert_recovers
 from tests.training.support import CUBIC, QUIET, UNLOGGED, Each, Mine, cubic, grow, trainer, whole
 
 pytestmark = pytest.mark.slow
@@ -91,20 +91,20 @@ def test_training_that_does_not_lower_the_loss_finds_nothing(way, spoil):
     assert not any(model.coefficients().values())
 
 
-@pytest.mark.parametrize("setting", [{"lr": 0.0}, {"l1": 1e6}])
-def test_settings_that_hold_the_weights_at_zero_are_named(setting):
+@pytest.mark.parametrize("lr", [0.0, 1e-9])
+def test_rate_that_holds_the_weights_at_zero_is_named(lr):
     with pytest.warns(ti.FitWarning) as caught:
-        grow(module := Mine(**setting))
-    assert any("stayed at zero" in str(w.message) and "`l1`" in str(w.message) for w in caught)
-    assert not any(module.dynamics.coefficients().values())
+        grow(Mine(lr=lr))
+    assert any("`lr`" in str(warning.message) for warning in caught)
 
 
-def test_small_term_that_the_penalty_keeps_out_gets_a_warning():
+@pytest.mark.parametrize("l1", [0.2, 1e6])
+def test_no_penalty_keeps_out_a_small_term_that_pays(l1):
     x, y = cubic()
     y[:, 1] += 0.01 * x[:, 1] ** 2
-    with pytest.warns(ti.FitWarning, match="stayed at zero in x1"):
-        grow(module := Mine(l1=0.2), whole(x, y), steps=50)
-    assert terms(module.dynamics.coefficients()) == terms(CUBIC)
+    grow(module := Mine(l1=l1), whole(x, y), steps=50)
+    assert_recovers(module.dynamics, CUBIC | {"x1": CUBIC["x1"] | {"x1^2": 0.01}}, rel=0.05)
+    assert not module.dynamics.report.warnings
 
 
 def test_rate_too_low_to_choose_terms_gets_a_warning():
@@ -123,7 +123,18 @@ def test_plain_loop_warns_too():
     assert "did not lower the loss" in str(caught[0].message)
 
 
-class Stages(pl.Callback):
+class AfterEachStep(pl.Callback):
+    """Calls `action(layer)` after each step of the optimizer, before any callback hears of it."""
+
+    def __init__(self, action):
+        self.action = action
+
+    def on_train_start(self, trainer, module):
+        layer = next(module.children())
+        trainer.optimizers[0].register_step_post_hook(lambda *_: self.action(layer))
+
+
+class Stages(AfterEachStep):
     """Each stage's dictionaries, its terms before the first step, and those after the last."""
 
     def __init__(self):
@@ -131,11 +142,13 @@ class Stages(pl.Callback):
 
     def on_train_batch_start(self, trainer, module, *_):
         schedule, layer = trainer.callbacks[0].schedule, next(module.children())
-        if schedule.plateau.steps == 0:
+        started = all(solver.state != "new" for solver in schedule.solvers.values())
+        if started and schedule.plateau.steps == 0:
             self.seen.append([pairs(layer.dictionaries()), pairs(layer.equations()), None])
 
-    def on_train_batch_end(self, _, module, *__):
-        self.seen[-1][2] = pairs(next(module.children()).equations())
+    def action(self, layer):
+        if self.seen:
+            self.seen[-1][2] = pairs(layer.equations())
 
 
 def pairs(equations):
@@ -161,13 +174,12 @@ def test_terms_enter_at_zero_and_survive_only_by_training_as_the_report_counts(w
 
 @pytest.mark.parametrize("way", ["train", "ExpandPrune"])
 def test_true_term_that_training_keeps_at_zero_is_never_added_afterwards(way):
-    def keep_out(_, module):
-        layer = next(module.children())
+    def keep_out(layer):
         if (0, 1) in layer.library.terms:
             layer.head.weight.detach()[:, layer.library.terms.index((0, 1))] = 0
 
     with pytest.warns(ti.FitWarning):
-        model = WAYS[way]([Each(keep_out)])
+        model = WAYS[way]([AfterEachStep(keep_out)])
     assert not any("x0*x1" in equation for equation in model.coefficients().values())
 
 

@@ -130,6 +130,23 @@ SENTENCES = {
     "check the trainer": (
         "Look for a Trainer option or callback that holds the weights back, or use `fit`."
     ),
+    "untried terms": (
+        "Too few steps were left to test {terms} with the rest of the network free to adapt, so "
+        "some may only make up for it. Allow more steps."
+    ),
+    "undecided terms": (
+        "With the rest of the network free to adapt, what is saved by {terms} was slight or still "
+        "falling, so some may only make up for it. Use more samples, raise the learning rate of "
+        "the other parameters, or penalise what they add."
+    ),
+    "taken over": (
+        "The rest of the network can do all that {terms} did, so no term is left. Penalise what it "
+        "adds to the layer's output, or make it smaller."
+    ),
+    "loss does not repeat": (
+        "The loss changes when it is evaluated twice, so chance had a say in the terms. Let it use "
+        "one batch, and keep any state or random generator in an attribute of a module."
+    ),
     "no term in the loss": "No term stood out from the noise in the loss. Use more samples.",
     "jump without gradient": (
         "A number inside `sign` has no gradient, so training left it at its first guess. Use a "

@@ -56,6 +56,8 @@ class Moments:
     """The relative rounding error of the sums."""
     noise_ratio: np.ndarray | float = 1.0
     """(problems, columns): the noise variance that a column meets, over its problem's mean."""
+    price: np.ndarray | None = None
+    """(problems,): what every term must gain in deviance, if the user has said so."""
 
     @classmethod
     def about(

@@ -5,6 +5,7 @@ from typing import Protocol
 from torch import Tensor
 
 from torchisindy.evidence.moments import Dictionaries, Moments
+from torchisindy.language.terms import Term
 
 
 class Evidence(Protocol):
@@ -24,6 +25,9 @@ class Evidence(Protocol):
     @property
     def samples(self) -> int:
         """Return the multiplications that scoring one child costs."""
+
+    def leads(self, equation: int) -> list[Term]:
+        """Return any parents that the equation's residual points to, though no survivor does."""
 
     def scores(self, parents: Dictionaries) -> Tensor:
         """Return each child's gradient per unit of its norm, as (equations, parents, factors).

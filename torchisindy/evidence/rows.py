@@ -106,6 +106,9 @@ class RowEvidence(ABC):
     ) -> Tensor:
         """(parts, problems, 1 + columns, same), where `share` (parts, segments) marks segments."""
 
+    def leads(self, equation: int) -> list[Term]:
+        return []
+
     @abstractmethod
     def explained(self, equation: int) -> bool: ...
 

@@ -232,6 +232,12 @@ class Vocabulary:
             for factor, power in powers
         )
 
+    def spell_blank(self, term: Term) -> str:
+        """Spell a term with a `?` for each fitted number, so that it parses however they move."""
+        if not set(term) & set(self.owners):
+            return self.spell(term)
+        return "*".join(f"({blank(self.templates[factor])})" for factor in term)
+
     def parse(self, text: str) -> Term:
         """The term that `text` spells, with its factors in any order."""
         if isinstance(text, str) and text != "1" and text in self._position:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
@@ -63,10 +64,17 @@ class SparseLinear(nn.Module):
         self.register_buffer("projection", torch.zeros(n_equations, 0, n_terms))
         # The public spelling of this hook needs torch 2.5.
         self._register_load_state_dict_pre_hook(_adopt_shapes, with_module=True)
+        _OWNERS[id(self.weight)] = self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         _upgrade(state["_buffers"], "")
         super().__setstate__(state)
+        _OWNERS[id(self.weight)] = self
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether so few entries of `weight` are live that it pays to work on those alone."""
+        return self.weight.shape[1] > DENSE_ADVANTAGE * self.slots.shape[1]
 
     @property
     def occupied(self) -> Tensor:
@@ -114,7 +122,7 @@ class SparseLinear(nn.Module):
         with without_autocast(features):
             features = widened(features)
             coefficients = self.coefficients()
-            if n_terms > DENSE_ADVANTAGE * self.slots.shape[1]:
+            if self.is_wide:
                 return _gathered_sums(self.slots, coefficients, features)
             matrix = coefficients.new_zeros(self.weight.shape).scatter_add(
                 1, self.slots, coefficients
@@ -144,6 +152,7 @@ class SparseLinear(nn.Module):
             moved[:, slot] += (projection[:, slot] * moved).sum(1)
         weights = moved / np.where(free, gain, 1.0)
 
+        _OWNERS[id(self.weight)] = self  # Loading with `assign=True` may have replaced it.
         tensor = self.weight.new_tensor
         replace(self, "slots", self.slots.new_tensor(slots))
         for name, values in [("gain", gain), ("base", base), ("projection", projection)]:
@@ -154,10 +163,44 @@ class SparseLinear(nn.Module):
             error = self.coefficients()[:, 0] - tensor(wanted[:, 0])
             self.base[:, 0] -= error.nan_to_num(0.0, 0.0, 0.0)
 
+    @torch.no_grad()
+    def set_entries(self, n_terms: int, rows: np.ndarray, columns: np.ndarray) -> None:
+        """Resize the layer in place, so that its weights are its coefficients, and all zero.
+
+        It is far quicker than `set_dictionaries`.
+
+        Args:
+            n_terms: The number of the input's columns.
+            rows: The equation of each live entry of `weight`, in rising order.
+            columns: The term of each.
+        """
+        varying = rows[columns != 0]
+        places = np.zeros_like(rows)
+        places[columns != 0] = 1 + np.arange(len(varying)) - np.searchsorted(varying, varying)
+        slots = np.zeros((len(self.weight), 1 + places.max(initial=0)), int)
+        slots[rows, places] = columns
+        gain = np.zeros(slots.shape)
+        gain[rows, places] = 1
+        replace(self, "slots", self.slots.new_tensor(slots))
+        replace(self, "gain", self.weight.new_tensor(gain))
+        replace(self, "base", torch.zeros_like(self.gain))
+        replace(self, "projection", self.gain.new_zeros(len(slots), 0, slots.shape[1]))
+        replace(self, "weight", self.weight.new_zeros(len(slots), n_terms))
+
     def extra_repr(self) -> str:
         """Give the numbers of terms, equations and slots, for `repr`."""
         n_equations, n_terms = self.weight.shape
         return f"terms={n_terms}, equations={n_equations}, slots={self.slots.shape[1]}"
+
+
+_OWNERS: WeakValueDictionary[int, SparseLinear] = WeakValueDictionary()
+"""Each head by the identity of its weight, since an optimizer is given the weight alone."""
+
+
+def live_entries(parameter: Tensor) -> Tensor | None:
+    """Return the `slots` of the wide head whose weight this is, or None for any other parameter."""
+    head = _OWNERS.get(id(parameter))
+    return head.slots if head is not None and head.weight is parameter and head.is_wide else None
 
 
 def _gathered_sums(slots: Tensor, coefficients: Tensor, features: Tensor) -> Tensor:

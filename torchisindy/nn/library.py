@@ -1,7 +1,8 @@
 """The layer that evaluates terms."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from itertools import chain, islice
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -98,34 +99,53 @@ class MonomialLibrary(nn.Module):
             ValueError: A term has more than 127 factors, or an index that is no factor's.
         """
         terms = [tuple(sorted(term)) for term in terms]
-        inputs = self.vocabulary.inputs
         n_factors = len(self.vocabulary)
-        for term in terms:
-            if len(term) > MAX_DEGREE or (term and not 0 <= term[0] <= term[-1] < n_factors):
-                raise ValueError(
-                    f"`terms` must each hold up to {MAX_DEGREE} factor indices from 0 to "
-                    f"{n_factors - 1}, but one is {term}"
-                )
-        # A function that no term uses is never evaluated: outside its domain it would put NaN
-        # into the gradient, even with a weight of zero.
-        used = sorted({factor for term in terms for factor in term if factor >= len(inputs)})
-        functions = [self.vocabulary.functions[factor - len(inputs)] for factor in used]
-        rows = {factor: row for row, factor in enumerate(used, len(inputs))}
-        row_of_ones = len(inputs) + len(used)
-
+        degrees = np.fromiter(map(len, terms), int, len(terms))
+        factors = np.fromiter(chain.from_iterable(terms), int)
+        columns = np.arange(len(terms)).repeat(degrees)
+        invalid = (factors < 0) | (factors >= n_factors) | (degrees[columns] > MAX_DEGREE)
+        if invalid.any():
+            raise ValueError(
+                f"`terms` must each hold up to {MAX_DEGREE} factor indices from 0 to "
+                f"{n_factors - 1}, but one is {terms[columns[invalid][0]]}"
+            )
         exponents = np.zeros((len(terms), n_factors), np.int8)
-        index = np.full((max([1, *map(len, terms)]), len(terms)), row_of_ones, np.int64)
-        for column, term in enumerate(terms):
-            for place, factor in enumerate(term):
-                exponents[column, factor] += 1
-                index[place, column] = rows.get(factor, factor)
-
-        all_used = row_of_ones == n_factors
-        self._used = self.vocabulary if all_used else Vocabulary(inputs, functions)
-        self._used_numbers = [k for k, owner in enumerate(self.vocabulary.owners) if owner in rows]
+        np.add.at(exponents, (columns, factors), 1)
         self._terms = terms
         self.exponents = torch.as_tensor(exponents, device=self.exponents.device)
-        self.index = torch.as_tensor(index, device=self.exponents.device)
+        self._used, self._used_numbers, self.index = self._recipe(degrees, factors)
+        self._own = self.exponents, self.index
+
+    def _recipe(
+        self, degrees: np.ndarray, factors: np.ndarray
+    ) -> tuple[Vocabulary, list[int], Tensor]:
+        """Return what evaluates terms of these `degrees`, whose `factors` follow one another.
+
+        That is the vocabulary of the functions in use, the places of their numbers, and an index
+        (degree, terms) into its factors, followed by a row of ones. A function that no term uses
+        is left out: outside its domain it would put NaN into the gradient, even at a zero weight.
+        """
+        vocabulary = self.vocabulary
+        n_inputs = len(vocabulary.inputs)
+        used = np.union1d(np.arange(n_inputs), factors)
+        numbers = np.flatnonzero(np.isin(vocabulary.owners, used)).tolist()
+        if len(used) < len(vocabulary):
+            functions = [vocabulary.functions[f - n_inputs] for f in used[n_inputs:]]
+            vocabulary = Vocabulary(vocabulary.inputs, functions)
+        index = np.full((len(degrees), degrees.max(initial=1)), len(used))
+        index[np.arange(index.shape[1]) < degrees[:, None]] = np.searchsorted(used, factors)
+        return vocabulary, numbers, torch.as_tensor(index.T.copy(), device=self.exponents.device)
+
+    def _apply(self, *args: Any, **options: Any) -> Self:
+        super()._apply(*args, **options)
+        self._own = self.exponents, self.index  # A move to another device replaces both.
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_used_numbers" not in state:  # The first release had no numbers in functions.
+            self._used_numbers = []
+        self._own = self.exponents, self.index
 
     def forward(self, x: Tensor) -> Tensor:
         """Evaluate every term, differentiably. Call it as `library(x)`.
@@ -139,7 +159,11 @@ class MonomialLibrary(nn.Module):
         Raises:
             ValueError: `x` has the wrong number of columns.
         """
-        width = len(self._used.inputs)
+        used, used_numbers, index = self._used, self._used_numbers, self.index
+        if self.exponents is not self._own[0] and index is self._own[1]:
+            # `functional_call` has put in another model's `exponents`, and no state holds `index`.
+            used, used_numbers, index = self._recipe(*_factors_of(self.exponents))
+        width = len(used.inputs)
         if x.ndim == 0 or x.shape[-1] != width:
             raise ValueError(f"`x` must have shape (..., {width}), not {tuple(x.shape)}")
         # With factors along the first axis, each gather copies whole rows. Products of gathered
@@ -150,17 +174,24 @@ class MonomialLibrary(nn.Module):
         if self.vocabulary.numbers:
             numbers = x.new_tensor(self.vocabulary.numbers) + (self.gains * self.shifts).to(x)
             ones = ones + 0 * numbers.sum()  # DDP wants a gradient, also for a number not in use.
-            numbers = numbers[self._used_numbers]
-        factors = torch.cat([self._used.evaluate(x, 0, numbers), ones])
-        first, *others = self.index.unbind()
+            numbers = numbers[used_numbers]
+        factors = torch.cat([used.evaluate(x, 0, numbers), ones])
+        first, *others = index.unbind()
         products = factors.index_select(0, first)
-        for index in others:
-            products = products * factors.index_select(0, index)
+        for rows in others:
+            products = products * factors.index_select(0, rows)
         return products.movedim(0, -1)
 
     def extra_repr(self) -> str:
         """Give the numbers of factors and terms, for `repr`."""
         return f"factors={len(self.vocabulary)}, terms={len(self._terms)}"
+
+
+def _factors_of(exponents: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Return the degree of each term, and the factors of one term after another."""
+    powers = exponents.cpu().numpy()
+    terms, factors = powers.nonzero()
+    return powers.sum(1, dtype=int), factors.repeat(powers[terms, factors])
 
 
 def _adopt_terms(
@@ -172,10 +203,9 @@ def _adopt_terms(
     exponents = state.get(prefix + "exponents")
     if exponents is None or exponents.shape[1:] != (len(library.vocabulary),):
         return  # torch reports the mismatch.
-    terms: list[Term] = [()] * len(exponents)
-    powers = exponents.cpu().numpy()
-    for term, factor in np.argwhere(powers).tolist():
-        terms[term] += (factor,) * int(powers[term, factor])
+    degrees, factors = _factors_of(exponents)
+    remaining = iter(factors.tolist())
+    terms = [tuple(islice(remaining, degree)) for degree in degrees.tolist()]
     if metadata.get("assign_to_params_buffers"):  # `index` is not loaded, so it must follow.
         library.exponents = exponents
     library.set_terms(terms)

@@ -21,7 +21,7 @@ from torchisindy.results.report import Report
 from torchisindy.results.schema import decode, encode
 
 # Format 2 added `constraints`, and `held`, `u_lags`, `space` and `max_derivative` in the signature.
-# Format 3 added `fixed`. They all have defaults, so every format is read alike.
+# Format 3 added `fixed`, `include` and `exclude`. All have defaults, so every format is read alike.
 FORMAT = 3
 
 # All are far above real use: 4,000 equations of 4 terms take 0.4 MB, and 32 million table entries.
@@ -46,6 +46,8 @@ class Description:
     report: Report
     constraints: tuple[str, ...] = field(default=(), kw_only=True)
     fixed: dict[str, dict[str, float]] = field(default_factory=dict, kw_only=True)
+    include: dict[str, list[str]] = field(default_factory=dict, kw_only=True)
+    exclude: dict[str, list[str]] = field(default_factory=dict, kw_only=True)
 
     def vocabulary(self) -> Vocabulary:
         return Vocabulary(self.signature.inputs, self.functions)

@@ -48,6 +48,8 @@ def children(
         e: every if e in empty else _parents(e, family, rules, level, budget)
         for e, family in families.items()
     }
+    if rules.max_degree > 1:
+        parents = {e: list(dict.fromkeys([*parents[e], *evidence.leads(e)])) for e in parents}
     unexplained = {e for e in families if level and not evidence.explained(e)}
     # Among so many children, chance can outrank a linear term. So those are ranked apart as well.
     apart = {e: [CONSTANT] for e in sorted(empty | unexplained) if not evidence.coupled}

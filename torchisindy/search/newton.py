@@ -1,5 +1,6 @@
 """Polishing and pruning under a general loss: a quadratic model proposes, and the loss confirms."""
 
+from dataclasses import replace
 from math import inf
 
 import numpy as np
@@ -14,8 +15,8 @@ STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05)
 # Steps cost a gradient each. The Hessian costs one for each term, so it is measured again only
 # after a step whose gain was off by this share of the prediction, and only this many times.
 NEWTON_STEPS, SURPRISE, HESSIANS = 12, 0.5, 3
-# A fall below this share of the loss is not worth a step.
-CONVERGED = 1e-5
+# A fall below this share of what one term gains by chance is not worth a step.
+CONVERGED = 0.05
 
 
 def minimise(evidence: LossEvidence, rules: Rules, which: list[int]) -> LossEvidence:
@@ -24,14 +25,15 @@ def minimise(evidence: LossEvidence, rules: Rules, which: list[int]) -> LossEvid
     for _ in range(NEWTON_STEPS):
         if not (current := _held(evidence, which)):
             break
-        fresh = evidence.roots is None
+        fresh = evidence.curvatures.roots is None
         measured += fresh
         moments = evidence.moments({e: list(terms) for e, terms in current.items()})
         selection = Selection(moments, rules)
         goal = agreed(selection.refit(selection.mask(current)))
         step = moments.vector(_between(current, goal, 1)) - moments.vector(current)
         predicted = agreed(np.einsum("bi,bij,bj->", step, moments.gram[:, 1:, 1:], step) / 2)
-        if predicted <= CONVERGED * abs(evidence.loss):
+        chance = (moments.floor / moments.rows).sum()
+        if predicted <= CONVERGED * chance:
             break
         trials = (evidence.moved(_between(current, goal, length)) for length in STEP_LENGTHS)
         lower = next((trial for trial in trials if trial.loss < evidence.loss), evidence)
@@ -39,23 +41,30 @@ def minimise(evidence: LossEvidence, rules: Rules, which: list[int]) -> LossEvid
         gained = evidence.loss - lower.loss
         evidence = lower
         # A gain that rounding or noise would hide is no test of the Hessian.
-        noticeable = predicted > (moments.floor / moments.rows).max()
+        noticeable = predicted > chance
         if stuck and (fresh or not noticeable or measured == HESSIANS):
             break
         if noticeable and abs(gained / predicted - 1) > SURPRISE and measured < HESSIANS:
-            evidence = evidence.refreshed(hessian_too=True)
+            evidence.doubt_curvature()
     return evidence
 
 
-def prune(evidence: LossEvidence, rules: Rules, which: list[int]) -> tuple[LossEvidence, Choice]:
-    """Drop the terms that do not pay, provided that the loss rises by no more than their price."""
+def prune(
+    evidence: LossEvidence, rules: Rules, which: list[int], robust: bool = False
+) -> tuple[LossEvidence, Choice]:
+    """Drop the terms that do not pay, provided that the loss rises by no more than their price.
+
+    If it is `robust`, a term pays more where the errors are larger on the samples that decide it.
+    """
     if not (current := _held(evidence, which)):
         return evidence, Choice({e: {} for e in which})
-    evidence = evidence.refreshed(hessian_too=False)
     moments = evidence.moments({e: list(terms) for e, terms in current.items()})
+    if robust:
+        ratios = moments.vector(evidence.slopes.noise_ratios(current))
+        moments = replace(moments, noise_ratio=moments.noise_ratio * np.maximum(ratios, 1))
     selection = Selection(moments, rules)
     held = moments.mask(current)
-    kept = evidence.probe.broadcast(selection.worth_keeping(current))
+    kept = evidence.probe.broadcast(selection.best({}, thorough=False, others=[current]))
     doomed = np.argwhere(held & ~kept & ~selection.pinned)
     size = np.abs(moments.vector(current)) * selection.norms[:, 1:]
     doomed = doomed[np.argsort(size[tuple(doomed.T)], kind="stable")]

@@ -1,9 +1,10 @@
 """The coordinates in which an optimizer sees a stage: how weights stand for coefficients."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from torchisindy.evidence import moments
 from torchisindy.language.terms import CONSTANT, Term
 from torchisindy.nn.head import Slot
 from torchisindy.search.candidates import Child
@@ -35,4 +36,20 @@ def orthogonal(children: dict[Term, Child], size: float) -> dict[Term, Slot]:
     return {
         term: Slot((size / child.energy) ** 0.5, projection=child.projection)
         for term, child in children.items()
+    }
+
+
+def orthonormal(
+    gram: np.ndarray, place: dict[Term, int], terms: Sequence[Term], size: float
+) -> dict[Term, Slot]:
+    """Return slots in which it gives that energy to the part of a term that earlier ones lack."""
+    own = [1 + place[term] for term in terms]
+    unit, norms = moments.standardised(gram[np.ix_(own, own)])
+    np.fill_diagonal(unit, 1 + LEAST_SPREAD)
+    whitening = np.linalg.inv(np.linalg.cholesky(unit)) / norms
+    gains = whitening.diagonal()
+    projections = (-whitening / gains[:, None]).tolist()
+    return {
+        term: Slot(size**0.5 * gain, projection=dict(zip(terms[:j], projections[j], strict=False)))
+        for j, (term, gain) in enumerate(zip(terms, gains.tolist(), strict=True))
     }

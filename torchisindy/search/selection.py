@@ -56,13 +56,14 @@ class Selection:
         self.usable = (self.degree >= 0) & ~self.pinned & (np.einsum("bii->bi", gram)[:, 1:] > 0)
         self.usable &= forced | ~moments.mask(unwanted)
         prices = term_prices(rules, self.degree, moments.rows, moments.tolerance)
+        prices = prices * moments.noise_ratio if moments.price is None else moments.price[:, None]
         self.problems = subsets.Subsets(
             gram,
             independence=1e-10 + 300 * moments.precision,
             problem=np.arange(len(gram)),
             rows=moments.rows,
             floor=np.maximum(moments.floor / self.norms[:, 0] ** 2, 1e-100),
-            price=np.where(self.usable, prices * moments.noise_ratio, np.inf),
+            price=np.where(self.usable, prices, np.inf),
             forced=forced & self.usable,
         )
 

@@ -1,62 +1,165 @@
-"""Evaluating the training loss between stages, without leaving a trace."""
+"""Evaluating the training loss again, between stages, without leaving a trace."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from inspect import signature
-from math import ceil
-from typing import Any
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
+from torch.nn.modules.module import register_module_forward_pre_hook
+from torch.optim import Optimizer
 
-from torchisindy.model import ISINDy
-from torchisindy.processes import ProcessGroup
+from torchisindy.evidence.loss.probe import Replay, eagerly
+from torchisindy.nn.precision import widened
+from torchisindy.training.user_state import UserState
 
-# Between stages, the loss is studied on this many samples, but on no more than this many batches.
-SURVEY_SAMPLES, SURVEY_BATCHES = 4096, 16
+# Two evaluations of one loss may differ by this share, since a GPU sums in any order.
+REPEATS_WITHIN = 1e-4
 
 
-class RecentBatches:
-    """The latest batches of this epoch alone, so that a resumed run studies the same ones."""
+class Step(NamedTuple):
+    """A training step that can be taken again, up to its loss."""
 
-    def __init__(self) -> None:
-        self.held: list[tuple[Any, int]] = []
-        self.wanted = 0
+    loss: Callable[[], Tensor]
+    state: UserState | None = None
+    """The user's state as the step found it. None stands for the present one."""
+
+
+class Replayer:
+    """Replays steps of a user's `module`, and learns from them what else takes part."""
+
+    def __init__(self, module: nn.Module, optimizers: Sequence[Optimizer]) -> None:
+        self.modules = [module]
+        """The module, and any other that the loss calls."""
+        self.optimizers = optimizers
+        self.contexts: list[Callable[[], Any]] = []
+        """Each is entered around the replays."""
+        self.repeats = True
+        """Whether every replay has given the same loss twice."""
+        self.carries_state = False
+        """Whether a step has left something behind that the loss of the next depends on."""
+        self._leaves: list[Tensor] = []
+        self._reentrant = False
 
     @property
-    def enough(self) -> bool:
-        return len(self.held) == self.wanted
+    def trained(self) -> list[Tensor]:
+        """Return every parameter that is known to train."""
+        groups = [group for optimizer in self.optimizers for group in optimizer.param_groups]
+        optimised = [parameter for group in groups for parameter in group["params"]]
+        others = [leaf for leaf in self._leaves if isinstance(leaf, nn.Parameter)]
+        return list({id(each): each for each in optimised + others if each.requires_grad}.values())
 
-    def add(self, trainer: Any, batch: Any, index: int, most: float) -> None:
-        if not self.wanted:
-            wanted = min(ceil(SURVEY_SAMPLES / _samples(batch)), SURVEY_BATCHES, most)
-            self.wanted = ProcessGroup(trainer.strategy).broadcast(
-                int(min(wanted, trainer.num_training_batches))
-            )
-        if index == 0 and self.held:  # Only now is the length of an iterable dataset known.
-            self.wanted = min(self.wanted, self.held[-1][1] + 1)
-            self.held = []
-        self.held = [*self.held, (batch, index)][-self.wanted :]
+    def state(self, earlier: UserState | None = None) -> UserState:
+        return UserState(self.modules, next(self.modules[0].parameters()).device, earlier)
 
-    def losses(self, trainer: Any, module: Any) -> Iterator[Tensor]:
-        """Yield the training loss on each batch, with the same random draws every time."""
-        takes_index = len(signature(module.training_step).parameters) > 1
-        for batch, index in self.held:
-            with same_draws(module), trainer.precision_plugin.train_step_context():
-                loss = loss_of(module.training_step(batch, *[index] * takes_index))
-            if loss is not None:
-                yield loss
+    @contextmanager
+    def replaying(self, steps: Sequence[Step]) -> Iterator[list[Replay]]:
+        """Give a replay of each step, and afterwards put the user's state back as it is now."""
+        if not steps:
+            yield []
+            return
+        with ExitStack() as stack:
+            for context in [_as_if_in_fabric_backward, *self.contexts]:
+                stack.enter_context(context())
+            present = self.state()
+            stack.callback(present.restore, compare=True)
+            self._rehearse(steps[-1], present)
+            yield [partial(self._replay, step, present) for step in steps]
+
+    def _loss(self, step: Step, present: UserState) -> Tensor:
+        present.restore()
+        if step.state:
+            step.state.restore()
+        for module in self.modules:
+            if hasattr(module, "log_dict"):  # It is a LightningModule.
+                vars(module)["log"] = lambda *_, **__: None
+        return step.loss()
+
+    def _rehearse(self, step: Step, present: UserState) -> None:
+        known = set(self.modules[0].modules())
+
+        def meet(module: nn.Module, _: Any) -> None:
+            if module not in known:
+                known.update(module.modules())
+                self.modules.append(module)
+                present.include(module)
+
+        with torch.enable_grad(), eagerly(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Using `torch.compile.*global hooks")
+            with register_module_forward_pre_hook(meet):
+                first = self._loss(step, present)
+            if not isinstance(first, Tensor) or first.numel() != 1:
+                raise ValueError("`ExpandPrune` needs a loss that is a tensor of one number")
+            nodes = _graph(first)
+            self._leaves = [node.variable for node in nodes if hasattr(node, "variable")]
+            self._reentrant = any("CheckpointFunction" in node.name() for node in nodes)
+            (step.state or present).restore_random_streams()
+            if not _agree(first, step.loss()):
+                self.carries_state = True
+                self.repeats &= _agree(first, self._loss(step, present))
+
+    def _replay(
+        self, step: Step, present: UserState, weight: Tensor, scale: float
+    ) -> tuple[Tensor, Tensor | None]:
+        loss = self._loss(step, present)
+        if not loss.requires_grad:
+            return loss, None
+        scaled = scale * widened(loss)
+        if not self._reentrant:
+            return loss.detach(), torch.autograd.grad(scaled, weight, allow_unused=True)[0]
+        # A reentrant checkpoint allows nothing but a whole backward pass.
+        owned = [parameter for module in self.modules for parameter in module.parameters()]
+        with _gradients_set_aside([*self.trained, *owned, *self._leaves]):
+            scaled.backward()
+            return loss.detach(), weight.grad
 
 
-def _samples(batch: Any) -> int:
-    """A batch without tensors stands for data held elsewhere, and is taken to be enough."""
-    tensors = [leaf for leaf in tree_leaves(batch) if isinstance(leaf, Tensor)]
-    sizes = [x.shape[: max(x.ndim - 1, 1)].numel() for x in tensors]
-    return max(sizes, default=0) or SURVEY_SAMPLES
+def _agree(first: Tensor, second: Tensor) -> bool:
+    return bool(first.isclose(second, REPEATS_WITHIN, 0, equal_nan=True))
 
 
-def loss_of(output: Any) -> Tensor | None:
+def _graph(loss: Tensor) -> set[Any]:
+    """Return the nodes of the autograd graph behind a loss."""
+    nodes = set()
+    waiting: list[Any] = [loss.grad_fn]
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in nodes:
+            nodes.add(node)
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return nodes
+
+
+@contextmanager
+def _gradients_set_aside(tensors: Sequence[Tensor]) -> Iterator[None]:
+    gradients = [tensor.grad for tensor in tensors]
+    for tensor in tensors:
+        tensor.grad = None
+    try:
+        yield
+    finally:
+        for tensor, gradient in zip(tensors, gradients, strict=True):
+            tensor.grad = gradient
+
+
+@contextmanager
+def _as_if_in_fabric_backward() -> Iterator[None]:
+    """Fabric refuses any backward pass but its own, lest it miss the loss's scale. Ours has one."""
+    names = ["lightning_fabric.wrappers", "lightning.fabric.wrappers"]
+    flags = [vars(sys.modules[name]) for name in names if name in sys.modules]
+    for each in flags:
+        each["_in_fabric_backward"] = True
+    try:
+        yield
+    finally:
+        for each in flags:
+            each["_in_fabric_backward"] = False
+
+
+def loss_of(output: Any) -> Any:
     return output.get("loss") if isinstance(output, Mapping) else output
 
 
@@ -66,30 +169,3 @@ def shown_loss(output: Any, accumulated: int) -> Tensor | None:
         return output["fixed_loss"]
     loss = loss_of(output)
     return None if loss is None else loss * accumulated  # Lightning has divided it.
-
-
-@contextmanager
-def same_draws(module: nn.Module) -> Iterator[None]:
-    """Put the random generators back afterwards, so that dropout repeats itself."""
-    device = next(module.parameters()).device
-    accelerated = device.type not in ("cpu", "meta")
-    with torch.random.fork_rng(
-        [device] * accelerated, device_type=device.type if accelerated else "cuda"
-    ):
-        yield
-
-
-@contextmanager
-def off_the_record(module: nn.Module) -> Iterator[None]:
-    """Keep extra evaluations of the loss out of the logs, and out of running statistics."""
-    ours = {
-        id(b) for layer in module.modules() if isinstance(layer, ISINDy) for b in layer.buffers()
-    }
-    saved = [(buffer, buffer.clone()) for buffer in module.buffers() if id(buffer) not in ours]
-    vars(module)["log"] = lambda *_, **__: None
-    try:
-        yield
-    finally:
-        del vars(module)["log"]
-        for buffer, values in saved:
-            buffer.detach().copy_(values)

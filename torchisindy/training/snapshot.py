@@ -14,6 +14,9 @@ from torchisindy.search.stages import Reason, Search, Tally
 
 FORMAT = 3
 
+State = Literal["new", "waiting", "growing", "unpenalised", "done"]
+"""Where a layer's search stands."""
+
 
 class StoredStage(TypedDict):
     dictionary: int
@@ -68,13 +71,24 @@ class StoredPhase(TypedDict):
 class StoredSolver(TypedDict):
     """The search of one layer."""
 
-    state: Literal["new", "growing", "unpenalised", "done"]
+    state: State
     search: StoredSearch
     audit: StoredAudit
     units: dict[int, tuple[float, ...]]
     phase: NotRequired[StoredPhase]
     steps: NotRequired[int]
     """Of the rollouts, with `horizon`."""
+
+
+class StoredReview(TypedDict):
+    """What trials have shown of one layer's terms."""
+
+    needed: dict[int, list[Term]]
+    refuted: dict[int, list[Term]]
+    undecided: dict[int, list[Term]]
+    at_once: int
+    looks: int
+    stale: bool
 
 
 class StoredPlateau(TypedDict):
@@ -93,6 +107,7 @@ class Stored(TypedDict):
     losses: list[float]
     solvers: dict[str, StoredSolver]
     """By the layer's name in its module."""
+    reviews: NotRequired[dict[str, StoredReview]]
 
 
 def stored(value: Any, schema: type) -> Any:

@@ -1,14 +1,15 @@
 """The solver of a stage that an optimizer trains."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from copy import deepcopy
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from torchisindy.assessment.report import outline
-from torchisindy.evidence.loss.probe import Losses
+from torchisindy.evidence.loss.probe import Replay
 from torchisindy.evidence.moments import Dictionaries, Equations, Moments
 from torchisindy.evidence.protocol import Evidence
 from torchisindy.findings import Finding, finding
@@ -31,13 +32,23 @@ from torchisindy.search.loop import stages
 from torchisindy.search.scaling import Scaling
 from torchisindy.search.selection import Choice
 from torchisindy.search.stages import Counts, Search, Solution
-from torchisindy.training.snapshot import StoredAudit, StoredSearch, StoredSolver, restored, stored
+from torchisindy.training.snapshot import (
+    State,
+    StoredAudit,
+    StoredSearch,
+    StoredSolver,
+    restored,
+    stored,
+)
+
+# A third of the evidence that a term needs lets it in, as it may pay only with others.
+ENTRY_SHARE = 1 / 3
 
 
 class Training(NamedTuple):
     """What a solver is told of the training, between stages."""
 
-    losses: Losses
+    replays: Sequence[Replay]
     processes: ProcessGroup
     l1: float
     falling: bool
@@ -71,7 +82,7 @@ class TrainedSolver(ABC):
         self.search = search
         self.audit = Audit()
         self.layers = Layers(layer.library, layer.head)
-        self.state: Literal["new", "growing", "unpenalised", "done"] = "new"
+        self.state: State = "new"
         self.units: dict[int, Units] = {}
 
     @abstractmethod
@@ -223,15 +234,15 @@ class TrainedSolver(ABC):
 
     def review(self, search: Search) -> Search:
         self.search = search
-        self.align()
+        self.align(self.training.processes)
         self.search = self.reconsider(self.search)
-        self.align()
+        self.align(self.training.processes)
         return self.search
 
-    def align(self) -> None:
+    def align(self, processes: ProcessGroup) -> None:
         """Take over the first process's search."""
-        if self.training.processes.size > 1:
-            self.load_state_dict(self.training.processes.broadcast(self.state_dict()))
+        if processes.size > 1:
+            self.load_state_dict(processes.broadcast(self.state_dict()))
 
     @property
     def searched(self) -> list[int]:
@@ -242,6 +253,11 @@ class TrainedSolver(ABC):
         """Return the loss's curvature along any one weight of each equation."""
         units = (self.units.get(e, Units(0, 1)) for e in range(len(self.search.equations)))
         return [size / divisor for size, divisor in units]
+
+    @property
+    def most_l1(self) -> Tensor | None:
+        """Return a ceiling on the penalty of each weight, if there is one."""
+        return None
 
     def doubts(self) -> Iterator[Finding]:
         empty = not any(self.search.equations[e] for e in self.searched)

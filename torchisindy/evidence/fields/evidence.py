@@ -80,6 +80,9 @@ class FieldEvidence:
             self.misfit[e] = misfit
             self.excess[e] = float(squares @ weights / (variance @ weights))
 
+    def leads(self, equation: int) -> list[Term]:
+        return []
+
     def explained(self, equation: int) -> bool:
         return True
 

@@ -1,26 +1,18 @@
 """The inputs that a layer meets under a loss, which give every term its size."""
 
-from collections.abc import Sequence
-from itertools import combinations
+from collections.abc import Iterator, Sequence
+from math import prod
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchisindy.evidence.loss.curvature import Basis
-from torchisindy.evidence.loss.probe import Probe
+from torchisindy.evidence.loss.probe import UNUSED, Probe
 from torchisindy.evidence.moments import Dictionaries
-from torchisindy.evidence.products import term_values
-from torchisindy.language.terms import Equation, Term, in_order
-from torchisindy.language.vocabulary import Vocabulary
+from torchisindy.evidence.products import Polynomials, distinct, term_values
+from torchisindy.language.terms import Equation, Term
 from torchisindy.nn.precision import widest
-from torchisindy.tensors import to_numpy
-
-# Sizes and correlations of terms are precise enough on this many samples.
-MOST_SAMPLES = 8192
-# Eight sines make 28 decoys, which give the noise variance to about a quarter.
-SINES = 8
-# In radians to a deviation: too fast for a polynomial to follow, slow enough to integrate through.
-FREQUENCIES = (8.0, 50.0)
+from torchisindy.tensors import blocks, indices, to_numpy
 
 NOT_FINITE = (
     "the loss, its gradient or an input of the `ISINDy` is not finite: check the data and the "
@@ -29,58 +21,84 @@ NOT_FINITE = (
 
 
 class Inputs:
-    def __init__(self, probe: Probe, equations: Sequence[Equation]) -> None:
+    """Means of terms, over the samples of all processes."""
+
+    def __init__(self, probe: Probe, batches: Sequence[Tensor]) -> None:
+        """Each of this process's `batches` has the shape (samples, inputs)."""
+        if not batches:
+            raise ValueError(UNUSED)
         self.probe = probe
-        x, independent = probe.inputs(equations)
-        self.precision = torch.finfo(x.dtype).eps
+        self.batches = batches
+        self.precision = torch.finfo(batches[0].dtype).eps
         """Of the layer's arithmetic."""
-        self.x = x[:, :: x.shape[1] // MOST_SAMPLES + 1].to(widest(x.device))
+        self.x = torch.cat(list(batches)).T.to(widest(batches[0].device)).contiguous()
         self.rounding = torch.finfo(self.x.dtype).eps
         """Of the sums taken here."""
-        counts = probe.reduce(self.x.new_tensor([self.x.shape[1], independent]))
-        self.samples, self.independent = map(int, to_numpy(counts))
-        self.evaluations = x.shape[1]
-        """The samples of all calls, in this process."""
-        self.factors = probe.vocabulary.evaluate(self.x, dim=0)
-        if not np.isfinite(self._mean(self.factors)).all():
+        self.samples = int(self._sum(self.x.new_ones(self.x.shape[1])))
+        factors = probe.vocabulary.evaluate(self.x, dim=0)
+        sizes = probe.reduce(factors.abs().amax(1))
+        self.sizes = to_numpy(sizes := sizes + (sizes == 0))
+        if not np.isfinite(self.sizes).all():
             raise ValueError(NOT_FINITE)
+        self.factors = factors / sizes[:, None]
+        """(factors, samples), each over its size, lest high powers overflow."""
 
-    def _mean(self, values: torch.Tensor) -> np.ndarray:
-        return to_numpy(self.probe.reduce(values.sum(-1))) / self.samples
+    def every(self, stride: int) -> "Inputs":
+        """Return the inputs of every `stride`-th batch."""
+        return Inputs(self.probe, self.batches[::stride])
+
+    def _sum(self, values: Tensor) -> np.ndarray:
+        return to_numpy(self.probe.reduce(values.sum(-1)))
+
+    def _sizes_of(self, terms: Sequence[Term]) -> np.ndarray:
+        sizes = self.sizes.tolist()
+        return np.array([prod(map(sizes.__getitem__, term)) for term in terms], float)
 
     def spread(self, terms: Sequence[Term]) -> tuple[np.ndarray, np.ndarray]:
-        """The means and deviations of `terms`, which are in order."""
+        """Return the means and the deviations of `terms`."""
         values = term_values(self.factors, terms)
-        mean = self._mean(values)
-        return mean, np.sqrt(self._mean((values - values.new_tensor(mean)[:, None]).square()))
+        mean = self._sum(values) / self.samples
+        variance = self._sum((values - values.new_tensor(mean)[:, None]).square()) / self.samples
+        return mean * self._sizes_of(terms), np.sqrt(variance) * self._sizes_of(terms)
 
-    def gram(self, terms: Sequence[Term]) -> np.ndarray:
-        """The mean products of `terms`, which are in order."""
-        values = term_values(self.factors, terms)
-        sizes = self.probe.reduce(values.abs().amax(1)).clamp(min=1e-30)  # Squares overflow.
-        values /= sizes[:, None]
-        products = to_numpy(self.probe.reduce(values @ values.T)) / self.samples
-        return products * np.outer(*[to_numpy(sizes)] * 2)
+    def sizes_of(self, equations: Sequence[Equation]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the root mean square of each equation, and its deviation."""
+        values = Polynomials(equations)(self.factors * self.factors.new_tensor(self.sizes)[:, None])
+        mean = self._sum(values) / self.samples
+        variance = self._sum((values - values.new_tensor(mean)[:, None]).square()) / self.samples
+        return np.sqrt(mean**2 + variance), np.sqrt(variance)
 
-    def bases(self, dictionaries: Dictionaries) -> dict[int, Basis]:
-        ordered = {e: in_order(terms) for e, terms in dictionaries.items() if terms}
-        return {e: Basis.of(terms, self.gram(terms), self.rounding) for e, terms in ordered.items()}
+    def grams(self, dictionaries: Dictionaries) -> dict[int, np.ndarray]:
+        """Return the mean products of each equation's terms."""
+        grams = {}
+        for equations, values, sizes in self._columns(dictionaries):
+            sums = to_numpy(self.probe.reduce(values @ values.mT))
+            means = sums * sizes[:, None] * sizes[..., None] / self.samples
+            for e, gram in zip(equations, means, strict=True):
+                grams[e] = gram[: len(dictionaries[e]), : len(dictionaries[e])]
+        return grams
 
-    def decoys(self) -> tuple[Vocabulary, Basis]:
-        """Terms that no law holds, and their vocabulary: products of two fast sines of the inputs.
+    def sums(self, dictionaries: Dictionaries, weights: Tensor) -> dict[int, np.ndarray]:
+        """Return the sums of each equation's terms, under `weights` (equations, samples)."""
+        found: dict[int, np.ndarray] = {}
+        for equations, values, sizes in self._columns(dictionaries):
+            own = weights[indices(equations, values)].to(values)
+            sums = to_numpy(self.probe.reduce(values @ own[..., None]))[..., 0] * sizes
+            found |= {e: s[: len(dictionaries[e])] for e, s in zip(equations, sums, strict=True)}
+        return found
 
-        They are nearly orthogonal as they are, with a root mean square of a half.
-        """
-        known = self.probe.vocabulary
-        rng = np.random.default_rng(0)
-        deviation = self.spread([(i,) for i in range(len(known.inputs))])[1]
-        varied = np.flatnonzero(deviation) if deviation.any() else np.arange(1)
-        chosen = np.resize(rng.permutation(varied), SINES)
-        rates = np.geomspace(*FREQUENCIES, SINES) / np.where(deviation > 0, deviation, 1)[chosen]
-        sines = [
-            f"sin({rate:.6g}*{known.spell((i,))} + {phase + 1})"
-            for phase, (i, rate) in enumerate(zip(chosen.tolist(), rates, strict=True))
-        ]
-        vocabulary = Vocabulary(known.inputs, self.probe.broadcast([*known.functions, *sines]))
-        terms: list[Term] = list(combinations(range(len(known), len(vocabulary)), 2))
-        return vocabulary, Basis(terms, 2 * np.eye(len(terms)), np.eye(len(terms)) / 2)
+    def _columns(
+        self, dictionaries: Dictionaries
+    ) -> Iterator[tuple[Sequence[int], Tensor, np.ndarray]]:
+        """Yield a few equations, their terms' values (equations, terms, samples), and sizes."""
+        width = max(map(len, dictionaries.values()), default=0)
+        for equations in blocks(list(dictionaries), width * self.samples):
+            terms, table = distinct([dictionaries[e] for e in equations])
+            values = term_values(self.factors, terms).index_select(
+                0, indices(table.ravel(), self.x)
+            )
+            yield (
+                equations,
+                values.view(*table.shape, self.x.shape[1]),
+                self._sizes_of(terms)[table],
+            )

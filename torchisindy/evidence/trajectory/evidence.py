@@ -15,7 +15,7 @@ from torchisindy.evidence.trajectory.free_runs import TOLERANCE as INTEGRATOR
 from torchisindy.evidence.trajectory.free_runs import Approximation, FreeRuns, finite_gram
 from torchisindy.evidence.trajectory.likelihood import Fit, Likelihood
 from torchisindy.evidence.trajectory.noise import LEAST_NOISE
-from torchisindy.language.terms import Equation, columns_of, in_order, multiply
+from torchisindy.language.terms import Equation, Term, columns_of, in_order, multiply
 
 
 class Linearised(ABC):
@@ -34,6 +34,9 @@ class Linearised(ABC):
 
         They are the fit's own terms, and any more at zero.
         """
+
+    def leads(self, equation: int) -> list[Term]:
+        return []
 
     def explained(self, equation: int) -> bool:
         return True  # Looking further ahead would cost more than the whole search.

@@ -6,8 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from torchisindy.evidence.loss.evidence import LossEvidence
-from torchisindy.evidence.loss.inputs import MOST_SAMPLES
-from torchisindy.evidence.loss.probe import Probe
 from torchisindy.evidence.newton import ROUGH_STEPS
 from torchisindy.language.algebra import multiply_out
 from torchisindy.language.expressions import ARRAYS
@@ -28,18 +26,18 @@ from torchisindy.search.stages import Search, merged
 from torchisindy.tensors import to_numpy
 
 
-def inputs_of(probe: Probe, equations: list[Equation]) -> dict[str, np.ndarray]:
+def inputs_of(evidence: LossEvidence) -> dict[str, np.ndarray]:
     """Return the inputs that the first process's layer meets, by name."""
-    seen = probe.inputs(equations)[0]
-    x = probe.broadcast(to_numpy(seen[:, :: seen.shape[1] // MOST_SAMPLES + 1]))
-    return dict(zip(probe.vocabulary.inputs, x, strict=True))
+    x = evidence.probe.broadcast(to_numpy(evidence.inputs.x))
+    return dict(zip(evidence.probe.vocabulary.inputs, x, strict=True))
 
 
-def with_guesses(probe: Probe, search: Search) -> Vocabulary:
+def with_guesses(start: LossEvidence, search: Search) -> Vocabulary:
     """A number that has no guess takes the draw whose function would lower the loss most."""
+    probe = start.probe
     vocabulary = probe.vocabulary
     used = [{t: c for t, c in e.items() if c} for e in search.equations]
-    values = inputs_of(probe, used)
+    values = inputs_of(start)
     numbers = np.array(vocabulary.numbers)
     options = {}
     for f in dict.fromkeys(vocabulary.owners):
@@ -57,7 +55,7 @@ def with_guesses(probe: Probe, search: Search) -> Vocabulary:
         wide = Vocabulary(vocabulary.inputs, [*vocabulary.with_numbers(numbers).functions, *texts])
         terms = [multiply(p, g) for p in linear for g in range(len(vocabulary), len(wide))]
         known = {e: in_order([*linear, *each]) for e, each in enumerate(used)}
-        evidence = LossEvidence(probe.with_vocabulary(wide), used)
+        evidence = LossEvidence(start.source.with_vocabulary(wide), used)
         moments = evidence.sketch({e: [*each, *terms] for e, each in known.items()})
         found = orthogonalise(moments, search.rules, dict(enumerate(used)), known).values()
         gains = [(child.gain, term[-1]) for each in found for term, child in each.items()]
@@ -88,7 +86,7 @@ def tune(evidence: LossEvidence, rules: Rules, which: list[int], price: float) -
     evidence = _converged(evidence, rules, which, price)
     for e in which:
         for simpler in _simpler(evidence.probe.vocabulary, evidence.equations[e]):
-            trial = LossEvidence(evidence.probe, merged(evidence.equations, {e: simpler}))
+            trial = LossEvidence(evidence.source, merged(evidence.equations, {e: simpler}))
             if np.isfinite(trial.loss):
                 trial = _converged(trial, rules, which, price)
             if evidence.probe.broadcast(trial.loss < evidence.loss + price):
@@ -136,27 +134,26 @@ def _step(now: LossEvidence, rules: Rules, which: list[int], price: float) -> Lo
         return None
     widened = replace(rules, vocabulary=wide, include=held)
     start = [each | dict.fromkeys(held.get(e, ()), 0.0) for e, each in enumerate(now.equations)]
-    linear = newton.minimise(LossEvidence(probe.with_vocabulary(wide), start), widened, which)
+    linear = newton.minimise(LossEvidence(now.source.with_vocabulary(wide), start), widened, which)
     linear, _ = newton.prune(linear, widened, which)
 
     # Each equation has its own step for a number. They are averaged by how much it moves them.
     sums = np.zeros((2, len(vocabulary.numbers)))
     for (e, k), term in tangents.items():
         if term in linear.equations[e]:
-            sums[:, k] += linear.inputs.gram([term]).item() * np.array(
-                [linear.equations[e][term], 1]
-            )
+            energy = linear.inputs.grams({e: [term]})[e].item()
+            sums[:, k] += energy * np.array([linear.equations[e][term], 1])
     step = probe.broadcast(sums[0] / sums[1].clip(1e-300))
     kept = [
         {t: c for t, c in each.items() if t not in held.get(e, ())}
         for e, each in enumerate(linear.equations)
     ]
     dropped = sum(map(len, now.equations)) - sum(map(len, kept))
-    if not dropped and now.loss - linear.loss < newton.CONVERGED * abs(now.loss):
+    if not dropped and now.loss - linear.loss < newton.CONVERGED * now.noise.sum():
         return None
     for length in newton.STEP_LENGTHS:
         moved = vocabulary.with_numbers(vocabulary.numbers + length * step)
-        trial = LossEvidence(probe.with_vocabulary(moved), kept)
+        trial = LossEvidence(now.source.with_vocabulary(moved), kept)
         if not probe.broadcast(moved.has_pole(to_numpy(now.inputs.x))) and np.isfinite(trial.loss):
             trial = newton.minimise(trial, rules, which)
             if probe.broadcast(trial.loss < now.loss + dropped * price):

@@ -28,7 +28,7 @@ class StageBar(ProgressBar):
         schedule = self.search.schedule
         if schedule.done or not self.enabled:
             return
-        label = "Final fit" if schedule.ending else f"Stage {schedule.stage}"
+        label = f"Stage {schedule.stage}"
         if self.bar is None:
             self.bar = tqdm(desc=label, total=schedule.plateau.longest, unit="step", leave=False)
         elif schedule.plateau.steps == 0:

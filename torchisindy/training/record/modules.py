@@ -14,7 +14,7 @@ from torchisindy.training.record.checkpoints import fingerprint
 from torchisindy.training.record.rollouts import RolloutSolver
 from torchisindy.training.record.rows import LassoSolver, RowSolver
 from torchisindy.training.record.shooting import Shooting
-from torchisindy.training.solver import TrainedSolver
+from torchisindy.training.solver import ENTRY_SHARE, TrainedSolver
 
 
 class ProblemModule(ISINDyModule):
@@ -74,8 +74,7 @@ class RowsModule(ProblemModule):
     def __init__(self, model: ISINDy, problem: Problem) -> None:
         self.kind = RowSolver if problem.beta is None else LassoSolver
         if problem.beta is None:
-            # A third of the evidence that a term needs lets it in, as it may pay only with others.
-            super().__init__(model, problem, None, lr=0.1, l1=1 / 3, period=50)
+            super().__init__(model, problem, None, lr=0.1, l1=ENTRY_SHARE, period=50)
         else:  # Here the trained weights are the answer, so a stage must converge.
             super().__init__(model, problem, None, lr=0.1, l1=problem.beta, period=500)
 
@@ -101,7 +100,7 @@ class ShootingModule(ProblemModule):
 
     def __init__(self, model: ISINDy, problem: Problem, horizon: int) -> None:
         shooting = Shooting(problem, horizon)
-        super().__init__(model, problem, horizon, lr=0.1, l1=1 / 3, period=25)
+        super().__init__(model, problem, horizon, lr=0.1, l1=ENTRY_SHARE, period=25)
         self.shooting = shooting
 
     def configure_solver(self, layer: ISINDy) -> TrainedSolver:

@@ -158,7 +158,7 @@ class LassoSolver(RowSolver):
 
     def start(self, search: Search, evidence: Evidence) -> None:
         self.search = cast(PlainSearch, search)
-        self.align()
+        self.align(self.training.processes)
         search = self.search
         rules = search.rules
         working = {e: self.search.working[e] for e in search.open}
