@@ -8,9 +8,9 @@ import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
 
 import torchisindy as ti
-from experiments.systems import noisy
+from experiments.systems import LORENZ, noisy
 from tests.fixtures.problems import TABLE, TARGET
-from tests.records import HENON, LOGISTIC, assert_recovers
+from tests.records import LOGISTIC, assert_recovers, iterate
 from tests.training.support import (
     CUBIC,
     ROOT,
@@ -104,19 +104,20 @@ def test_last_checkpoint_of_train_is_the_whole_model_and_resumes_without_a_step(
     assert widths.seen == []
 
 
-def test_ctrl_c_raises_keyboard_interrupt_and_the_run_resumes(logistic):
+def test_ctrl_c_raises_keyboard_interrupt_and_the_run_resumes(noisy_lorenz):
     def press(trainer, _):
         if trainer.global_step == 80:
             signal.raise_signal(signal.SIGINT)
 
     previous, widths = signal.signal(signal.SIGINT, signal.default_int_handler), Widths()
     with pytest.raises(KeyboardInterrupt):
-        train(logistic, callbacks=Each(press), enable_checkpointing=True)
+        train(noisy_lorenz, 0.01, callbacks=Each(press), enable_checkpointing=True)
     assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
     assert torch.load("checkpoints/last.ckpt")["global_step"] == 50
     steps = []
     watch = Each(lambda trainer, _: steps.append(trainer.global_step))
-    assert_recovers(train(logistic, resume=True, callbacks=[watch, widths]), LOGISTIC)
+    resumed = train(noisy_lorenz, 0.01, resume=True, callbacks=[watch, widths])
+    assert_recovers(resumed, LORENZ.equations, rel=0.03)
     assert steps[0] == 51
 
 
@@ -131,23 +132,24 @@ def stall(module, *_):
         time.sleep(200)
 
 RowsModule.on_train_batch_end = stall
-main(["train", "henon.csv"])
+main(["train", "map.csv"])
 """
 
 
 @pytest.mark.slow
-def test_command_killed_mid_stage_resumes_to_the_same_equations(henon, capsys):
-    np.savetxt("henon.csv", henon, delimiter=",", header="x0,x1", comments="")
+def test_command_killed_mid_stage_resumes_to_the_same_equations(capsys):
+    x = iterate(lambda x, y: [y, 2.77 * y - 0.2 * x - y**3], [0.1, 0.1])  # It takes two stages.
+    np.savetxt("map.csv", x, delimiter=",", header="x0,x1", comments="")
     with python("-c", STALLING) as process:
         assert process.stdout.readline() == "stalled\n"
         process.kill()
     assert torch.load(LAST)["global_step"] == 50
     with pytest.raises(SystemExit, match="0"):
-        main(["train", "henon.csv", "--resume", "--json"])
+        main(["train", "map.csv", "--resume", "--json"])
     out, err = capsys.readouterr()
     assert ("Stage 1" in err, "Stage 2" in err) == (False, True)
-    straight = train(henon)
-    assert_recovers(straight, HENON)
+    straight = train(x)
+    assert_recovers(straight, {"x0": {"x1": 1}, "x1": {"x0": -0.2, "x1": 2.77, "x1^3": -1}})
     assert_recovers(straight, json.loads(out), rel=1e-9)
 
 

@@ -14,8 +14,12 @@ def events():
     return EventAccumulator("lightning_logs/version_0").Reload()
 
 
-def test_bar_counts_the_stages_of_the_report_on_standard_error(logistic, capsys):
-    stages = len(ti.train(logistic).report.stages)
+def trained_stages(model):
+    return sum(stage.entered > 0 for stage in model.report.stages)
+
+
+def test_bar_counts_the_stages_of_the_report_on_standard_error(henon, capsys):
+    stages = trained_stages(ti.train(henon))
     out, err = capsys.readouterr()
     labels = list(dict.fromkeys(re.findall(r"\r([\w ]+):", err)))
     assert labels == [f"Stage {n + 1}" for n in range(stages)]
@@ -29,7 +33,7 @@ def test_tensorboard_has_curves_by_term_the_equations_and_a_picture(logistic):
     assert last["search/stage"] == len(model.report.stages)
     assert last["search/active_terms"] == last["search/dictionary_size"] == 2
     assert last["terms of p/p^2"] == pytest.approx(-3.9)
-    assert len(log.Scalars("search/loss")) == 2 * len(model.report.stages)
+    assert len(log.Scalars("search/loss")) == 2 * trained_stages(model) + 1
     text = log.Tensors("equations/text_summary")[-1].tensor_proto.string_val[0].decode()
     assert text == f"    {model}"
     assert log.Tags()["images"] == ["coefficients"]
@@ -46,7 +50,7 @@ def test_logged_loss_keeps_its_units_and_falls_over_a_good_run(system, noisy_lor
     )
     log = events()
     losses = np.array([event.value for event in log.Scalars("search/loss")])
-    assert len(losses) > 4
+    assert len(losses) > 2
     assert (losses[1:] < 1.2 * np.minimum.accumulate(losses)[:-1]).all()
     assert losses[-1] < losses[0] / 20
     assert log.Scalars("train_loss")[-1].value == pytest.approx(losses[-1], rel=0.1)

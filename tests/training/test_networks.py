@@ -10,7 +10,7 @@ from torch import nn
 import torchisindy as ti
 from experiments import networks
 from experiments.layer_cost import search_at
-from experiments.networks import DUFFING, Alone, Perceptron, Velocities, learn
+from experiments.networks import DUFFING, Alone, Perceptron, Softmax, learn
 from tests.training.support import CUBIC, Each, Mine, batches, cubic, grow, trainer, whole
 from torchisindy.training.ending import Ending
 
@@ -134,10 +134,10 @@ def test_prior_knowledge_is_saved_with_the_layer(tmp_path):
 def test_penalty_spares_replays():
     """Without it every child ends non-zero, and must be measured and pruned."""
     efforts = []
-    for l1 in (1e-3, 0.0):
+    for l1 in (0.1, 0.0):
         torch.manual_seed(0)
-        efforts.append(quietly(Velocities(), l1=l1))
-    assert efforts[1].replays > 1.1 * efforts[0].replays  # It is 1.26 to 1.38 over seeds.
+        efforts.append(learn(Softmax(), l1=l1))
+    assert efforts[1].replays > 1.1 * efforts[0].replays  # It is near 1.27 on each of three seeds.
 
 
 def test_search_replays_no_more_steps_than_training_takes():

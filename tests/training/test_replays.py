@@ -110,6 +110,7 @@ def test_state_that_is_carried_between_batches_is_replayed_as_each_batch_found_i
     pieces = list(zip(drive.split(4, 1), seen.split(4, 1), strict=True))
     grow(module := Recurrent(), DataLoader(pieces, batch_size=None), max_steps=4000)
     assert_recovers(module.dynamics, law, rel=0.05)
+    assert not module.dynamics.report.warnings
 
 
 def test_module_that_is_refused_is_left_as_it_was():

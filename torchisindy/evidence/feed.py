@@ -46,8 +46,7 @@ class Feed:
         units = 1 if evidence.coupled else scale**2  # Those of `RowEvidence.moments`.
         self.weights = tensor(units * count / (2 * np.array([divisors[e] for e in searched])))
 
-        target, residual = _mean_squares(spread, evidence.equations)
-        shares = 1 / np.where(target > 0, target, np.inf) / len(target)
+        shares, residual = _shares_and_residuals(spread, evidence.equations)
         opened = np.array(searched) - rows.first_equation
         self.shares = tensor(shares[opened])
         self.closed = float(np.delete(shares * residual, opened).sum())
@@ -78,8 +77,16 @@ class Feed:
         return loss / step.rows, error / step.rows + self.closed
 
 
-def _mean_squares(rows: Rows, equations: Sequence[Equation]) -> np.ndarray:
-    """(2, equations): of the unweighted targets, and of the residuals."""
+def error_of(equations: Sequence[Equation], rows: Rows) -> float:
+    """Return the mean share of a target that these equations leave unexplained."""
+    shares, residuals = _shares_and_residuals(rows, equations)
+    return float(shares @ residuals)
+
+
+def _shares_and_residuals(
+    rows: Rows, equations: Sequence[Equation]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each equation's weight in the error, and its unweighted mean squared residual."""
     model = in_row_units(rows, equations, range(rows.first_equation, len(equations)))
     sums = np.zeros((3, len(rows.output_scale)))
     for batch in rows:
@@ -91,4 +98,5 @@ def _mean_squares(rows: Rows, equations: Sequence[Equation]) -> np.ndarray:
         ]
         sums += to_numpy(torch.stack(parts).sum((2, 3)))
     sums = to_numpy(rows.reduce(torch.from_numpy(sums)))
-    return sums[:2] / sums[2]
+    targets, residuals = sums[:2] / sums[2]
+    return 1 / np.where(targets > 0, targets, np.inf) / len(targets), residuals

@@ -77,6 +77,9 @@ def prune(
         if np.isfinite(trial.loss):
             trial = minimise(trial, rules, which)
         slack = prices[tuple(doomed.T)].sum() / 2 + 10 * evidence.inputs.precision * abs(trial.loss)
+        if evidence.probe.broadcast(trial.loss < evidence.loss - slack):
+            # The model was made far from the minimum, where it misjudged the noise.
+            return prune(trial, rules, which, robust)
         if evidence.probe.broadcast(trial.loss < evidence.loss + slack):
             evidence = trial
             break

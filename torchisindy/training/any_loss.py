@@ -20,10 +20,10 @@ from torchisindy.model import ISINDy
 from torchisindy.nn.head import Slot
 from torchisindy.search import flat, newton
 from torchisindy.search.audit import Demands
-from torchisindy.search.candidates import Child, prices
+from torchisindy.search.candidates import Child, Children, prices
 from torchisindy.search.functions import under_loss
 from torchisindy.search.scaling import orthogonal, orthonormal, standardised
-from torchisindy.search.selection import Choice, Selection
+from torchisindy.search.selection import Choice
 from torchisindy.search.stages import Search, merged
 from torchisindy.training.solver import ENTRY_SHARE, TrainedSolver, Training, Units
 
@@ -127,9 +127,21 @@ class LossSolver(TrainedSolver):
         """Say whether any term near the survivors of this `search`, or any few, would pay."""
         evidence = self.evidence(search)
         dictionaries = search.surroundings(evidence, self.searched)
-        moments = evidence.sketch(evidence.probe.broadcast(dictionaries))
-        chosen = Selection(moments, search.rules).best(search.current, thorough=False)
-        return evidence.probe.broadcast(bool((chosen & ~moments.mask(search.current)).any()))
+        return self.any_child_pays(evidence.sketch(evidence.probe.broadcast(dictionaries)), search)
+
+    def hold(self, moments: Moments, candidates: Children) -> None:
+        """Where no child would pay, those of a far higher degree than the survivors stay out.
+
+        All that they could add is jitter, which a rollout or a carried state would amplify.
+        """
+        if any(candidates.values()) and not self.any_child_pays(moments, self.search):
+            candidates = {e: self._of_low_degree(e, each) for e, each in candidates.items()}
+        super().hold(moments, candidates)
+
+    def _of_low_degree(self, e: int, children: dict[Term, Child]) -> dict[Term, Child]:
+        highest = 1 + max(map(len, self.search.equations[e]), default=0)
+        required = self.search.rules.required(e)
+        return {t: child for t, child in children.items() if len(t) <= highest or t in required}
 
     def choose_units(self, moments: Moments) -> dict[int, Units]:
         size = float(moments.gram[:, 0, 0].mean())

@@ -14,7 +14,7 @@ from torchisindy.training.trainer import is_a
 # Beyond this many curves, or lines of equations, TensorBoard is slow and unreadable.
 TRACES, LINES = 40, 50
 # TensorBoard shrinks a wider picture to 350 pixels, which would blur its text.
-INCHES, DOTS_PER_INCH, BARS = 3.5, 100, 24
+INCHES, DOTS_PER_INCH, BARS, LETTERS = 3.5, 100, 24, 20
 
 
 class Monitor:
@@ -72,13 +72,18 @@ def _bars(layer: ISINDy) -> Figure:
         for term, value in equation.items()
     )
     shown = dict(islice(named, BARS))
-    places = range(len(shown))
-    figure = Figure((INCHES, 0.8 + 0.22 * len(shown)), DOTS_PER_INCH, layout="constrained")
-    axes = figure.subplots()
-    axes.barh(places, list(shown.values()))
-    axes.invert_yaxis()
-    axes.set_yticks(places, list(shown), parse_math=False)
-    axes.secondary_yaxis("right").set_yticks(places, [f"{c:.4g}" for c in shown.values()])
+    rows = max(len(shown), 1)
+    # Ticks and a layout engine would take longer to draw than a small search takes to run.
+    figure = Figure((INCHES, 0.22 * rows + 0.1), DOTS_PER_INCH)
+    axes = figure.add_axes((0.42, 0.0, 0.38, 1.0), ylim=(rows - 0.3, -0.7))
+    axes.set_axis_off()
+    axes.barh(range(len(shown)), list(shown.values()))
+    axes.axvline(0, color="black", linewidth=0.8)
+    beside: dict[str, Any] = {"transform": axes.get_yaxis_transform(), "va": "center", "size": 9}
+    for place, (name, value) in enumerate(shown.items()):
+        label = name if len(name) <= LETTERS else f"{name[: LETTERS - 3]}..."
+        axes.text(-0.03, place, label, ha="right", parse_math=False, **beside)
+        axes.text(1.03, place, f"{value:.4g}", **beside)
     return figure
 
 

@@ -30,7 +30,7 @@ from torchisindy.search.candidates import (
 )
 from torchisindy.search.loop import stages
 from torchisindy.search.scaling import Scaling
-from torchisindy.search.selection import Choice
+from torchisindy.search.selection import Choice, Selection
 from torchisindy.search.stages import Counts, Search, Solution
 from torchisindy.training.snapshot import (
     State,
@@ -84,6 +84,8 @@ class TrainedSolver(ABC):
         self.layers = Layers(layer.library, layer.head)
         self.state: State = "new"
         self.units: dict[int, Units] = {}
+        self.idle = False
+        """Whether the stage in progress ends without a step."""
 
     @abstractmethod
     def evidence(self, search: Search) -> Evidence: ...
@@ -117,6 +119,10 @@ class TrainedSolver(ABC):
         """Return the highest degree that equation `e` admits, unless its search has stalled."""
         return degree_in_reach(candidates, self.search.equations[e])
 
+    def needs_training(self) -> bool:
+        """Say whether training could change the terms in the stage that has just been set up."""
+        return True
+
     def reconsider(self, search: Search) -> Search:
         """Return the search after a stage, reopened if there is better evidence to go on."""
         return search
@@ -124,7 +130,11 @@ class TrainedSolver(ABC):
     def advance(self, training: Training) -> None:
         """End the stage that was trained, if any, and set up the next."""
         self.training = training
-        self.search = next(stages(self.search, self, self))
+        for search in stages(self.search, self, self):
+            self.search = search
+            self.idle = self.busy and not self.needs_training()
+            if not self.idle:
+                break
         if not self.search.open:
             self.close()
         self.report_unfinished()
@@ -171,6 +181,12 @@ class TrainedSolver(ABC):
         self.rebuild(scaling)
         self.expect(candidates, prices(moments, self.search.rules, self.search.current))
 
+    def any_child_pays(self, moments: Moments, search: Search) -> bool:
+        """Say whether the best subset of these columns holds one that is not yet a survivor."""
+        best = Selection(moments, search.rules).best(search.current, thorough=False)
+        is_child = ~moments.mask(search.current)
+        return self.training.processes.broadcast(bool((best & is_child).any()))
+
     def free(self, equation: int, terms: Iterable[Term]) -> list[Term]:
         return [term for term in terms if term not in self.search.rules.fixed.get(equation, ())]
 
@@ -202,20 +218,29 @@ class TrainedSolver(ABC):
         self.state = "new"
         dictionaries = self.layer.dictionaries()
         before = {e: search.equations[e] for e in search.open}
+        held = {e: dictionaries[e] for e in before}
+        if self.idle:
+            return self._without_training(held, before)
         trained, choice, evidence = self.judge(before)
         survivors = choice.survivors
         # The rest of the network may still be moving the terms' best coefficients.
         moving = self.training.falling and self.fall(before, survivors) > self.audit.price
         counts = {}
         for e in before:
-            held = {*dictionaries[e], *trained[e], *survivors[e]}
             kept = {*trained[e], *survivors[e]}
+            tried = {*held[e], *kept}
             counts[e] = Counts(
-                len(held - before[e].keys()), len(held - kept), len(kept - survivors[e].keys())
+                len(tried - before[e].keys()), len(tried - kept), len(kept - survivors[e].keys())
             )
         unsettled = list(before) if moving or self.audit.worth_repeating else self.audit.deferred
         unsettled = self.training.processes.broadcast(unsettled)
-        return Solution({e: dictionaries[e] for e in before}, choice, evidence, unsettled, counts)
+        return Solution(held, choice, evidence, unsettled, counts)
+
+    def _without_training(self, held: Dictionaries, before: Equations) -> Solution:
+        choice, evidence = self.polish(before)
+        choice, deferred = self.training.processes.broadcast((choice, self.audit.deferred))
+        counts = {e: Counts(0, 0, len(before[e]) - len(choice.survivors[e])) for e in before}
+        return Solution(held, choice, evidence, deferred, counts)
 
     def judge(self, before: Equations) -> tuple[Equations, Choice, Evidence]:
         """Return the equations as trained, their survivors, and the evidence that chose those."""

@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from torchisindy.evidence.feed import Step
+from torchisindy.evidence.feed import Step, error_of
 from torchisindy.model import ISINDy
 from torchisindy.problem import Problem
 from torchisindy.processes import ProcessGroup
@@ -88,6 +88,12 @@ class RowsModule(ProblemModule):
     def on_train_batch_start(self, batch: Any, index: int) -> None:
         if self.solver.busy:
             self.step = next(self.solver.feed.steps)
+            return
+        # The search is over, and no step has yet seen its polished coefficients.
+        error = error_of(self.solver.search.equations, self.solver.phases.thinned)
+        self.watched["fixed_loss"] = self.model.head.weight.new_tensor(error)
+        for logger in self.loggers:
+            logger.log_metrics({"search/loss": error}, self.global_step + 1)
 
     def losses(self) -> tuple[Tensor, Tensor]:
         return self.solver.feed.losses(self.step)

@@ -92,9 +92,11 @@ class RowSolver(SquaresSolver):
         self.phases = problem.phases(rows, trained=True)
         self.children = max(CHILDREN // problem.rules.n_equations, FEWEST_CHILDREN)
         self._feed: Feed | None = None
+        self._moments: tuple[Dictionaries, Moments] | None = None
 
     def evidence(self, search: Search) -> RowEvidence:
         self._feed = None
+        self._moments = None
         return self.phases.evidence(search)
 
     @property
@@ -122,11 +124,24 @@ class RowSolver(SquaresSolver):
             / 2
         )
 
+    def needs_training(self) -> bool:
+        """After the first, a stage is not trained if the criterion would drop all its children."""
+        if not self.search.stages:
+            return True
+        survivors = {e: self.search.equations[e] for e in self.search.open}
+        return self.any_child_pays(self._moments_of_layer(survivors), self.search)
+
+    def _moments_of_layer(self, equations: Equations) -> Moments:
+        """Return the moments of these equations' terms, and of those that are at zero."""
+        held = self.layer.dictionaries()
+        dictionaries = {e: in_order([*held[e], *equations[e]]) or [CONSTANT] for e in equations}
+        if self._moments is None or self._moments[0] != dictionaries:
+            self._moments = dictionaries, self.current.moments(dictionaries)
+        return self._moments[1]
+
     def polish(self, trained: Equations) -> tuple[Choice, Evidence]:
         # The terms at zero are there to be named as rivals, and cannot be chosen.
-        held = self.layer.dictionaries()
-        dictionaries = {e: in_order([*held[e], *trained[e]]) or [CONSTANT] for e in trained}
-        moments = self.current.moments(dictionaries)
+        moments = self._moments_of_layer(trained)
         return self.phases.solver.solve(self.search.rules, moments, trained), self.current
 
     def reconsider(self, search: Search) -> Search:
@@ -187,6 +202,9 @@ class LassoSolver(RowSolver):
             {e: {t: c._replace(price=price[e]) for t, c in found[e].items()} for e in found}, price
         )
         self.state = "growing"
+
+    def needs_training(self) -> bool:
+        return True  # Here no criterion overrules the penalty.
 
     def polish(self, trained: Equations) -> tuple[Choice, Evidence]:
         """Adam crawls along nearly collinear terms, and can stop far short of the optimum."""
