@@ -8,9 +8,10 @@ import torch.nn.functional as F
 from torch import nn
 
 import torchisindy as ti
-from experiments import networks
+from experiments import mast, networks
 from experiments.layer_cost import search_at
 from experiments.networks import DUFFING, Alone, Perceptron, Softmax, learn
+from tests.records import assert_recovers
 from tests.training.support import CUBIC, Each, Mine, batches, cubic, grow, trainer, whole
 from torchisindy.training.ending import Ending
 
@@ -179,3 +180,10 @@ def test_run_that_is_saved_during_a_trial_resumes_to_the_same_terms():
     law = {"x0": set(CUBIC["x0"]), "x1": {"x0*x1"}}
     for module in (first, second):
         assert {name: set(each) for name, each in module.dynamics.coefficients().items()} == law
+
+
+def test_law_is_found_beside_a_perceptron_and_the_last_loss_shown_is_no_trials(tmp_path):
+    module, _ = mast.run(0, tmp_path)
+    assert_recovers(module.spring, {"y0": mast.LAW}, rel=0.03)
+    assert not module.spring.report.warnings
+    assert module.trainer.callback_metrics["search/loss"] < 3 * mast.NOISE**2

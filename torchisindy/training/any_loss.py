@@ -139,7 +139,7 @@ class LossSolver(TrainedSolver):
         super().hold(moments, candidates)
 
     def _of_low_degree(self, e: int, children: dict[Term, Child]) -> dict[Term, Child]:
-        highest = 1 + max(map(len, self.search.equations[e]), default=0)
+        highest = 1 + max([2, *map(len, self.search.equations[e])])
         required = self.search.rules.required(e)
         return {t: child for t, child in children.items() if len(t) <= highest or t in required}
 

@@ -82,8 +82,8 @@ def _bars(layer: ISINDy) -> Figure:
     beside: dict[str, Any] = {"transform": axes.get_yaxis_transform(), "va": "center", "size": 9}
     for place, (name, value) in enumerate(shown.items()):
         label = name if len(name) <= LETTERS else f"{name[: LETTERS - 3]}..."
-        axes.text(-0.03, place, label, ha="right", parse_math=False, **beside)
-        axes.text(1.03, place, f"{value:.4g}", **beside)
+        axes.text(-0.06, place, label, ha="right", parse_math=False, **beside)
+        axes.text(1.06, place, f"{value:.4g}", **beside)
     return figure
 
 

@@ -101,9 +101,12 @@ class Schedule:
         losses = to_numpy(processes.reduce(torch.stack(self._losses))) / processes.size
         self._losses = []
         self._recent = np.r_[self._recent[-WINDOW:], losses]
-        if self.ending.trial:
-            self.ending.trial.observe(losses, processes)
-        return self.plateau.observe(losses)
+        mean = self.plateau.observe(losses)
+        if trial := self.ending.trial:
+            trial.observe(losses, processes)
+            if trial.verdict in ("needed", "undecided"):  # It will be undone, and so will its rise.
+                return trial.before.median
+        return mean
 
     def advance(
         self, steps: Sequence[Step], processes: ProcessGroup, whole: bool, steps_left: float
