@@ -1,6 +1,6 @@
 """How often the exact terms of chaotic flows are found in noisy records, beside PySINDy.
 
-    python -m experiments.recovery [fit] [peer] [train] [variety] [ablation]
+    python -m experiments.recovery [fit] [peer] [heavy] [train] [variety] [ablation]
 
 A record is 5,000 samples with Gaussian noise of a share of each variable's deviation. A fit is
 exact when every equation has precisely the true terms.
@@ -159,6 +159,10 @@ def honesty(results):
     ]
 
 
+def heavy(run):
+    publish("heavy", ["", "30%"], [["exact, of 40", exact(run(by_fit, cases(0.3)))]])
+
+
 def training(run):
     rows = []
     for name, callbacks in [("`train`", None), ("with noise for gradients", [NoiseForGradients()])]:
@@ -204,7 +208,7 @@ def ablation(run):
 
 
 def main():
-    chosen = chosen_parts(__doc__, ["fit", "peer", "train", "variety", "ablation"])
+    chosen = chosen_parts(__doc__, ["fit", "peer", "heavy", "train", "variety", "ablation"])
     methods = {
         "fit": ("torchisindy, defaults", by_fit),
         "peer": ("PySINDy weak form, best threshold", by_peer),
@@ -216,6 +220,8 @@ def main():
 
         if compared := dict(pair for part, pair in methods.items() if part in chosen):
             main_table(run, compared)
+        if "heavy" in chosen:
+            heavy(run)
         if "train" in chosen:
             training(run)
         if "variety" in chosen:

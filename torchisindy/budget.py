@@ -36,6 +36,8 @@ LIMITS: dict[Work, Limit] = {
 }
 # A trajectory of given terms needs far fewer passes than a search does.
 GIVEN_TERMS = Limit(24, 24, 1_000_000)
+# The values times the squared states up to which a search can afford as many states as that.
+SMALL_RECORD = 1e6
 
 
 class Budget(NamedTuple):
@@ -50,11 +52,15 @@ class Budget(NamedTuple):
         signature = self.record.signature
         limit = GIVEN_TERMS if work == "trajectory" and not self.searching else LIMITS[work]
         variables = len(signature.variables)
-        if variables > limit.variables or len(signature.states) > limit.states:
+        values = variables * signature.order * sum(len(run.x) for run in self.record.runs)
+        states = len(signature.states)
+        # A record of few values may have more states, for the same work.
+        is_small = states <= GIVEN_TERMS.states and values * states**2 <= SMALL_RECORD
+        is_let_off = work == "trajectory" and is_small and variables == states > limit.states > 0
+        if not is_let_off and (variables > limit.variables or states > limit.states):
             return inf
         if signature.kind == "regression" and work != "rows":  # It has no dynamics to follow.
             return inf
-        values = variables * signature.order * sum(len(run.x) for run in self.record.runs)
         return values / limit.values
 
     def affords(self, work: Work) -> bool:

@@ -20,6 +20,7 @@ from torchisindy.nn.library import MonomialLibrary
 from torchisindy.nn.precision import widest
 from torchisindy.results import (
     export,
+    forecast,
     free_run,
     linearisation,
     prediction,
@@ -381,6 +382,39 @@ class ISINDy(nn.Module):
         x, t, _, u = one_run_by_name(x, t, None, u)
         return free_run.along_record(self._system(), x, t, u, warmup)
 
+    def forecast(
+        self, x: Any, t: Any = None, u: Any = None, warmup: int | None = None, level: float = 0.95
+    ) -> tuple[NDArray, NDArray, NDArray]:
+        """Forecast a record from its first samples, with a band that should hold a new measurement.
+
+        The band covers the state, the coefficients, the report's rivals, random forcing and noise.
+        Written equations have only the state and the noise, which are estimated from the warm-up.
+
+        Args:
+            x: One run, as for `free_run`. To look beyond the samples, end it with rows of NaN.
+            t: The step between samples, their times, or the name of a column of a DataFrame `x`.
+                By default it is the step of the record that the model was fitted on.
+            u: The controls, of shape `(samples, controls)`, for the whole of `x`. They may instead
+                be named columns of `x`.
+            warmup: The number of samples of `x` to read. If `x` ends in rows of NaN, it is by
+                default all that come before them. Otherwise the default is that of `free_run`.
+            level: The share of new measurements that the band should hold, at each sample.
+
+        Returns:
+            The likeliest path, and the lower and the upper edge of the band. Each is a float64
+            array of shape `(samples, variables)`, or `(samples,)` if `x` is 1-D.
+
+        Raises:
+            ValueError: `level` is not between 0 and 1, the model was never fitted and the warm-up
+                is too short to show the noise, or `free_run` would raise.
+
+        Warns:
+            FitWarning: Enough paths diverge for the band to be infinite, or the model comes from
+                a file or a loss that left no record of how far its coefficients may err.
+        """
+        x, t, _, u = one_run_by_name(x, t, None, u)
+        return forecast.along_record(self._system(), self.report, x, t, u, warmup, level)
+
     def linearize(self, x: Any, u: Any = None) -> tuple[NDArray, NDArray]:
         """Give the matrices A and B at an operating point, for python-control or SciPy.
 
@@ -416,6 +450,8 @@ class ISINDy(nn.Module):
         *,
         y: Any = None,
         runs: str | Sequence[str] | None = None,
+        warmup: int | None = None,
+        level: float = 0.95,
     ) -> "Figure":
         """Draw one sheet with the coefficients, the search's stages and, given data, the fit.
 
@@ -429,6 +465,9 @@ class ISINDy(nn.Module):
             y: The targets of a regression, of shape `(samples, targets)`.
             runs: The column or columns of a DataFrame `x` that tell its runs apart. `t`, `u` and
                 `y` may name columns too.
+            warmup: The samples of one run `x` to draw a `forecast` from, with its band. A run that
+                ends in rows of NaN is drawn that way too.
+            level: The share of new measurements that the band should hold.
 
         Returns:
             A matplotlib `Figure`, which needs no display.
@@ -441,11 +480,22 @@ class ISINDy(nn.Module):
         """
         from torchisindy.results import comparison, plots
 
+        system = self._system()
         compared = None
+        if x is None and warmup is not None:
+            raise ValueError("`warmup` needs a record `x` to forecast")
         if x is not None:
-            x, t, y, u = by_name(x, t, y, u, runs)
-            compared = comparison.compare(self._system(), self.predict, self.simulate, x, t, u, y)
-        figure = plots.sheet(self._system(), self.report, compared)
+            run = one_run_by_name(x, t, y, u) if runs is None else None
+            if run and (warmup is not None or comparison.ends_unmeasured(run.x, self.signature)):
+                compared = comparison.with_forecast(
+                    system, self.report, run.x, run.t, run.u, warmup, level
+                )
+            elif warmup is not None:
+                raise ValueError("`warmup` is for one run, and cannot go with `runs`")
+            else:
+                x, t, y, u = by_name(x, t, y, u, runs)
+                compared = comparison.compare(system, self.predict, self.simulate, x, t, u, y)
+        figure = plots.sheet(system, self.report, compared)
         if path is not None:
             figure.savefig(path)
         return figure

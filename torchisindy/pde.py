@@ -48,7 +48,7 @@ class PDE(ISINDy):
     nine-point differences.
 
     It prints, saves and exports like an `ISINDy`, and has the same attributes. It has no
-    `free_run`, `linearize` or `to_numpy`.
+    `free_run`, `forecast`, `linearize` or `to_numpy`.
 
     Args:
         fields: The name or names of the fields that have an equation.
@@ -323,7 +323,7 @@ class PDE(ISINDy):
             "this is for ordinary equations: a PDE has `simulate` and `predict`"
         )
 
-    free_run = linearize = to_numpy = _not_for_fields
+    free_run = forecast = linearize = to_numpy = _not_for_fields
 
 
 def load(path: storage.FilePath) -> ISINDy:

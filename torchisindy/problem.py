@@ -16,7 +16,7 @@ from torchisindy.data.lags import unrolled
 from torchisindy.data.observations import Observations, observe, spread
 from torchisindy.data.record import Record, check_count
 from torchisindy.data.rows import CACHED_SAMPLES, Rows
-from torchisindy.data.sensors import levels, unwrap
+from torchisindy.data.sensors import are_amounts, levels, unwrap
 from torchisindy.evidence import projection
 from torchisindy.evidence.independent import Independent
 from torchisindy.language.algebra import MAX_DEGREE
@@ -167,7 +167,7 @@ def pose(
         fixed=fixed,
     )
     few_levels = {len(record.signature.states) + i: n for i, n in levels(record).items()}
-    rules = replace(rules, grows=grows, levels=few_levels)
+    rules = replace(rules, grows=grows, levels=few_levels, are_amounts=are_amounts(record))
     rules = with_constraints(rules, conditions, record.signature)
     made: Rows | NoRows
     if isinstance(survey, NoRows):

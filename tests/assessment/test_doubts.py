@@ -27,9 +27,9 @@ def test_well_sampled_map_raises_no_doubt(henon, level):
     assert fit(noisy(henon, level)).report.warnings == []
 
 
-def test_doubts_are_raised_as_warnings_at_the_callers_line(henon):
-    with pytest.warns(ti.FitWarning, match="30 samples are few") as caught:
-        model = ti.fit(henon[:30])
+def test_doubts_are_raised_as_warnings_at_the_callers_line():
+    with pytest.warns(ti.FitWarning, match="No law was found") as caught:
+        model = ti.fit(np.random.default_rng(0).normal(size=100))
     assert [str(each.message) for each in caught] == model.report.warnings
     assert caught[0].filename == __file__
 
@@ -114,7 +114,7 @@ def test_close_choice_names_the_rival():
     x = rng.normal(size=(200, 1)) + 0.01 * rng.normal(size=(200, 2))
     model = fit(x, y=x[:, 0] + 0.3 * rng.normal(size=200))
     warning = warned(model, "was close")
-    assert "in y0 could as well be" in warning and "x0" in warning and "x1" in warning
+    assert "x0 in y0" in warning and "x1 in y0" in warning
 
 
 def test_search_that_runs_out_of_stages_says_so(henon, monkeypatch):

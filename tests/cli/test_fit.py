@@ -12,11 +12,13 @@ from tests.data.files.forms import FORMS
 SPRING = "x' = 1*v\nv' = -2*x - 0.3*v\n"
 
 
-def test_equations_go_to_standard_output_and_one_line_says_what_was_read(run, spring):
+def test_equations_go_to_standard_output_and_what_was_read_and_the_verdict_do_not(run, spring):
     outcome = run("fit spring.csv")
     assert (outcome.code, outcome.out) == (0, SPRING)
     assert outcome.err == (
         "Read spring.csv: 240 rows x 2 columns; time from 't'. Fitting a flow of x, v.\n"
+        "Verdict: law. The equations account for the record down to its noise, and no other terms "
+        "come close.\n"
     )
 
 
@@ -38,7 +40,7 @@ def test_lynx_and_hare_need_no_flag(run):
     found = json.loads(outcome.out)
     assert found["hare"]["hare*lynx"] < 0 < found["lynx"]["hare*lynx"]
     assert sum(map(len, found.values())) <= 6
-    assert outcome.err.count("21 samples are few") == 1
+    assert outcome.err.count("Verdict: ambiguous") == 1
 
 
 def test_file_without_time_is_a_map(run, logistic):

@@ -25,11 +25,13 @@ def test_show_prints_what_fit_printed(run, spring):
 
 def test_warnings_and_omissions_are_printed_once(run, spring):
     spring.loc[5, "x"] = np.nan
-    spring[:25].to_csv("short.csv", index=False)
-    for outcome in (run("fit short.csv --report -o model.json"), run("show model.json --report")):
+    spring.assign(x=spring.x + 0.1 * spring.x**3).to_csv("bent.csv", index=False)
+    fitted = run("fit bent.csv --max-degree 1 --report -o model.json")
+    for outcome in (fitted, run("show model.json --report")):
         text = outcome.out + outcome.err
-        assert text.count("samples are few") == text.count("Left out: ") == 1
-        assert "--include" in outcome.err
+        assert text.count("is structured") == text.count("Left out: ") == 1
+        assert text.count("Verdict: ") == 1
+        assert "--functions" in outcome.err
         assert "FitWarning" not in text
 
 

@@ -1,5 +1,7 @@
 """Numbers inside functions, and `functions="auto"`."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -171,8 +173,9 @@ def test_no_pole_is_put_among_the_data():
 
 @pytest.mark.slow
 def test_a_series_of_powers_suggests_auto():
-    with pytest.warns(ti.FitWarning, match=r'series of a function.*1 term, not.*functions="auto"'):
-        ti.fit(**enzyme(half=2.0))
+    report = fit(**enzyme(half=2.0)).report
+    assert re.search(r'series of a function.*1 term, not.*functions="auto"', report.warnings[0])
+    assert report.verdict == "ambiguous"
 
 
 @pytest.mark.slow

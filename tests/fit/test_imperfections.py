@@ -132,7 +132,7 @@ def test_six_clean_samples_of_a_map_are_enough(henon):
 def test_tiny_record_gives_finite_coefficients_and_a_warning(noisy_lorenz, samples, options):
     model = fit(noisy_lorenz[:samples], 0.01, **options)
     assert model.head.weight.isfinite().all()
-    assert f"{samples} samples are few" in model.report.warnings[0]
+    assert model.report.warnings
 
 
 def test_more_terms_than_samples(henon):

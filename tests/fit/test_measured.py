@@ -64,7 +64,7 @@ def test_encounters_lower_the_hares_and_raise_the_lynx(measured):
     found = model.coefficients()
     assert sum(map(len, found.values())) <= 6
     assert found["hare"]["hare*lynx"] < 0 < found["lynx"]["hare*lynx"]
-    assert "21 samples are few" in model.report.warnings[0]
+    assert model.report.verdict == "ambiguous"
 
 
 def test_bounded_wake_settles_on_its_limit_cycle(measured):

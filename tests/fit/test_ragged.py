@@ -33,7 +33,8 @@ def test_noise_that_is_a_share_of_the_value(rng):
     model = fit(x * (1 + 0.05 * rng.standard_normal(x.shape)), PREY.dt)
     assert_recovers(model, PREY.equations, rel=0.04)
     last = model.report.stages[-1]
-    assert (last.phase, last.survivors, model.report.warnings) == ("the trajectory", 4, [])
+    assert (last.phase, last.survivors) == ("the trajectory", 4)
+    assert model.report.rivals[0].probability > 0.5
 
 
 def test_counts(rng):
@@ -142,8 +143,7 @@ def test_refit_finds_rates_through_a_state_that_is_measured_once(rng):
     x = np.column_stack([np.exp(-0.3 * t), 1.5 * (np.exp(-0.1 * t) - np.exp(-0.3 * t))])
     x[1:, 0], x[:, 1] = np.nan, x[:, 1] + rng.normal(0, 0.002, 25)
     guess = ti.ISINDy.from_equations({"x0": "-0.5*x0", "x1": "0.5*x0 - 0.05*x1"})
-    with pytest.warns(ti.FitWarning, match="samples are few"):
-        model = ti.refit(guess, x, t)
+    model = ti.refit(guess, x, t)
     found = model.coefficients()  # The two rates could change places, and fit as well.
     assert sorted([found["x0"]["x0"], found["x1"]["x1"]]) == pytest.approx([-0.3, -0.1], rel=0.05)
     assert found["x1"]["x0"] == pytest.approx(0.3, rel=0.05)

@@ -6,6 +6,7 @@ import numpy as np
 
 from torchisindy.assessment.hints import missed_functions, missed_lags
 from torchisindy.assessment.relations import related_terms
+from torchisindy.assessment.verdict import is_lawless
 from torchisindy.data.rows import Rows
 from torchisindy.evidence.independent import Independent
 from torchisindy.evidence.joint import Joint
@@ -20,8 +21,6 @@ from torchisindy.search.selection import Selection
 from torchisindy.search.stages import FEW_EQUATIONS, Search
 from torchisindy.tensors import to_numpy
 
-# Under ten samples for each term of a typical equation.
-FEW_SAMPLES = 50
 # A variable that moves this many deviations a step has about ten samples to a period.
 COARSE_STEP = 0.6
 
@@ -30,8 +29,13 @@ def doubts(problem: Problem, winner: Candidate, noted: Sequence[Finding]) -> Ite
     """Yield the doubts about a record's model, given what the proposers `noted` on the way."""
     objective = winner.objective
     yield from _of_constraints(winner, noted)
-    if objective.samples < FEW_SAMPLES:
-        yield finding("few samples", samples=objective.samples)
+    if is_lawless(winner):  # What matters then is what could have hidden a law.
+        if problem.has_rows:
+            evidence = _rows_at(problem, objective)
+            yield from related_terms(evidence, winner.search.rules, centred=False)
+            yield from _of_sampling(evidence.rows, objective, is_lawless=True)
+        yield from missed_lags(problem, objective)
+        return
     functions = finding("own functions" if problem.finds_functions else "any functions")
     misfit, too_low = objective.misfit, None
     if problem.has_rows:
@@ -65,8 +69,8 @@ def doubts_of_fit(
         yield finding(objective.misfit_kind, equations=equations, **remedies)
 
 
-def doubts_of_search(search: Search, names: Sequence[str]) -> Iterator[Finding]:
-    """Yield the doubts that hold whatever the objective was."""
+def close_choices(search: Search, names: Sequence[str]) -> Iterator[Finding]:
+    """Yield the close calls of a search that has no verdict, as under a user's own loss."""
     spell = search.rules.vocabulary.spell
     calls = []
     for e, call in search.close_calls.items():
@@ -79,6 +83,10 @@ def doubts_of_search(search: Search, names: Sequence[str]) -> Iterator[Finding]:
                 calls.append(finding("close swap", **figures, rival=spell(rival)))
     if calls:
         yield finding("close choice", calls=calls)
+
+
+def doubts_of_search(search: Search, names: Sequence[str]) -> Iterator[Finding]:
+    """Yield the doubts that hold whatever the objective was."""
     if restless := [names[e] for e, why in sorted(search.reasons.items()) if why == "stages"]:
         yield finding("never settled", equations=restless)
 
@@ -113,7 +121,7 @@ def _rows_at(problem: Problem, objective: Objective) -> Independent:
     return Independent(rows.thinned(), search.equations, search.rules.searched)
 
 
-def _of_sampling(rows: Rows, objective: Objective) -> Iterator[Finding]:
+def _of_sampling(rows: Rows, objective: Objective, is_lawless: bool = False) -> Iterator[Finding]:
     """Say if sampling is coarse, where rates were read from it or it could explain the errors."""
     signature = rows.signature
     if signature.kind != "flow":
@@ -122,7 +130,7 @@ def _of_sampling(rows: Rows, objective: Objective) -> Iterator[Finding]:
     # Forcing that moves a variable so far in one step may be a motion too fast for the samples.
     kicks = np.array(objective.diffusion) * np.sqrt(rows.step)
     kicked = len(kicks) and (kicks > FOLLOWS * deviation).any()
-    if not (isinstance(objective, RowObjective) or objective.misfit or kicked):
+    if not (isinstance(objective, RowObjective) or objective.misfit or kicked or is_lawless):
         return
     squares = to_numpy(next(iter(rows)).x.diff().square().flatten(1))
     # A spectrum that nears the Nyquist frequency may be of sharp bursts, or only of coloured noise.

@@ -6,6 +6,8 @@ from math import nan
 
 from torchisindy.assessment.accuracy import free_run, held_out_errors
 from torchisindy.assessment.bootstrap import inclusion
+from torchisindy.assessment.uncertainty import noise_and_diffusion, uncertainty_of
+from torchisindy.assessment.verdict import as_rivals, doubts_of_verdict, verdict_on, weighed_rivals
 from torchisindy.assessment.wording import STOP_REASONS, sentence
 from torchisindy.evidence.moments import Equations
 from torchisindy.findings import Finding
@@ -61,11 +63,20 @@ def report_on(
     errors, number_errors = objective.standard_errors()
     held_out = held_out_errors(objective)
     run = free_run(objective)
+    findings = [*findings, *run.findings]
+    weighed = weighed_rivals(winner, findings)
+    rivals = as_rivals(winner, weighed)
+    verdict = verdict_on(winner, rivals)
+    findings += doubts_of_verdict(verdict, rivals, findings)
+    noise, diffusion = noise_and_diffusion(winner)
     return replace(
-        outline(search, names, [*findings, *run.findings], number_errors),
+        outline(search, names, findings, number_errors),
+        verdict=verdict,
+        rivals=rivals,
+        uncertainty=uncertainty_of(winner, weighed),
         summary=objective.summary,
-        noise=dict(zip(objective.signature.variables, objective.noise, strict=False)),
-        diffusion=by_equation(objective.diffusion),
+        noise=dict(zip(objective.signature.variables, noise, strict=False)),
+        diffusion=by_equation(diffusion),
         r_squared=by_equation(1 - share for share in objective.unexplained),
         standard_errors=by_term(errors, scale=objective.share**0.5),
         one_step_error=by_equation(held_out.one_step),

@@ -16,11 +16,16 @@ from torchisindy.language.numbers import shortened
 from torchisindy.search.stages import Reason
 
 SENTENCES = {
-    # The record.
-    "few samples": (
-        "{samples} samples are few: other terms may fit as well, and the standard errors are "
-        "rough. Record more, or state what you know with `include` and `exclude`."
+    # The verdict.
+    "no law": (
+        "No law was found: nothing explains the record better than variables that wander by "
+        "themselves. Record for longer, more often, or from other starting points."
     ),
+    "ambiguous": (
+        "The choice of terms was close: {terms} could go either way, and these equations have a "
+        "probability of {probability:.0%}. More or cleaner data would settle it."
+    ),
+    # The record.
     "coarse sampling": (
         "The sampling is too coarse for {variables}, or there is nothing but noise: rates are "
         "rough at best. Sample faster, or use `train` with `horizon`."
@@ -180,6 +185,7 @@ STOP_REASONS: dict[Reason, str] = {
     "degree": "the stages reached `max_degree`",
     "whole": "the whole dictionary was fitted at once",
     "shrunk": "no sparse law forecast as well as a Lasso on the increments",
+    "no law": "no terms did better than wandering",
 }
 
 

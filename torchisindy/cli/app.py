@@ -9,6 +9,7 @@ from typer import Exit, Option, Typer
 from torchisindy.cli.console import plainly
 from torchisindy.cli.demo import demo
 from torchisindy.cli.fitting import fit, refit, train
+from torchisindy.cli.forecast import forecast
 from torchisindy.cli.groups import with_groups
 from torchisindy.cli.pde import pde
 from torchisindy.cli.show import show
@@ -21,7 +22,7 @@ app = Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (demo, fit, refit, train, pde, show, simulate):
+for command in (demo, fit, refit, train, pde, show, simulate, forecast):
     app.command()(plainly()(with_groups(command)))
 
 

@@ -27,7 +27,7 @@ class Output:
         Path | None, Option(metavar="FILE", help="Draw one sheet of pictures: PNG, PDF or SVG.")
     ] = None
     report: Annotated[
-        bool, Option("--report", help="Add the stages, fit quality and standard errors.")
+        bool, Option("--report", help="Add the rivals, stages, fit quality and standard errors.")
     ] = False
     json: Annotated[bool, Option("--json", help="Print the coefficients as JSON.")] = False
     latex: Annotated[bool, Option("--latex", help="Print the equations as LaTeX.")] = False
@@ -55,9 +55,11 @@ class Output:
                 model.save(save)
                 remark(f"Saved the model to {save}")
             if self.plot is not None:
-                _draw(model, self.plot, data or {})
+                draw(model, self.plot, data or {})
 
     def _print(self, model: "ISINDy") -> None:
+        from torchisindy.results.report import headline
+
         if self.json:
             print(json.dumps(model.coefficients(), indent=2), flush=True)
         else:
@@ -66,6 +68,8 @@ class Output:
             stream = sys.stderr if self.json or self.latex else sys.stdout
             report = replace(model.report, left_out=[], warnings=[])
             print(f"\n{in_flags(str(report))}", file=stream, flush=True)
+        elif model.report.verdict:
+            remark(headline(model.report))
         for what in model.report.left_out:
             remark(f"Left out: {what}")
 
@@ -95,7 +99,7 @@ def _check_picture_format(path: Path) -> None:
         raise ValueError(f"--plot needs a name that ends in .png, .pdf or .svg, not {path.name}")
 
 
-def _draw(model: "ISINDy", path: Path, data: Mapping[str, Any]) -> None:
+def draw(model: "ISINDy", path: Path, data: Mapping[str, Any]) -> None:
     try:
         model.plot(**data, path=path)
     except Exception as error:  # Matplotlib fails in many ways, none of which the equations share.

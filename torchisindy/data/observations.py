@@ -97,6 +97,20 @@ class Observations:
         """Return `states` with the controls, as (inputs, samples), at the start of every step."""
         return np.hstack([states, self.controls[..., 0]])[self.durations > 0].T
 
+    def of_variable(self, v: int) -> "Observations":
+        """Return one variable alone, as a record of first order with no lags and no controls."""
+        own = slice(v, v + 1)
+        whole = self.signature
+        return Observations(
+            Signature(whole.kind, whole.variables[own], step=whole.step),
+            self.edges,
+            np.ascontiguousarray(self.y[:, own]),
+            self.durations,
+            np.ascontiguousarray(self.controls[:, :0]),
+            self.scale[own],
+            np.ascontiguousarray(self.starts[:, own]),
+        )
+
     def runs(self, which: np.ndarray) -> "Observations":
         return self.cut(np.c_[self.edges[which], self.edges[which + 1]], self.starts[which])
 

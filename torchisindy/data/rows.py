@@ -18,6 +18,8 @@ from torchisindy.tensors import to_numpy
 
 # Quadrature errs on a signal that reaches this share of the Nyquist frequency.
 COARSE = 0.55
+# Beyond this share of a deviation in noise, rows miss terms that a simulation sees clearly.
+HEAVY_NOISE = 0.2
 # A shorter stretch cannot resolve a spectrum well enough to say so.
 SHORTEST_SPECTRUM = 128
 # Noise above this share of a variable's scale dwarfs the rounding of float32.
@@ -85,6 +87,11 @@ class Rows:
         """Whether the signal reaches frequencies at which quadrature errs."""
         long_enough = np.median(self.survey.stretches.length) >= SHORTEST_SPECTRUM
         return bool(self.weak and long_enough and self.band > COARSE)
+
+    @property
+    def is_heavily_noisy(self) -> bool:
+        """Whether a flow's noise is so large that its samples are poor guesses at its states."""
+        return bool((self.noise > HEAVY_NOISE * self.survey.deviation[: len(self.noise)]).any())
 
     @property
     def term_dtype(self) -> torch.dtype:

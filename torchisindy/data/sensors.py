@@ -18,6 +18,10 @@ TURNS, WRAP = (2 * np.pi, 360.0), 0.75
 REPEATS = 0.05
 # A control with more levels than this can bear any power in use.
 FEW_LEVELS = 8
+# Noise may take an amount below zero by this share of its largest value.
+NEGATIVE = 0.15
+# The samples of each run, and the runs, that show whether a variable is an amount.
+GLANCE, GLANCED_RUNS = 500, 50
 
 
 def with_hold(record: Record, hold: Any) -> Record:
@@ -105,3 +109,13 @@ def levels(record: Record) -> dict[int, int]:
         if 1 < len(values) <= FEW_LEVELS:
             counts[i] = len(values)
     return counts
+
+
+def are_amounts(record: Record) -> bool:
+    """Say whether it is a flow of first order whose variables only noise could make negative."""
+    signature = record.signature
+    if signature.kind != "flow" or signature.order != 1:
+        return False
+    runs = record.runs[:: len(record.runs) // GLANCED_RUNS + 1]
+    x = np.ma.masked_invalid(np.vstack([run.x[:: len(run.x) // GLANCE + 1] for run in runs]))
+    return bool((x.min(0) >= -NEGATIVE * x.max(0)).filled(True).all())

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import product
 from math import inf, prod
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,7 @@ from torchisindy.objectives.simulations import (
 )
 from torchisindy.problem import Problem
 from torchisindy.search.machine import MachineSearch, MachineSolver
+from torchisindy.search.rivals import Alternative
 from torchisindy.search.rules import Rules
 from torchisindy.search.selection import Choice
 from torchisindy.search.stages import Search
@@ -89,6 +91,7 @@ def propose(problem: Problem, pool: Pool) -> list[Candidate]:
     solver = MachineSolver(data, search.rules, horizon)
     along = Tracks(data, solver.states)
     objective = MachineObjective(search, solver.runs_of(horizon, inf), along, best.solver.count)
+    objective.alternatives = [_alternatives(best)]
     objective.cross_validated = held_out, horizon - 1
     one_step = next(each.search for each in pool.objectives if isinstance(each, RowObjective))
     if not _noise_is_in_the_dynamics(one_step, objective, horizon):
@@ -97,6 +100,17 @@ def propose(problem: Problem, pool: Pool) -> list[Candidate]:
     problem = problem.with_rules(one_step.rules)
     phases = problem.phases(problem.rows.on(problem.like)).unweighted()
     return [Candidate(candidate(phases.run(one_step.reopened()), phases).objective)]
+
+
+def _alternatives(found: Found) -> list[Alternative]:
+    """Return the rivals that the search fitted. About zero, rounding would hide their errors."""
+    distinct = {support(found.about_zero): Alternative(0.0, {})}
+    for lag, equations in sorted(
+        found.solver.alternatives(found.search.equations), key=itemgetter(0)
+    ):
+        about_zero = found._replace(search=found.search.at(equations.values())).about_zero
+        distinct.setdefault(support(about_zero), Alternative(lag, dict(enumerate(about_zero))))
+    return list(distinct.values())[1:]
 
 
 def _searches(problem: Problem, pool: Pool, data: Observations) -> Iterator[Found]:

@@ -12,6 +12,7 @@ from torchisindy.budget import Work
 from torchisindy.discovery import (
     free_runs,
     functions,
+    lawless,
     machines,
     pruning,
     rows,
@@ -51,6 +52,7 @@ PROPOSERS: Sequence[Proposer] = (
     pruning,  # Where nothing could be simulated, fewer terms,
     shrinkage,  # or a Lasso that forecasts better.
     trapping,  # The nearest model whose orbits cannot escape.
+    lawless,  # Variables that wander by themselves, which any law must beat.
 )
 
 

@@ -5,7 +5,7 @@ from itertools import takewhile
 from torchisindy.budget import LONG, OPERATIONS, Work
 from torchisindy.data.observations import Observations
 from torchisindy.discovery.pool import Pool
-from torchisindy.evidence.trajectory.continuation import from_exact_starts, from_scratch
+from torchisindy.evidence.trajectory.continuation import from_exact_starts, from_scratch, unfiltered
 from torchisindy.objectives.objective import Candidate
 from torchisindy.objectives.rows import RowObjective
 from torchisindy.objectives.simulations import FreeRunObjective, LikelihoodObjective
@@ -18,6 +18,8 @@ WORK: Work = "trajectory"
 
 # With this many values, noise cannot hide a wrong model.
 PLENTY = 400
+# A fit takes about this many times the passes if its smoothed path must settle too.
+SMOOTHING = 3
 
 
 def applies(problem: Problem, pool: Pool) -> bool:
@@ -43,6 +45,8 @@ def propose(problem: Problem, pool: Pool) -> list[Candidate]:
     if share < 1 and any(isinstance(each, FreeRunObjective) for each in pool.objectives):
         return []
     likelihood = likelihood_under(search.rules, data)
+    likelihood.smooths = problem.has_rows and problem.rows.is_heavily_noisy
+    share *= SMOOTHING if likelihood.smooths else 1
     solver = TrajectorySolver(likelihood, search.rules, share * OPERATIONS)
     for each in earlier:
         solver.keep(each.fit)
@@ -57,9 +61,11 @@ def propose(problem: Problem, pool: Pool) -> list[Candidate]:
     if not solver.fits or any(solver.best is each.fit for each in earlier):
         return []
     search = solver.run(search)
-    # Exact starts refine the best fit's coefficients, and have no say in the choice of terms.
+    # A pure simulation and exact starts refine the best fit, but have no say in its terms.
     best, *others = solver.frontier
-    fits = [from_exact_starts(likelihood, best), *others]
+    has_trace = best.noise.process and not best.is_forced
+    refined = unfiltered(likelihood, best) if has_trace else best
+    fits = [from_exact_starts(likelihood, refined), *others]
     judged = [LikelihoodObjective(search, solver, fit) for fit in fits]
     judged[0].score = solver.score(best)
     return list(map(Candidate, judged))

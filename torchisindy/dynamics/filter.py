@@ -3,6 +3,10 @@
 Each sample is predicted by integrating from the estimate at the one before. Its values then correct
 the estimate, one at a time, so any of them may be missing. With no process noise every gain is
 zero, and this is plain shooting. With much, it predicts one step ahead from each measurement.
+
+Under heavy noise the estimates are too rough to linearise about. Each step may then start from a
+given state `near` the path, and carry the estimate's offset from that linearly. With the smoothed
+states of the last pass for those, this is the iterated Kalman smoother (Bell, 1994).
 """
 
 import numpy as np
@@ -48,17 +52,19 @@ def run_filter(
     noise: tuple[np.ndarray, np.ndarray],
     tolerance: float,
     workspace: Workspace,
-    results: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    near: np.ndarray,
+    results: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
 ) -> bool:
     """Fill in the `results` for every run, from its start. False if one diverges.
 
-    They are the states after each sample, the prediction errors, their variances, the gains, and
-    the predictions' derivatives by the run's start and by the coefficients. If those have no
-    columns, the variances and gains are only read. `noise` holds the variance of each
-    measurement, and that which each state gains on the way to the next sample.
+    They are the states after each sample, the prediction errors, their variances, the gains, the
+    predictions' derivatives by the run's start and by the coefficients, and the `matrices` that
+    `smooth` needs. If the derivatives have no columns, the variances, gains and matrices are only
+    read. `near` and the matrices may have no rows. `noise` holds the variance of each measurement,
+    and that which each state gains on the way to the next sample.
     """
     (edges, y, durations, controls, scale), (measurement, process) = record, noise
-    states, errors, variances, gains, rows = results
+    states, errors, variances, gains, rows, matrices = results
     n, variables, columns = starts.shape[1], y.shape[1], rows.shape[2]
     z, covariance = np.zeros((n, 1 + columns)), np.zeros((n, n))
     sensitivity, work = np.zeros((n, columns)), np.zeros((n, columns))
@@ -90,10 +96,13 @@ def run_filter(
             for i in range(n):
                 z[i, 0] *= abs(z[i, 0]) > VANISHED**0.2 * scale[i]
                 states[k, i] = z[i, 0]
+                for j in range(n if columns and len(matrices) else 0):
+                    matrices[k, 0, i, j] = covariance[i, j]
             if k + 1 == edges[run + 1]:
                 break
 
             for i in range(n):
+                z[i, 0] = near[k, i] if len(near) else z[i, 0]
                 for c in range(columns):
                     z[i, 1 + c] = i == c
             if not (
@@ -104,6 +113,12 @@ def run_filter(
                 else iterate(program, coefficients, z, variables, controls[k], workspace)
             ):
                 return False
+            for i in range(n if len(matrices) else 0):
+                for j in range(n):
+                    if columns:
+                        matrices[k, 1, i, j] = z[i, 1 + j]
+                    if len(near):
+                        z[i, 0] += matrices[k, 1, i, j] * (states[k, j] - near[k, j])
             if columns:  # In a flow, half of the process noise comes before the step.
                 for i in range(n):
                     covariance[i, i] += process[k, i] / 2 if flow else 0.0
@@ -111,3 +126,37 @@ def run_filter(
                 for i in range(n):
                     covariance[i, i] += process[k, i] / 2 if flow else process[k, i]
     return True
+
+
+@allocating_kernel
+def smooth(
+    edges: np.ndarray,
+    states: np.ndarray,
+    weighted: np.ndarray,
+    gains: np.ndarray,
+    matrices: np.ndarray,
+) -> np.ndarray:
+    """Return the states given all of their run, by Bryson and Frazier's backward pass.
+
+    `weighted` holds the errors over their variances. `matrices` (samples, 2, states, states) holds
+    each state's covariance, and the Jacobian of the step from it.
+    """
+    n = states.shape[1]
+    smoothed = states.copy()
+    pull, later = np.zeros(n), np.zeros(n)
+    for run in range(len(edges) - 1):
+        for k in range(edges[run + 1] - 1, edges[run] - 1, -1):
+            for i in range(n):
+                pull[i] = 0.0
+                for j in range(n if k + 1 < edges[run + 1] else 0):
+                    pull[i] += matrices[k, 1, j, i] * later[j]
+            for i in range(n):
+                for j in range(n):
+                    smoothed[k, i] += matrices[k, 0, i, j] * pull[j]
+            for v in range(weighted.shape[1] - 1, -1, -1):
+                taken = 0.0
+                for i in range(n):
+                    taken += gains[k, v, i] * pull[i]
+                pull[v] += weighted[k, v] - taken
+            pull, later = later, pull
+    return smoothed

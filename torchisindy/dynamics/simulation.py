@@ -1,4 +1,4 @@
-"""One simulated path, from arrays to an array."""
+"""Simulations of one system, from arrays to arrays."""
 
 import numpy as np
 
@@ -41,3 +41,67 @@ class Simulator:
             path,
         )
         return path
+
+    def steps(
+        self,
+        states: np.ndarray,
+        durations: np.ndarray,
+        controls: np.ndarray,
+        scale: np.ndarray,
+        slopes: bool = False,
+    ) -> np.ndarray:
+        """Return where one step from each of the `states` ends, or NaN if it diverges.
+
+        The shape is (samples, states, 1). With `slopes` the last axis goes on with the derivatives
+        by the state, and then by the coefficients.
+        """
+        from torchisindy.dynamics.integrator import Workspace
+        from torchisindy.dynamics.steps import step_each
+
+        n = states.shape[1]
+        width = 1 + (n + len(self.coefficients) if slopes else 0)
+        after = np.full((len(durations), n, width), np.nan)
+        step_each(
+            self.program,
+            self.coefficients,
+            np.array(states, float, order="C"),
+            self._intervals(durations, controls, scale),
+            Workspace.of(n, width, len(self.program.registers), self.evaluations),
+            after,
+        )
+        return after
+
+    def ensemble(
+        self,
+        coefficients: np.ndarray,
+        starts: np.ndarray,
+        intervals: tuple[np.ndarray, np.ndarray, np.ndarray],
+        kicks: np.ndarray,
+        shapes: np.ndarray,
+    ) -> np.ndarray:
+        """Return the paths of `forced_paths`, with NaN after a divergence.
+
+        `intervals` holds their durations, their controls, and the states' typical sizes.
+        """
+        from torchisindy.dynamics.integrator import Workspace
+        from torchisindy.dynamics.steps import forced_paths
+
+        draws, steps, n = kicks.shape
+        paths = np.full((draws, 1 + steps, n), np.nan)
+        paths[:, 0] = starts
+        evaluations = self.evaluations + EVALUATIONS_EACH * steps
+        forced_paths(
+            self.program,
+            np.ascontiguousarray(coefficients),
+            self._intervals(*intervals),
+            np.ascontiguousarray(kicks),
+            shapes,
+            Workspace.of(n, 1, len(self.program.registers), evaluations),
+            paths,
+        )
+        return paths
+
+    def _intervals(self, durations: np.ndarray, controls: np.ndarray, scale: np.ndarray) -> tuple:
+        variables = len(self.signature.variables) if self.signature.kind == "map" else 0
+        arrays = (np.array(each, float, order="C") for each in (durations, controls, scale))
+        return *arrays, variables, self.tolerance

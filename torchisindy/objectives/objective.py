@@ -4,17 +4,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum, auto
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
+from torchisindy.data.disturbance import Disturbance
 from torchisindy.data.observations import Observations
 from torchisindy.data.tables import counted
 from torchisindy.evidence.moments import FOLDS, Dictionaries, Equations, Moments, with_constant
 from torchisindy.evidence.protocol import Evidence
 from torchisindy.findings import Finding
 from torchisindy.language.signature import Signature
+from torchisindy.language.terms import Column
 from torchisindy.results.report import TrappingRegion
+from torchisindy.search.rivals import Alternative, Alternatives, single_moves, with_occam
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import FEW_EQUATIONS, Search
 from torchisindy.search.tied import Tied, selection_of
@@ -22,6 +26,8 @@ from torchisindy.search.tied import Tied, selection_of
 # A record is cut into this many blocks of time. They are long enough to outlast any correlation
 # between errors, and numerous enough for resamples to differ.
 BLOCKS = 20
+
+Roots = list[tuple[list[Column], np.ndarray]]
 
 
 class Faithfulness(IntEnum):
@@ -67,6 +73,13 @@ class Objective:
     """Whether the errors are as the objective assumes."""
     settles = False
     """Whether the equations are beyond doubt, so that no other proposer need be asked."""
+
+    is_shrunk = False
+    """Whether a Lasso chose the terms, and no criterion."""
+    weighs_additions = True
+    """Whether a term that lowers it is thereby likelier to be true."""
+    follows_unaided = False
+    """Whether its simulations follow the record with no forcing, so that errors do not grow."""
 
     misfit: Sequence[int] = ()
     """The equations that leave more than noise."""
@@ -119,9 +132,70 @@ class Objective:
     def reselect(self, resample: Moments) -> Equations:
         """Return the terms that the criterion chooses on a bootstrap resample."""
         # A resample is twice as far from the truth as the record is, so chance gains double.
-        resample = replace(resample, rows=resample.rows / 2)
-        selection = selection_of(resample, self.search.rules, self.search.current)
+        selection = self.selection(replace(resample, rows=resample.rows / 2))
         return selection.refit(selection.best(self.search.current, thorough=False))
+
+    @cached_property
+    def alternatives(self) -> Alternatives:
+        """Return the sets of terms that are one move away, among those that came closest."""
+        search = self.search
+        rules = search.rules
+        if self.is_shrunk or not rules.grows:
+            return []
+        moments = self.moments_of(self._nearby(), np.ones((1, self.pieces), bool), True)[0]
+        selection = self.selection(moments)
+        moves = single_moves(selection, selection.mask(search.current), self.weighs_additions)
+        # Constraints leave fewer coefficients free than there are terms.
+        return moves if rules.constraints else with_occam(moves, moments, search.current)
+
+    def _nearby(self) -> Dictionaries:
+        search = self.search
+        if len(search.equations) > FEW_EQUATIONS:
+            return self._runners_up()
+        return search.surroundings(self.evidence, search.rules.searched)
+
+    def _runners_up(self) -> Dictionaries:
+        search = self.search
+        nearby = {}
+        for e in search.rules.searched:
+            call = search.close_calls.get(e)
+            swapped = [call[1]] if call and call[1] is not None else []
+            others = [
+                t for t in (*search.runners_up.get(e, ()), *swapped) if search.rules.allows(e, t)
+            ]
+            nearby[e] = [*search.equations[e], *others]
+        return with_constant(nearby)
+
+    def selection(self, moments: Moments) -> Selection:
+        """Return the choices among the columns of `moments`, at the prices that chose the model."""
+        return selection_of(moments, self.search.rules, self.search.current)
+
+    @property
+    def disturbances(self) -> list[Disturbance]:
+        """Return each variable's noise and forcing, as far as the objective knows them."""
+        return [Disturbance(deviation**2) for deviation in self.noise]
+
+    def covariance_roots(self, rivals: Sequence[Equations]) -> Roots:
+        """Return those of its own coefficients and of these rivals', by group of equations."""
+        search = self.search
+        moments = self._with_numbers_held(
+            with_constant(
+                {
+                    e: chain(search.equations[e], *(r[e] for r in rivals))
+                    for e in search.rules.searched
+                }
+            )
+        )
+        roots = []
+        for equations in [search.current, *rivals]:
+            selection = selection_of(moments, search.rules, equations)
+            roots += selection.covariance_roots(selection.mask(equations))
+        return [(columns, root * self.share**0.5) for columns, root in roots]
+
+    def _with_numbers_held(self, dictionaries: Dictionaries) -> Moments:
+        own = self.own_moments[0]
+        is_same = sum(map(len, dictionaries.values())) == sum(map(len, own.columns))
+        return own if is_same else self.moments_of_all(dictionaries)
 
     def blocks(self) -> np.ndarray:
         """Return (blocks, pieces), which marks the pieces in each block of time."""
@@ -158,6 +232,17 @@ class Objective:
         return errors, {}
 
 
+class Judgement(NamedTuple):
+    """A candidate's score where every variable may also wander. Any two can be compared."""
+
+    criterion: float
+    """The deviance, plus the prices of the terms and of the disturbances."""
+    disturbances: Sequence[Disturbance]
+    """By variable, the likeliest."""
+    contrary: Alternative | None = None
+    """The lawless rival of a law, or the law that a lawless candidate has beaten."""
+
+
 @dataclass(frozen=True)
 class Candidate:
     """Equations that a proposer offers, with the objective that judged them."""
@@ -166,6 +251,7 @@ class Candidate:
     findings: Sequence[Finding] = ()
     """What the proposer learned about the record, which stays true whichever candidate wins."""
     trapping_region: TrappingRegion | None = None
+    judgement: Judgement | None = None
 
     @property
     def search(self) -> Search:

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from torchisindy.budget import LONG
+from torchisindy.data.disturbance import Disturbance
 from torchisindy.data.observations import joined, rough_states
 from torchisindy.data.spans import Spans
 from torchisindy.evidence.independent import Independent
@@ -24,8 +25,11 @@ from torchisindy.search.lasso import lasso
 from torchisindy.search.numbers import gauss_newton
 from torchisindy.search.phases import Phases
 from torchisindy.search.plain import PlainSearch
+from torchisindy.search.rivals import SURE, likeliest
+from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
 from torchisindy.search.verified import support
+from torchisindy.tensors import to_numpy
 
 # The most samples of the report's free run, and the most values, which shorten a wide system's.
 LONGEST_RUN, MOST_VALUES = 1000, 100_000
@@ -43,6 +47,7 @@ class RowObjective(Objective):
         super().__init__(search)
         self.phases = phases
         self.shrinkage = shrinkage or {}
+        self.is_shrunk = isinstance(search, PlainSearch) or bool(shrinkage)
         self.rows = rows = phases.thinned
         self.signature = signature = rows.signature
         self.pieces = len(rows.segments)
@@ -118,7 +123,9 @@ class RowObjective(Objective):
             return False
         if any(search.close_calls.values()) or "stages" in search.reasons.values():
             return False
-        return self.holds and self._is_precise()
+        if self.rows.is_heavily_noisy:
+            return False
+        return self.holds and self._is_precise() and likeliest(self.alternatives)[0][0] >= SURE
 
     def _is_precise(self) -> bool:
         """Say whether the coefficients are known too closely to be worth a simulation's work.
@@ -144,8 +151,28 @@ class RowObjective(Objective):
         search = self.search
         if isinstance(search, PlainSearch):
             return lasso(resample, search.rules, search.beta, search.current)
-        chosen = super().reselect(strict(resample, search.current, self.structured))
-        return chosen | shrunk(resample, search.rules, self.shrinkage)
+        return super().reselect(resample) | shrunk(resample, search.rules, self.shrinkage)
+
+    def _nearby(self) -> Dictionaries:
+        """Where nothing is amiss, the runners-up of the last stage spare another screening."""
+        search = self.search
+        is_clear = self.holds and not any(search.close_calls.values())
+        return self._runners_up() if is_clear else super()._nearby()
+
+    @property
+    def disturbances(self) -> list[Disturbance]:
+        if self.signature.kind != "map":
+            return super().disturbances
+        evidence = self.evidence
+        if isinstance(evidence, Joint) and evidence.variance is not None:
+            scale = self.rows.survey.scale[: len(evidence.variance)]
+            return [Disturbance(each) for each in (to_numpy(evidence.variance) * scale**2).tolist()]
+        moments = self.own_moments[0]
+        variances = moments.residual(self.search.current) / moments.rows
+        return [Disturbance(forcing=each) for each in variances.tolist()]
+
+    def selection(self, moments: Moments) -> Selection:
+        return super().selection(strict(moments, self.search.current, self.structured))
 
     def standard_errors(self) -> tuple[Equations, dict[int, float]]:
         step = gauss_newton(self.phases.kind, self.rows, self.search.equations, self.search.rules)

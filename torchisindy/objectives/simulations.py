@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
+from torchisindy.data.disturbance import Disturbance
 from torchisindy.data.sensors import quantum
 from torchisindy.data.tables import counted
 from torchisindy.evidence.moments import Dictionaries, Equations, Moments
@@ -14,9 +16,13 @@ from torchisindy.evidence.trajectory.evidence import FreeRunEvidence, Linearised
 from torchisindy.evidence.trajectory.free_runs import Approximation, FreeRuns
 from torchisindy.evidence.trajectory.likelihood import Fit, Likelihood
 from torchisindy.findings import finding
+from torchisindy.language.terms import in_order
 from torchisindy.objectives.objective import Faithfulness, Objective, Tracks, describe
+from torchisindy.search.rivals import Alternatives, with_occam
+from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
 from torchisindy.search.trajectory import TrajectorySolver
+from torchisindy.search.verified import support
 
 # A smooth error below this share of a deviation may be a solver's or a filter's, unless more terms
 # would cut it by this factor.
@@ -89,7 +95,8 @@ class LikelihoodObjective(Simulated):
         flow = self.signature.kind == "flow"
         measurement, process = fit.noise.variances(data)
         self.noise = np.sqrt(measurement.mean(0)).tolist()
-        forced = fit.noise.process > solver.likelihood.no_process
+        forced = fit.is_forced
+        self.follows_unaided = not forced
         if forced and fit.white:
             diffusion = np.sqrt(process.sum(0) / data.durations.sum())
             self.diffusion = diffusion[search.rules.searched].tolist()
@@ -107,6 +114,31 @@ class LikelihoodObjective(Simulated):
     @cached_property
     def evidence(self) -> TrajectoryEvidence:  # type: ignore[override]
         return TrajectoryEvidence(self.solver.likelihood, self.fit, correlated=True)
+
+    @cached_property
+    def alternatives(self) -> Alternatives:
+        search = self.search
+        if support(self.solver.best.equations) != support(search.equations):
+            return super().alternatives
+        fitted = self.solver.alternatives(search.equations)
+        if not fitted or search.rules.constraints:
+            return [fitted]
+        sets = [search.current, *(each.equations for each in fitted)]
+        terms = {e: in_order(chain(*(each[e] for each in sets))) for e in search.rules.searched}
+        return with_occam([fitted], self.evidence.moments(terms), search.current)
+
+    @property
+    def disturbances(self) -> list[Disturbance]:
+        return self.fit.disturbances()
+
+    def _with_numbers_held(self, dictionaries: Dictionaries) -> Moments:
+        if not self.fit.numbers:
+            return super()._with_numbers_held(dictionaries)
+        rules = self.search.rules
+        held = Likelihood(self.fit.data, rules.vocabulary, rules.fixed)
+        fit = held.maximise(replace(self.fit, numbers=()), iterations=0)
+        evidence = TrajectoryEvidence(held, fit, correlated=True) if fit else self.evidence
+        return evidence.moments(dictionaries)
 
     def standard_errors(self) -> tuple[Equations, dict[int, float]]:
         of_numbers = self.evidence.number_errors() if self.fit.numbers else []
@@ -130,6 +162,7 @@ class FreeRunObjective(Simulated):
     """The squared error of runs over windows, as `evidence/trajectory/free_runs.py` has it."""
 
     faithfulness = Faithfulness.FREE_RUNS
+    weighs_additions = False  # More terms also help a run to recover from its noisy start.
 
     def __init__(self, search: Search, runs: FreeRuns, along: Tracks, count: float) -> None:
         """The criterion that chose the terms took the errors for `count` independent ones."""
@@ -145,12 +178,24 @@ class FreeRunObjective(Simulated):
             runs, self.fit, effective_samples(self.fit.independence, values)
         )
 
+    @property
+    def follows_unaided(self) -> bool:  # type: ignore[override]
+        return self.faithfulness == Faithfulness.FREE_RUNS
+
     def at(self, search: Search) -> "FreeRunObjective":
         return type(self)(search, self.runs, self.along, self.count)
 
-    def reselect(self, resample: Moments) -> Equations:
-        rows = resample.rows * self.count / self.evidence.rows
-        return super().reselect(replace(resample, rows=rows))
+    def selection(self, moments: Moments) -> Selection:
+        """Errors that are only noise all count, although the search took them for fewer."""
+        share = self.count / self.evidence.rows
+        rows = moments.rows * (share if self.misfit else max(share, 1.0))
+        return super().selection(replace(moments, rows=rows))
+
+    @property
+    def disturbances(self) -> list[Disturbance]:
+        """Return the errors of the runs as if they were noise, since they do not grow for long."""
+        deviations = self.fit.error * self.fit.data.deviation
+        return [Disturbance(deviation**2) for deviation in deviations.tolist()]
 
 
 class MachineObjective(FreeRunObjective):

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,8 +15,11 @@ from torchisindy.data.stencils import filled
 from torchisindy.errors import FitWarning
 from torchisindy.language.signature import Signature
 from torchisindy.language.system import System
+from torchisindy.results import forecast
 from torchisindy.results.arguments import as_array, as_table, check_controls, has_columns
-from torchisindy.results.free_run import free_run, shortest_warmup
+from torchisindy.results.free_run import free_run, read_run, shortest_warmup
+from torchisindy.results.report import Report
+from torchisindy.tensors import to_numpy
 
 # More samples than this would blur the picture, and slow the simulation.
 MAX_SAMPLES = 2500
@@ -42,6 +45,16 @@ class Comparison:
     """A map's prediction from the samples before, or a regression's output."""
     controls: NDArray | None = None
     """Of a flow or a map, with a column for each of its controls."""
+    band: "Band | None" = None
+
+
+class Band(NamedTuple):
+    """Around a forecast, which has read the samples of a `warmup`."""
+
+    low: NDArray
+    high: NDArray
+    level: float
+    warmup: int
 
 
 @torch.no_grad()
@@ -90,6 +103,36 @@ def compare(
         unknown = np.full_like(data[: signature.lags], np.nan)
         comparison.predicted = np.vstack([unknown, predict(data, controls)[:-1]])
     return comparison
+
+
+def with_forecast(
+    system: System, report: Report, x: Any, t: Any, u: Any, warmup: int | None, level: float
+) -> Comparison:
+    """Return one whole run beside its forecast."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # The picture says so.
+        found = forecast.along_record(system, report, x, t, u, warmup, level)
+    signature = system.signature
+    (times, data, controls), warmup = read_run(system, x, t, u, warmup, until_missing=True)
+    if t is not None and np.ndim(t) == 1:
+        times = times + as_table(t, ("t",), "t")[0].item() - times[0]
+    path, low, high = (each.reshape(data.shape) for each in found)
+    clock = "sample" if t is None and signature.step is None else "time"
+    band = Band(low, high, level, warmup)
+    inputs = controls if signature.controls else None
+    return Comparison(signature.variables, clock, times, data, path, controls=inputs, band=band)
+
+
+def ends_unmeasured(x: Any, signature: Signature) -> bool:
+    """Say whether `x` is one run of a flow or a map, whose last row holds nothing but NaN."""
+    if signature.kind == "regression" or (
+        isinstance(x, list | tuple) and _holds_runs(x, signature)
+    ):
+        return False
+    names = signature.states if _has_velocities(x, signature) else signature.variables
+    table = as_table(x, names, "x")
+    missing = np.isnan(to_numpy(table) if isinstance(table, Tensor) else table)
+    return table.ndim == 2 and len(table) > 1 and bool(missing[-1].all() and not missing.all())
 
 
 def input_correlations(comparison: Comparison, most: int) -> tuple[NDArray, NDArray, float]:

@@ -3,13 +3,14 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from math import inf
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from torchisindy.data.lags import tapped
-from torchisindy.data.observations import Part, joined
+from torchisindy.data.observations import Observations, Part, joined
 from torchisindy.data.record import Run, check_count
 from torchisindy.data.tables import check_lengths
 from torchisindy.data.times import read_times
@@ -17,7 +18,7 @@ from torchisindy.dynamics.controls import through_samples
 from torchisindy.dynamics.simulation import Simulator
 from torchisindy.errors import FitWarning
 from torchisindy.evidence.trajectory.continuation import from_scratch, tracked
-from torchisindy.evidence.trajectory.likelihood import Likelihood
+from torchisindy.evidence.trajectory.likelihood import Fit, Likelihood
 from torchisindy.language.signature import Signature
 from torchisindy.language.system import System
 from torchisindy.results.arguments import as_table, check_controls, has_columns
@@ -33,7 +34,23 @@ def shortest_warmup(system: System) -> int:
 
 
 def along_record(system: System, x: Any, t: Any, u: Any, warmup: int | None) -> np.ndarray:
-    """`free_run` on a user's arguments."""
+    """Return the free run for a user's arguments, and warn if it diverges."""
+    part, warmup = read_run(system, x, t, u, warmup)
+    with np.errstate(all="ignore"):
+        path = free_run(system, part, warmup)
+    if (lost := np.isnan(path).any(1)).any():
+        message = f"the free run diverged at sample {lost.argmax():,}: later rows are NaN"
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return path[:, 0] if np.ndim(x) == 1 else path
+
+
+def read_run(
+    system: System, x: Any, t: Any, u: Any, warmup: int | None, until_missing: bool = False
+) -> tuple[Part, int]:
+    """Return a user's record and its warm-up, both checked.
+
+    With `until_missing`, a record that ends in rows of NaN has all others as its default warm-up.
+    """
     signature = system.signature
     if signature.kind == "regression":
         raise ValueError("a regression has no dynamics to run: use `predict`")
@@ -49,18 +66,16 @@ def along_record(system: System, x: Any, t: Any, u: Any, warmup: int | None) -> 
     check_lengths("u", [controls], [table])
     if not np.isfinite(controls).all():
         raise ValueError("`u` must be finite, but it has NaN or infinite values")
+    measured = np.flatnonzero(~np.isnan(table).all(1))
+    if warmup is None and until_missing and len(measured) and measured[-1] + 1 < len(table):
+        warmup = int(measured[-1]) + 1
     warmup = min(shortest_warmup(system), len(table)) if warmup is None else warmup
     check_count("warmup", warmup, 1, len(table))
     if np.isinf(table[:warmup]).any() or np.isnan(table[:warmup]).all():
         raise ValueError(f"the first {warmup} samples of `x` must give a finite state")
     if warmup <= signature.lags and np.isnan(table[:warmup]).all(0).any():
         raise ValueError("a variable of `x` is missing at the start: raise `warmup` to estimate it")
-    with np.errstate(all="ignore"):
-        path = free_run(system, (times, table, controls), int(warmup))
-    if (lost := np.isnan(path).any(1)).any():
-        message = f"the free run diverged at sample {lost.argmax():,}: later rows are NaN"
-        warnings.warn(message, FitWarning, stacklevel=3)
-    return path[:, 0] if np.ndim(x) == 1 else path
+    return (times, table, controls), int(warmup)
 
 
 def _samples(values: Any, names: Sequence[str], argument: str) -> np.ndarray:
@@ -81,25 +96,55 @@ def _tapped(u: np.ndarray, signature: Signature) -> np.ndarray:
     return tapped(np.vstack([earlier, u]), signature)[before:]
 
 
-def free_run(system: System, part: Part, warmup: int) -> np.ndarray:
-    """(samples, variables), NaN after a divergence. Only `warmup` samples of `part` are read.
+class Course(NamedTuple):
+    """A warm-up, and the steps that follow it."""
 
-    Within those, it is the likeliest trajectory. A map is taken to have rested before the record.
+    warmup: Observations
+    durations: np.ndarray
+    controls: np.ndarray
+    """(steps, controls, powers)."""
+
+
+def laid_out(system: System, part: Part, warmup: int, most: float = inf) -> Course:
+    """Return the course along a `part` of a record, with at `most` so many samples to warm up on.
+
+    A map is taken to have rested before the record, if it has more lags than `warmup` gives it.
     """
-    (t, x, u), lags = part, system.signature.lags
+    t, x, u = part
+    lags = system.signature.lags
     if (lacking := lags - warmup) > 0:
         x, u = (np.pad(table, ((lacking, 0), (0, 0)), "edge") for table in (x, u))
-        return free_run(system, (np.arange(len(x), dtype=float), x, u), lags)[lacking:]
+        return laid_out(system, (np.arange(len(x), dtype=float), x, u), lags)
     step = float(np.median(np.diff(t))) if len(t) > 1 else 1.0
     u = _tapped(u, system.signature)
     signature = replace(system.signature.unrolled(), step=step)
-    data = joined(signature, [(t[:warmup], x[:warmup], u[:warmup])])
-    states = data.starts
-    if warmup > lags:
-        likelihood = Likelihood(data, system.vocabulary, dict(enumerate(system.equations)))
-        fit = (tracked if signature.kind == "map" else from_scratch)(likelihood, system.equations)
-        states, warmup = (fit.filtered.states, warmup) if fit else (states, lags)
+    read = slice(int(max(warmup - max(most, lags * signature.order), 0)), warmup)
     controls = through_samples(u, t, signature.held_mask())[warmup - 1 :]
-    path = Simulator(system).path(states[-1], t[warmup - 1 :], controls, data.scale)
-    earliest = states[0].reshape(-1, x.shape[1])[1:lags][::-1]
-    return np.vstack([earliest, *(rows[:, : x.shape[1]] for rows in (states, path[1:]))])
+    data = joined(signature, [(t[read], x[read], u[read])])
+    return Course(data, np.diff(t[warmup - 1 :]), controls)
+
+
+def fit_to_warmup(system: System, data: Observations) -> Fit | None:
+    """Return the likeliest trajectory. None if it diverges, or there is only a start to read."""
+    if len(data.y) == 1:
+        return None
+    likelihood = Likelihood(data, system.vocabulary, dict(enumerate(system.equations)))
+    return (tracked if data.signature.kind == "map" else from_scratch)(likelihood, system.equations)
+
+
+def free_run(system: System, part: Part, warmup: int) -> np.ndarray:
+    """Return (samples, variables), NaN after a divergence. Only `warmup` samples are read.
+
+    Within those, it is the likeliest trajectory.
+    """
+    samples, count = part[1].shape
+    course = laid_out(system, part, warmup)
+    data = course.warmup
+    fit = fit_to_warmup(system, data)
+    states = fit.filtered.states if fit else data.starts
+    if not fit:  # The run starts from the first samples as they are.
+        course = laid_out(system, part, min(warmup, system.signature.lags))
+    times = np.append(0, course.durations.cumsum())
+    path = Simulator(system).path(states[-1], times, course.controls, data.scale)
+    earliest = states[0].reshape(-1, count)[1 : system.signature.lags][::-1]
+    return np.vstack([earliest, states[:, :count], path[1:, :count]])[-samples:]

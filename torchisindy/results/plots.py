@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torchisindy.language.numbers import shortened
 from torchisindy.language.signature import Signature
 from torchisindy.language.system import System
-from torchisindy.results.comparison import Comparison, input_correlations
+from torchisindy.results.comparison import Band, Comparison, input_correlations
 from torchisindy.results.report import Report
 from torchisindy.results.text import left_side
 
@@ -44,7 +44,11 @@ def sheet(
     """Every panel that applies. With no `comparison`: the coefficients and the growth only."""
     rows = list(above)
     kind = system.signature.kind
-    if comparison is not None:
+    if comparison is not None and comparison.band:
+        n_series = len(comparison.names)
+        height = max(3.8, 1 + 1.3 * min(n_series + bool(system.signature.controls), MAX_SERIES))
+        rows.append((height, [partial(_draw_series, comparison, n_series, system.signature)]))
+    elif comparison is not None:
         n_series = len(comparison.names) // system.signature.order
         panels: list[Panel] = [partial(_draw_series, comparison, n_series, system.signature)]
         driven = comparison.controls is not None
@@ -80,10 +84,12 @@ def _draw_series(
     kind = signature.kind
     controls = comparison.controls
     count = min(n_series, MAX_SERIES)
-    shown = slice(MAX_MAP_SAMPLES if kind == "map" and controls is None else None)
+    band = comparison.band
+    shown = slice(MAX_MAP_SAMPLES if kind == "map" and controls is None and not band else None)
     times = comparison.times[shown]
     data = comparison.data
     simulated = comparison.simulated
+    run = "forecast" if band else "simulation"
     heights = [2] * count + [1] * (controls is not None)
     column = panel.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     if controls is not None:
@@ -97,13 +103,16 @@ def _draw_series(
             label, colour = ("one step ahead", ORANGE) if kind == "map" else ("model", BLUE)
             axes.plot(times, comparison.predicted[shown, i], lw=0.9, color=colour, label=label)
         if simulated is not None and data is not None:
-            axes.plot(times, simulated[shown, i], lw=1.1, color=BLUE, label="simulation")
-            axes.set_ylim(_limits(data[shown, i], simulated[shown, i]))
+            axes.plot(times, simulated[shown, i], lw=1.1, color=BLUE, label=run)
+            drawn = [simulated[shown, i], *([band.low[:, i], band.high[:, i]] if band else [])]
+            axes.set_ylim(_limits(data[shown, i], np.concatenate(drawn)))
+        if band:
+            _draw_band(band, i, times, axes)
         axes.set_ylabel(_short(comparison.names[i], 16), **PLAIN)
     column[-1].set_xlabel(comparison.clock)
     panel.align_ylabels()
 
-    heading = "Data and simulation" if simulated is not None else "Model output"
+    heading = f"Data and {run}" if simulated is not None else "Model output"
     if n_series > MAX_SERIES:
         heading += f", {MAX_SERIES} of {n_series:,}"
     if simulated is not None and np.isnan(simulated[-1]).any():
@@ -111,6 +120,14 @@ def _draw_series(
         heading += f" (diverges at {last:.4g})"
     title(column[0], heading)
     _legend(column[0])
+
+
+def _draw_band(band: Band, i: int, times: NDArray, axes: Axes) -> None:
+    """Draw the band of series `i`, and a line where the warm-up ends. It may fill the axes."""
+    low, high = (edge[:, i].clip(*axes.get_ylim()) for edge in (band.low, band.high))
+    label = f"{100 * band.level:g}% band"
+    axes.fill_between(times, low, high, color=BLUE, alpha=0.2, lw=0, label=label)
+    axes.axvline(times[band.warmup - 1], color=GREY, lw=0.8, ls="--")
 
 
 def _draw_portrait(comparison: Comparison, system: System, panel: SubFigure) -> None:

@@ -1,11 +1,12 @@
 """The account that comes with a fitted model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby, islice
 from math import isfinite
-from typing import Any
+from typing import Any, Literal
 
+from torchisindy.data.disturbance import Disturbance
 from torchisindy.language.numbers import shortened
 
 ByTerm = dict[str, dict[str, float]]
@@ -13,6 +14,68 @@ ByTerm = dict[str, dict[str, float]]
 
 # A report on more equations than this lists the worst ones only.
 SHOWN_EQUATIONS = 20
+# A term is in doubt if this much of the probability is with the rivals that disagree about it.
+DOUBT = 0.02
+# The most terms in doubt, and the most rivals, that are printed.
+SHOWN_TERMS, SHOWN_RIVALS = 8, 3
+
+Verdict = Literal["law", "ambiguous", "approximation", "none"]
+VERDICTS: dict[Verdict, str] = {
+    "law": "The equations account for the record down to its noise, and no other terms come close.",
+    "ambiguous": "The equations account for the record, and so do other terms.",
+    "approximation": "The equations beat having no law, and leave more than noise.",
+    "none": "Nothing beats variables that wander by themselves.",
+}
+
+
+@dataclass
+class Rival:
+    """One set of terms that could explain the record."""
+
+    coefficients: ByTerm
+    probability: float
+    """That these are the true terms, if the dictionary holds the law at all."""
+
+
+@dataclass
+class Covariance:
+    """Of the coefficients in some equations. Each term has its equation beside it."""
+
+    equations: list[str]
+    terms: list[str]
+    root: list[list[float]]
+    """An R whose R^T R is the covariance, with a column for each term."""
+
+
+@dataclass
+class Uncertainty:
+    """What `forecast` draws its paths from, besides the rivals."""
+
+    disturbances: list[Disturbance]
+    """By variable."""
+    covariances: list[Covariance]
+    """For each set of terms that the model or a likely rival has in a group of equations."""
+
+
+def differences(first: ByTerm, other: ByTerm) -> list[tuple[str, str]]:
+    """Return the terms that only one of the two has, each after its equation."""
+    return [
+        (name, term)
+        for name, terms in first.items()
+        for term in terms | other.get(name, {})
+        if (term in terms) != (term in other.get(name, {}))
+    ]
+
+
+def terms_in_doubt(rivals: Sequence[Rival]) -> list[str]:
+    """Return the terms that the rivals disagree about, the most doubtful first."""
+    against: dict[tuple[str, str], float] = {}
+    for rival in rivals[1:]:
+        for place in differences(rivals[0].coefficients, rival.coefficients):
+            against[place] = against.get(place, 0.0) + rival.probability
+    least = min(DOUBT, max(against.values(), default=0.0) / 2)
+    doubtful = sorted((p for p in against if against[p] >= least), key=lambda p: -against[p])
+    return [f"{shortened(term)} in {name}" for name, term in doubtful]
 
 
 @dataclass
@@ -87,13 +150,20 @@ class Report:
     """The share of bootstrap resamples that chose each term, if any were asked for."""
     left_out: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    verdict: Verdict | None = None
+    """Whether to believe the equations. It is None where nothing was judged."""
+    rivals: list[Rival] = field(default_factory=list)
+    """Up to ten sets of terms, likeliest first. The first is the model's own."""
+    uncertainty: Uncertainty | None = field(default=None, repr=False)
+    """It is kept for `forecast`, and its contents may change between releases."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An older pickle lacks the newer fields."""
         vars(self).update(vars(Report()) | state)
 
     def __str__(self) -> str:
-        lines = [self.summary] if self.summary else []
+        lines = [headline(self), *self._list_rivals()] if self.verdict else []
+        lines += [self.summary] if self.summary else []
         if self.stages:
             lines += self._list_stages()
         names = list(self.stop_reasons)
@@ -111,6 +181,18 @@ class Report:
         lines += [f"Left out: {what}" for what in self.left_out]
         lines += [f"Warning: {warning}" for warning in self.warnings]
         return "\n".join(lines) or "This model has not been fitted."
+
+    def _list_rivals(self) -> Iterator[str]:
+        if self.verdict != "ambiguous" or len(self.rivals) < 2:
+            return
+        own = self.rivals[0].coefficients
+        yield f"    {self.rivals[0].probability:4.0%}  these equations"
+        for rival in self.rivals[1 : 1 + SHOWN_RIVALS]:
+            changes = [
+                f"{'without' if term in own[name] else 'with'} {shortened(term)} in {name}"
+                for name, term in differences(own, rival.coefficients)
+            ]
+            yield f"    {rival.probability:4.0%}  {_listed(changes)}"
 
     def _list_stages(self) -> Iterator[str]:
         for phase, group in groupby(self.stages, lambda stage: stage.phase):
@@ -145,3 +227,16 @@ class Report:
                     + ", ".join(form.format(shortened(t), v) for t, v in by_term[name].items())
                 )
         return [f"{name}: {self.stop_reasons[name]}", *(f"    {line}" for line in details)]
+
+
+def headline(report: Report) -> str:
+    """Return the line that gives a report's verdict, with the terms in doubt if it is ambiguous."""
+    assert report.verdict
+    line = f"Verdict: {report.verdict}. {VERDICTS[report.verdict]}"
+    in_doubt = terms_in_doubt(report.rivals) if report.verdict == "ambiguous" else []
+    return f"{line} In doubt: {_listed(in_doubt)}." if in_doubt else line
+
+
+def _listed(items: list[str]) -> str:
+    more = f", and {len(items) - SHOWN_TERMS} more" * (len(items) > SHOWN_TERMS)
+    return ", ".join(items[:SHOWN_TERMS]) + more

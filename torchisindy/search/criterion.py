@@ -11,12 +11,14 @@ there are like it, the likelier one fits by chance. `tolerance` is the share of 
 systematic errors could account for, and `rows` is the effective sample size.
 """
 
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from math import log
 
 import numpy as np
 
-from torchisindy.language.terms import Term, count_monomials
+from torchisindy.evidence.feasible import feasible, free_columns
+from torchisindy.evidence.rows import TOLERANCE
+from torchisindy.language.terms import Equation, Term, count_monomials, used_factors
 from torchisindy.search.rules import Rules
 
 # A choice that wins by less than this is not even 50 times likelier than the next best.
@@ -37,11 +39,32 @@ def term_prices(
     degrees = range(degree.max(initial=0) + 1)
     rivals = np.array([log(count_monomials(rules.breadth, d)) for d in degrees])
     for_degree = 2 * rivals[degree] + DEGREE_PRICE * degree + log(rules.n_equations)
-    for_rows = np.minimum(2 * np.log(rows), ROW_PRICE_CAP)
-    return for_degree + (for_rows + rows * np.log1p(tolerance))[:, None]
+    return for_degree + (price_for_rows(rows) + rows * np.log1p(tolerance))[:, None]
+
+
+def price_for_rows(rows: np.ndarray) -> np.ndarray:
+    """Return the part of a term's price that pays for fitting its coefficient to so many rows."""
+    return np.minimum(2 * np.log(rows), ROW_PRICE_CAP)
 
 
 def priced_degree(term: Term, denominators: Container[int]) -> int:
     """Return the degree that a term pays for, in which x/(K+x) costs what tanh(K*x) does."""
     has_denominator = len(term) > 1 and any(factor in denominators for factor in term)
     return len(term) - has_denominator
+
+
+def priced_degrees(rules: Rules, equations: Sequence[Equation]) -> list[int]:
+    """Return the degree of each term that has a price. A tie pays once, and a required term not."""
+    columns = [(e, term) for e in rules.searched for term in equations[e]]
+    if rules.constraints:
+        allowed = feasible(rules.constraints, free_columns(rules.constraints, equations))
+        columns = [allowed.columns[j] for j in allowed.ties]
+    below = rules.vocabulary.denominators
+    return [priced_degree(t, below) for e, t in columns if t not in rules.required(e)]
+
+
+def price_of(rules: Rules, equations: Sequence[Equation], rows: float) -> float:
+    """Return the price of all the terms of these equations, and of the functions in them."""
+    degrees = np.array([priced_degrees(rules, equations)], int)
+    of_functions = sum(rules.function_prices.get(f, 0.0) for f in used_factors(equations))
+    return float(term_prices(rules, degrees, np.array([rows]), TOLERANCE).sum()) + of_functions

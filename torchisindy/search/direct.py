@@ -75,7 +75,9 @@ class BestSubset(Direct):
 
     def solve(self, rules: Rules, moments: Moments, start: Equations) -> Choice:
         selection = self.selection(rules, moments, start)
-        return selection.choice(selection.best(start))
+        searched = [e for group in moments.equations for e in group]
+        others = [{e: rules.per_capita(e) for e in searched}] if rules.are_amounts else []
+        return selection.choice(selection.best(start, others=others))
 
 
 class MainTerms(BestSubset):

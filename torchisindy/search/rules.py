@@ -9,11 +9,14 @@ from typing import Any
 
 from torchisindy.language.constraints import Constraints
 from torchisindy.language.signature import Signature
-from torchisindy.language.terms import Equation, Term, columns_of
+from torchisindy.language.terms import Equation, Term, columns_of, monomials, multiply
 from torchisindy.language.vocabulary import Vocabulary
 
 TermNames = Iterable[str] | Mapping[str, Iterable[str]] | None
 """Terms for all equations, or by equation."""
+
+# Beyond this many factors, the terms per capita are too many to hold in every equation.
+MOST_SPECIES = 100
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,8 @@ class Rules:
     orders: dict[int, int] = field(default_factory=dict)
     """Of the factors that are derivatives in space."""
     max_derivative: int = 0
+    are_amounts: bool = False
+    """Whether the equations are the rates of variables that are never negative."""
 
     @cached_property
     def factors(self) -> list[int]:
@@ -97,6 +102,17 @@ class Rules:
             if term.count(factor) >= count:
                 return False
         return self.vocabulary.is_reduced(term)
+
+    def per_capita(self, equation: int) -> list[Term]:
+        """Return the terms by which an amount grows at a linear rate per head, if it is one.
+
+        That is Lotka and Volterra's form. Its terms are so like their own factors that a stepwise
+        search goes astray, so searches also start from all of them at once.
+        """
+        if not self.are_amounts or len(self.factors) > MOST_SPECIES:
+            return []
+        terms = (multiply(term, equation) for term in monomials(self.factors, 1))
+        return [term for term in terms if self.allows(equation, term)]
 
     def partners(self, dictionaries: Iterable[Iterable[Term]]) -> dict[int, list[Term]]:
         """Return the allowed terms that constraints tie to the terms of these dictionaries."""

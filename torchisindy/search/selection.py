@@ -43,6 +43,7 @@ class Selection:
         self.known = moments.vector(rules.fixed)
         self.pinned = moments.mask(rules.fixed)
         self.has_identities = bool(rules.function_prices)
+        self.groups = moments.equations
         self.moments = moments.shifted(-self.known)
         gram, self.norms = standardised(self.moments.gram)
         self.degree = np.full(self.known.shape, -1)
@@ -154,6 +155,19 @@ class Selection:
             variance = np.maximum(variance, np.square(moves).sum(-1) / (1 - 1 / len(blocks)))
         errors = np.sqrt(fit.scatter(variance)) * norms[:, :1] / norms[:, 1:]
         return self.moments.unpack(errors, chosen | self.pinned)
+
+    def covariance_roots(self, chosen: np.ndarray) -> list[tuple[list[Column], np.ndarray]]:
+        """Return each problem's `chosen` columns, and an R whose R^T R is their covariance."""
+        fit = subsets.solve(self.problems, chosen)
+        noise = np.maximum(fit.rss, 1e-16) / np.maximum(self.moments.rows - chosen.sum(1), 1)
+        units = self.norms[:, :1] / np.take_along_axis(self.norms[:, 1:], fit.index, 1)
+        roots = fit.root * (np.sqrt(noise)[:, None] * units)[:, None]
+        return [
+            ([columns[j] for j in index[:count]], root[:, :count])
+            for columns, index, root, count in zip(
+                self.moments.columns, fit.index, roots, chosen.sum(1), strict=True
+            )
+        ]
 
     def close_calls(self, chosen: np.ndarray) -> dict[int, CloseCall]:
         """Return the closest call of each equation whose choice is in doubt."""

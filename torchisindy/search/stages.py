@@ -27,7 +27,7 @@ MAX_STAGES, MAX_EXHAUSTIVE_STAGES = 30, 7
 # Stages in all, counting those that training had to repeat.
 MAX_UNSETTLED = 100
 
-Reason = Literal["given", "repeated", "stages", "degree", "whole", "shrunk"]
+Reason = Literal["given", "repeated", "stages", "degree", "whole", "shrunk", "no law"]
 """Why an equation's search ended. `assessment/wording.py` has a sentence for each."""
 
 
@@ -144,7 +144,9 @@ class Search:
         rules = self.rules
         degree = self._whole_degree
         whole = list(monomials(rules.factors, degree))
-        candidates = {e: {*whole, *self.runners_up.get(e, ())} for e in self.open}
+        candidates = {
+            e: {*whole, *self.runners_up.get(e, ()), *rules.per_capita(e)} for e in self.open
+        }
         # A first stage that holds all products of two has nothing yet to screen children by.
         if not self._exhaustive and rules.factors and (self.stages or degree < 2):
             for level in sorted(set(self.effort.values())):

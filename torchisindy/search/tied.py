@@ -33,6 +33,7 @@ class Tied(Selection):
     def __init__(self, moments: Moments, rules: Rules, current: Equations) -> None:
         assert rules.constraints
         self.has_identities = True
+        self.groups = [[e for group in moments.equations for e in group]]
         self.constraints, self.current = rules.constraints, current
         plain = Selection(moments, rules)
         self.whole = moments.joined(current)
@@ -125,13 +126,21 @@ class Tied(Selection):
         )
 
     def standard_errors(self, chosen: np.ndarray, blocks: Sequence[Moments] = ()) -> Equations:
+        errors = np.linalg.norm(self._root(chosen), axis=0)
+        return self.whole.unpack(errors[None], self.whole.mask(self.current))
+
+    def covariance_roots(self, chosen: np.ndarray) -> list[tuple[list[Column], np.ndarray]]:
+        places = np.flatnonzero(self._terms(chosen) & ~self.pinned)
+        return [([self.whole.columns[0][j] for j in places], self._root(chosen)[:, places])]
+
+    def _root(self, chosen: np.ndarray) -> np.ndarray:
+        """Return an R whose R^T R is the covariance of all columns' coefficients."""
         fit = subsets.solve(self.problems, chosen)
         [norms] = self.norms
         ties = 1 + fit.index[0]
         noise = max(fit.rss[0], 1e-16) / max(self.whole.rows[0] - chosen.sum(), 1)
         moves = (fit.root[0] * fit.real * norms[0] / norms[ties]) @ self.mixing[ties]
-        errors = np.sqrt(noise * np.square(moves).sum(0))[1:]
-        return self.whole.unpack(errors[None], self.whole.mask(self.current))
+        return np.sqrt(noise) * moves[:, 1:]
 
     def terms_in(self, problem: int, column: int) -> list[Column]:
         return [self.whole.columns[0][j] for j in self.members[column]]

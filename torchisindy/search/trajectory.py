@@ -52,7 +52,7 @@ class TrajectorySolver(Verified[Fit]):
     def score(self, fit: Fit) -> Score:
         values = float(fit.data.spare.clip(0).sum())
         criterion = fit.deviance() + self.price(fit.equations, max(values, 1.0))
-        return self.too_many(fit.equations, values), rank(fit, self.likelihood), criterion
+        return self.too_many(fit.equations, values), rank(fit), criterion
 
     def linearised(self, fit: Fit) -> TrajectoryEvidence:
         return TrajectoryEvidence(self.likelihood, fit)
@@ -60,7 +60,8 @@ class TrajectorySolver(Verified[Fit]):
     def consider_dense(self) -> None:
         """Fit complete dictionaries of low degree, and the sparse equations that they suggest."""
         likelihood, data = self.likelihood, self.likelihood.data
-        for dense in self.complete(data.spare.sum()):
+        values = data.spare.sum()
+        for dense in filter(None, [self.per_capita(values), *self.complete(values)]):
             if self.effort.work > self.allowance * 2 / 3:
                 return
             fit = likelihood.maximise(
@@ -79,7 +80,7 @@ class TrajectorySolver(Verified[Fit]):
         likelihood = self.likelihood
         estimate = replace(near, equations=equations)
         fit = likelihood.maximise(estimate, TRIAL_STEPS)
-        if fit is not None and fit.error.max() <= max(3 * near.error.max(), FOLLOWS):
+        if fit is not None and fit.error.max() <= np.hypot(near.error.max(), FOLLOWS / 2):
             return fit
         # The linear prediction was too far out for a simulation to find its way back.
         noise = near.noise.with_process(max(0.03, near.noise.process))

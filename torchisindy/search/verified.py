@@ -8,10 +8,9 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from torchisindy.evidence.feasible import feasible, free_columns, obeys
+from torchisindy.evidence.feasible import obeys
 from torchisindy.evidence.moments import Dictionaries
 from torchisindy.evidence.protocol import Evidence
-from torchisindy.evidence.rows import TOLERANCE
 from torchisindy.evidence.trajectory.effort import Effort
 from torchisindy.evidence.trajectory.evidence import Linearised
 from torchisindy.evidence.trajectory.free_runs import Approximation
@@ -23,10 +22,10 @@ from torchisindy.language.terms import (
     count_monomials,
     in_order,
     monomials,
-    used_factors,
 )
-from torchisindy.search.criterion import CLOSE_CALL, LOW_DEGREE, priced_degree, term_prices
+from torchisindy.search.criterion import CLOSE_CALL, LOW_DEGREE, price_of, priced_degrees
 from torchisindy.search.loop import run_stages
+from torchisindy.search.rivals import FAR_BEHIND, Alternative
 from torchisindy.search.rules import Rules
 from torchisindy.search.selection import Choice, CloseCall, Selection
 from torchisindy.search.stages import Search, Solution, merged
@@ -95,27 +94,12 @@ class Verified(ABC, Generic[Fitted]):
     def review(self, search: Search) -> Search:
         return search
 
-    def _degrees(self, equations: list[Equation]) -> list[int]:
-        rules = self.rules
-        columns = [(e, term) for e in self.searched for term in equations[e]]
-        if rules.constraints:  # A tie pays once.
-            allowed = feasible(rules.constraints, free_columns(rules.constraints, equations))
-            columns = [allowed.columns[j] for j in allowed.ties]
-        below = rules.vocabulary.denominators
-        return [priced_degree(t, below) for e, t in columns if t not in rules.required(e)]
-
     def too_many(self, equations: list[Equation], values: float) -> bool:
-        return len(self._degrees(equations)) > max(values / VALUES_PER_TERM, 2 * len(self.searched))
+        most = max(values / VALUES_PER_TERM, 2 * len(self.searched))
+        return len(priced_degrees(self.rules, equations)) > most
 
     def price(self, equations: list[Equation], rows: float) -> float:
-        degrees = np.array([self._degrees(equations)], int)
-        function_prices = sum(
-            self.rules.function_prices.get(factor, 0.0) for factor in used_factors(equations)
-        )
-        return (
-            float(term_prices(self.rules, degrees, np.array([rows]), TOLERANCE).sum())
-            + function_prices
-        )
+        return price_of(self.rules, equations, rows)
 
     def keep(self, fit: Fitted | None) -> None:
         constraints = self.rules.constraints
@@ -181,14 +165,30 @@ class Verified(ABC, Generic[Fitted]):
         chosen = support(self.best.equations)
         calls = {}
         for terms, (_, fit) in self.fits.items():
-            if np.allclose(fit.error, self.best.error, atol=0) and self.rules.function_prices:
-                continue  # An identity among the functions only writes the same law another way.
+            if self._is_rewriting(fit):
+                continue
             lost = chosen - terms
             gained = terms - chosen
             if len(lost) == 1 and len(gained) <= 1 and abs(self.lead(terms)) < CLOSE_CALL:
                 [(e, term)] = lost
                 calls[e] = term, next((t for owner, t in gained if owner == e), None)
         return calls
+
+    def alternatives(self, chosen: Sequence[Equation]) -> list[Alternative]:
+        """Return the other sets of terms that were really fitted, and were not far behind."""
+        own = support(chosen)
+        if own not in self.fits:
+            return []
+        lags = {terms: self.lead(terms) - self.lead(own) for terms in self.fits if terms != own}
+        return [
+            Alternative(lag, dict(enumerate(self.fits[terms][1].equations)))
+            for terms, lag in lags.items()
+            if abs(lag) < FAR_BEHIND and not self._is_rewriting(self.fits[terms][1])
+        ]
+
+    def _is_rewriting(self, fit: Fitted) -> bool:
+        """Say whether an identity among the functions makes it the best fit, written otherwise."""
+        return bool(self.rules.function_prices) and np.allclose(fit.error, self.best.error, atol=0)
 
     def complete(self, values: float) -> Iterator[list[Equation]]:
         """Yield whole dictionaries of growing degree, at zero, while the `values` can bear them."""
@@ -197,12 +197,24 @@ class Verified(ABC, Generic[Fitted]):
             size = count_monomials(len(rules.factors), degree) * len(self.searched)
             if not rules.grows or size > min(DENSE_TERMS, values / 2):
                 return
-            dense = [dict(rules.fixed.get(e, {})) for e in range(rules.n_equations)]
-            for e in self.searched:
-                allowed = (t for t in monomials(rules.factors, degree) if rules.allows(e, t))
-                dense[e] = dict.fromkeys(in_order([*allowed, *rules.required(e)]), 0.0) | dense[e]
-            if any(dense[e] for e in self.searched):
+            terms = list(monomials(rules.factors, degree))
+            if dense := self._at_zero(dict.fromkeys(self.searched, terms)):
                 yield dense
+
+    def per_capita(self, values: float) -> list[Equation] | None:
+        """Return the terms of `Rules.per_capita` at zero, if the `values` can bear them."""
+        terms = {e: self.rules.per_capita(e) for e in self.searched}
+        is_borne = 0 < sum(map(len, terms.values())) <= values / 2
+        return self._at_zero(terms) if is_borne else None
+
+    def _at_zero(self, dictionaries: Dictionaries) -> list[Equation] | None:
+        """Return the allowed and the required terms at zero, beside the fixed ones, if any."""
+        rules = self.rules
+        dense = [dict(rules.fixed.get(e, {})) for e in range(rules.n_equations)]
+        for e, terms in dictionaries.items():
+            allowed = (term for term in terms if rules.allows(e, term))
+            dense[e] = dict.fromkeys(in_order([*allowed, *rules.required(e)]), 0.0) | dense[e]
+        return dense if any(dense[e] for e in dictionaries) else None
 
     def best_subset(self, evidence: Linearised) -> list[Equation]:
         """Return the best of a fit's terms, if the errors were linear in the coefficients."""

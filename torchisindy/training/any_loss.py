@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchisindy.assessment.doubts import doubts_of_search
+from torchisindy.assessment.doubts import close_choices, doubts_of_search
 from torchisindy.assessment.report import outline
 from torchisindy.evidence.loss.evidence import Loss, LossEvidence
 from torchisindy.evidence.loss.probe import Probe
@@ -233,6 +233,7 @@ class LossSolver(TrainedSolver):
 
     def _doubts_of_result(self) -> Iterator[Finding]:
         yield from self.doubts()
+        yield from close_choices(self.search, self.layer.signature.equations)
         yield from doubts_of_search(self.search, self.layer.signature.equations)
         if not any(self.search.equations[e] for e in self.searched) and not self.audit.promised:
             yield finding("no term in the loss")

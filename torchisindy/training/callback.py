@@ -32,6 +32,9 @@ from torchisindy.training.witness import Witness
 
 # A stage may take this share of the Trainer's steps, so that the search ends before they do.
 STAGE_SHARE = 1 / 12
+# A run that goes on after the search has no trial beyond this share of its steps. Most trials are
+# undone, and would leave the network with too little training.
+SEARCH_SHARE = 0.6
 
 
 class ExpandPrune(pl.Callback):
@@ -222,8 +225,9 @@ class ExpandPrune(pl.Callback):
             schedule.solvers[name].audit.misled |= witness.misled
         steps = survey.steps() if survey else []
         whole = survey is None or survey.is_whole
+        last_step = self._budget if self.stop else SEARCH_SHARE * self._budget
         with self._backup:  # Only the first replays can show that a module is to be refused.
-            schedule.advance(steps, ProcessGroup(trainer.strategy), whole, self._budget - step)
+            schedule.advance(steps, ProcessGroup(trainer.strategy), whole, last_step - step)
         self._backup = nullcontext()
         self._witnesses = {
             name: Witness(solver.layer.head.weight)

@@ -9,13 +9,15 @@ import numpy as np
 from torchisindy.evidence.moments import TYPICAL_PRICE
 from torchisindy.evidence.newton import ROUGH_STEPS
 from torchisindy.evidence.trajectory.likelihood import Estimate, Fit, Likelihood
-from torchisindy.evidence.trajectory.noise import Noise
+from torchisindy.evidence.trajectory.noise import PARAMETER_PRICE, Noise
 from torchisindy.language.terms import Equation
 
 # Process noise starts here, where the filter trusts each measurement, and falls by this factor.
 MOST_PROCESS, RUNG = 1e3, 30.0
 # A simulation follows a record if its errors are within this share of each deviation.
 FOLLOWS, CLOSELY = 0.3, 0.05
+# What a trace of process noise may add to the deviance of dynamics that do not magnify it.
+MAGNIFIED = 2.0
 
 
 def from_scratch(
@@ -57,24 +59,37 @@ def descend(likelihood: Likelihood, estimate: Estimate) -> Fit | None:
             if likeliest is not None or last:
                 return likeliest and _likeliest_process(likelihood, likeliest)
         elif last:
-            return _unfiltered(likelihood, fit)
+            return fit if _is_chaotic(fit) else unfiltered(likelihood, fit)
         else:
             estimate = fit
             likeliest = min(likeliest or fit, fit, key=Fit.deviance)
         process /= RUNG
 
 
-def _unfiltered(likelihood: Likelihood, fit: Fit) -> Fit:
+def _is_chaotic(fit: Fit) -> bool:
+    """Say whether the dynamics magnify a trace of process noise until the filter must correct it.
+
+    Pure simulations then have many local minima, and luck would decide between two sets of terms.
+    """
+    measurement = fit.noise.variances(fit.data)[0]
+    magnified = np.log(fit.filtered.variances / measurement)[fit.data.seen].sum()
+    return fit.white and bool(magnified > MAGNIFIED)
+
+
+def unfiltered(likelihood: Likelihood, fit: Fit) -> Fit:
     """Return the fit as a pure simulation, unless chaos or instability makes that stray."""
     free = likelihood.maximise(replace(fit, noise=fit.noise.with_process(0.0)), ROUGH_STEPS)
     if free is None or free.error.max() > max(CLOSELY, 1.5 * fit.error.max()):
         return fit
-    return likelihood.maximise(free) or free
+    free = likelihood.maximise(free) or free
+    # Under heavy noise, a simulation can stray by much before its errors look larger.
+    has_strayed = fit.white and free.deviance() > fit.deviance() + PARAMETER_PRICE
+    return fit if has_strayed else free
 
 
-def rank(fit: Fit, likelihood: Likelihood) -> int:
+def rank(fit: Fit) -> int:
     """Return 0 if a fit leaves only noise or follows closely unaided, 1 if it follows, else 2."""
-    if fit.noise.process > likelihood.no_process:
+    if fit.is_forced:
         return 2
     if fit.white or (not fit.noise.process and fit.error.max() < CLOSELY):
         return 0

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchisindy.data.disturbance import Disturbance, Shape
 from torchisindy.data.observations import Observations, rough_states
 from torchisindy.dynamics.program import SOFTNESS, compiled
 from torchisindy.evidence.feasible import nearest, newton_step
@@ -33,6 +34,8 @@ from torchisindy.language.vocabulary import Vocabulary
 INTEGRATION, TOLERANCES = 0.01, (1e-10, 1e-4)
 # The noise has settled when its variances change by less than this share.
 SAME_NOISE = 0.05
+# The smoothed path has settled when it moves by less than this share of each state's size.
+SAME_PATH = 0.01
 
 
 class Pass(NamedTuple):
@@ -43,10 +46,15 @@ class Pass(NamedTuple):
     variances: np.ndarray
     gains: np.ndarray
     rows: np.ndarray
+    matrices: np.ndarray
 
     @property
     def squares(self) -> np.ndarray:
         return self.errors**2 / self.variances
+
+    def predictions(self, data: Observations) -> np.ndarray:
+        """Return each value as it was expected. A variance must not follow the value itself."""
+        return np.where(data.seen, data.y - self.errors, self.states[:, : data.y.shape[1]])
 
 
 @dataclass(frozen=True)
@@ -59,6 +67,8 @@ class Estimate:
     noise: Noise
     numbers: tuple[float, ...] = field(default=(), kw_only=True)
     """Those inside functions, if they have moved."""
+    near: np.ndarray | None = field(default=None, kw_only=True)
+    """(samples, states): the smoothed path that the filter linearises about, if there is one."""
 
 
 @dataclass(frozen=True)
@@ -96,6 +106,33 @@ class Fit(Estimate):
     def white(self) -> bool:
         return bool(self.independence.min() > WHITE)
 
+    @property
+    def is_forced(self) -> bool:
+        """Say whether it has more process noise than a simulation needs to stay on track."""
+        return self.noise.process > _trace_of_process(self.data)
+
+    def disturbances(self) -> list[Disturbance]:
+        """Return each variable's noise and forcing, in a form that holds for other records."""
+        signature = self.data.signature
+        forms = self.noise.forms or [Shape()] * len(self.noise.variance)
+        ratio = self.noise.process / (signature.step or 1.0) ** (2 * signature.order - 2)
+        ratio = ratio if self.is_forced else 0.0
+        return [
+            Disturbance(variance, float(ratio * variance), 1, signature.order == 2, form)
+            for variance, form in zip(self.noise.variance.tolist(), forms, strict=True)
+        ]
+
+
+def _is_same_path(fit: Fit, near: np.ndarray | None) -> bool:
+    if near is None or fit.near is None:
+        return near is None
+    return bool((np.abs(near - fit.near) < SAME_PATH * fit.data.scale).all())
+
+
+def _trace_of_process(data: Observations) -> float:
+    """Return process noise that moves no state noticeably, unless chaos amplifies it."""
+    return float(0.01 / np.diff(data.edges).max() ** 2)
+
 
 class Likelihood:
     """Filters a record under some equations, and fits their coefficients to it."""
@@ -117,8 +154,9 @@ class Likelihood:
         self.data, self.vocabulary, self.fixed = data, vocabulary, fixed
         self.effort = Effort()
         self.fits_starts = True
-        self.no_process = 0.01 / np.diff(data.edges).max() ** 2
-        """Process noise that moves no state noticeably, unless chaos amplifies it."""
+        self.smooths = False
+        """Whether the filter linearises about smoothed states, as heavy noise calls for."""
+        self.no_process = _trace_of_process(data)
         # A number that places a jump in a flow has a slope once the jump is a steep `tanh`.
         is_soft = vocabulary.fits_a_jump and data.signature.kind == "flow"
         self.typical = data.inputs(rough_states(data)) if is_soft else None
@@ -146,12 +184,15 @@ class Likelihood:
         shape = data.y.shape
         n = len(data.scale)
         columns = 0 if gains_of else n + len(coefficients)
+        smooths = self.smooths and estimate.noise.process > 0
+        near = estimate.near if smooths and estimate.near is not None else np.empty((0, n))
         result = Pass(
             np.empty((shape[0], n)),
             np.zeros(shape),
             gains_of.variances if gains_of else np.ones(shape),
             gains_of.gains if gains_of else np.zeros((*shape, n)),
             np.zeros((*shape, columns)),
+            gains_of.matrices if gains_of else np.zeros((shape[0] * smooths, 2, n, n)),
         )
         effort = self.effort
         affordable = (effort.limit - effort.work) / effort.each(data, program, 1 + columns)
@@ -168,6 +209,7 @@ class Likelihood:
             noise,
             float(np.clip(INTEGRATION * finest, *TOLERANCES)),
             workspace,
+            near,
             result,
         )
         effort.spend(data, program, 1 + columns, allowed - workspace.memory[-1])
@@ -185,7 +227,9 @@ class Likelihood:
         numbers = estimate.numbers or self.numbers
         if (equations := nearest(self.constraints, estimate.equations)) is None:
             return None
-        estimate = Estimate(equations, estimate.starts, estimate.noise, numbers=numbers)
+        estimate = Estimate(
+            equations, estimate.starts, estimate.noise, numbers=numbers, near=estimate.near
+        )
         for remaining in range(iterations, -1, -1):
             if (filtered := self.filter(estimate)) is None:
                 break
@@ -196,16 +240,27 @@ class Likelihood:
                 self.data,
                 filtered,
                 numbers=estimate.numbers,
+                near=estimate.near,
             )
             if not remaining:
                 break
             estimate, moved, damping = self._step(fit, damping)
-            noise = fit.noise.refitted(self.data, moved.squares, moved.states)
+            noise = fit.noise.refitted(self.data, moved.squares, moved.predictions(self.data))
             before, after = (each.variances(self.data)[0] for each in (fit.noise, noise))
-            if estimate is fit and np.abs(np.log(after / before)).mean() < SAME_NOISE:
+            near = self._smoothed(moved)
+            is_same_noise = np.abs(np.log(after / before)).mean() < SAME_NOISE
+            if estimate is fit and is_same_noise and _is_same_path(fit, near):
                 break
-            estimate = replace(estimate, noise=noise)
+            estimate = replace(estimate, noise=noise, near=near)
         return fit
+
+    def _smoothed(self, filtered: Pass) -> np.ndarray | None:
+        from torchisindy.dynamics.filter import smooth
+
+        if not len(filtered.matrices):
+            return None
+        weighted = filtered.errors / filtered.variances
+        return smooth(self.data.edges, filtered.states, weighted, filtered.gains, filtered.matrices)
 
     def _step(self, fit: Fit, damping: float) -> tuple[Estimate, Pass, float]:
         """Return a better estimate or else `fit`, then its pass, and then the next damping."""
@@ -286,4 +341,4 @@ class NormalEquations:
         starts = fit.starts + regression @ weights * fit.data.scale
         numbers = tuple((fit.numbers - weights[1 + len(self.columns) :]).tolist())
         fall = self.gram[0, 0] - weights @ gram @ weights
-        return Estimate(equations, starts, fit.noise, numbers=numbers), fall
+        return Estimate(equations, starts, fit.noise, numbers=numbers, near=fit.near), fall

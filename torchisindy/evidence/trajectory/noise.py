@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from torchisindy.data.disturbance import Shape
 from torchisindy.data.observations import Observations
 
 # The least noise assumed, as a share of a variable's size: above a good ODE solver's error.
@@ -28,6 +29,8 @@ class Noise:
     """The variance that random forcing adds in a typical step, over the measurement's."""
     price: float = 0.0
     """Of the shapes, in deviance."""
+    forms: tuple[Shape, ...] = ()
+    """By variable, `shape` as a function of the level. It is empty until the noise is fitted."""
 
     @classmethod
     def guess(cls, data: Observations, process: float) -> Self:
@@ -52,10 +55,13 @@ class Noise:
 
     def refitted(self, data: Observations, squares: np.ndarray, levels: np.ndarray) -> Self:
         """Return the likeliest noise, given the standardised errors' `squares` and the `levels`."""
-        squares, shape, price = squares * self.variances(data)[0], np.ones(squares.shape), 0.0
+        squares = squares * self.variances(data)[0]
+        shape = np.ones(squares.shape)
+        forms = [Shape()] * len(self.variance)
         for v in np.flatnonzero(data.spare > 2 * PARAMETER_PRICE):
-            shape[:, v], cost = _best_shape(squares[:, v], np.abs(levels[:, v]), data.seen[:, v])
-            price += cost
+            forms[v] = _best_shape(squares[:, v], np.abs(levels[:, v]), data.seen[:, v])
+            shape[:, v] = forms[v].at(levels[:, v])
+        price = 2 * PARAMETER_PRICE * sum(form.slope > 0 for form in forms)
         variance = (squares / shape).sum(0) / np.maximum(data.spare, 1)
         # A variable with no values to spare is as noisy, for its size, as the others.
         known = data.spare > 0
@@ -70,12 +76,18 @@ class Noise:
             known.sum() - 1
         ):
             variance = np.where(known, pooled, variance)
-        return replace(self, variance=variance, shape=shape, price=price)
+        return replace(self, variance=variance, shape=shape, price=price, forms=tuple(forms))
 
 
-def _best_shape(
-    squares: np.ndarray, level: np.ndarray, seen: np.ndarray
-) -> tuple[np.ndarray, float]:
+def shape_of(levels: np.ndarray, seen: np.ndarray, share: float, power: float) -> Shape:
+    """Return one of the `SHAPES`, with a mean of 1 over the `levels` that were `seen`."""
+    unit = (np.abs(levels[seen]) ** power).sum() / max(seen.sum(), 1)
+    if not (share and 0 < unit < np.inf):
+        return Shape()
+    return Shape(float(1 - share), float(share / unit), int(power))
+
+
+def _best_shape(squares: np.ndarray, level: np.ndarray, seen: np.ndarray) -> Shape:
     share, power = SHAPES.T[..., None]
     sizes = np.stack([np.ones(len(level)), level, level**2]) + 1e-300
     sizes /= sizes[:, seen].mean(1, keepdims=True)
@@ -83,4 +95,4 @@ def _best_shape(
     mean = (squares[seen] / shapes[:, seen]).mean(1) + 1e-300
     prices = 2 * PARAMETER_PRICE * (share[:, 0] > 0)
     best = (seen.sum() * np.log(mean) + np.log(shapes[:, seen]).sum(1) + prices).argmin()
-    return shapes[best], float(prices[best])
+    return shape_of(level, seen, *SHAPES[best])

@@ -1,11 +1,12 @@
 """A layer's search on a record's regression rows, with the evidence that `fit` uses."""
 
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
 from torchisindy.data.rows import Rows
-from torchisindy.discovery import plan, pruning, trapping
+from torchisindy.discovery import lawless, plan, pruning, trapping
 from torchisindy.discovery.pool import Pool
 from torchisindy.discovery.rows import candidate
 from torchisindy.evidence.feed import Feed
@@ -48,11 +49,19 @@ class SquaresSolver(TrainedSolver):
     def conclude(self, trained: Candidate) -> None:
         """End with the `trained` candidate, or with what pruning or a constraint makes of it."""
         pool = plan.discover(self.problem, Pool((trained,)), (pruning, trapping))
+        pool = plan.discover(self._among(pool.best.search), pool, (lawless,))
         self.search = pool.best.search
         self.layer.rebuild(self.search.equations)
         self.layer.report = plan.report(self.problem, pool, list(self.doubts()))
         self.state = "done"
         self.units = {}
+
+    def _among(self, trained: Search) -> Problem:
+        """Return the problem without the terms of a variable's own drift that training left out."""
+        rules = self.problem.rules
+        untrained = {e: {CONSTANT, (e,)} - trained.equations[e].keys() for e in rules.searched}
+        exclude = {e: {*rules.exclude.get(e, ()), *terms} for e, terms in untrained.items()}
+        return replace(self.problem, rules=replace(rules, exclude=exclude))
 
     def choose_units(self, moments: Moments) -> dict[int, Units]:
         residual = moments.residual(self.search.current)

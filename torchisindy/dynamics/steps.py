@@ -1,0 +1,90 @@
+"""Single steps from many states, and many paths under random forcing."""
+
+import numpy as np
+
+from torchisindy.dynamics.field import allocating_kernel, kernel
+from torchisindy.dynamics.integrator import Workspace, advance, iterate
+from torchisindy.dynamics.program import Program
+
+Intervals = tuple[np.ndarray, np.ndarray, np.ndarray, int, float]
+"""The durations, the controls, the states' sizes, a map's variables or 0, and the tolerance."""
+
+
+@kernel
+def _step(
+    program: Program,
+    coefficients: np.ndarray,
+    z: np.ndarray,
+    intervals: Intervals,
+    k: int,
+    workspace: Workspace,
+) -> bool:
+    durations, controls, scale, variables, tolerance = intervals
+    if variables:
+        return iterate(program, coefficients, z, variables, controls[k], workspace)
+    return advance(program, coefficients, z, durations[k], controls[k], scale, tolerance, workspace)
+
+
+@allocating_kernel
+def step_each(
+    program: Program,
+    coefficients: np.ndarray,
+    states: np.ndarray,
+    intervals: Intervals,
+    workspace: Workspace,
+    after: np.ndarray,
+) -> None:
+    """Fill `after` (samples, states, width) with [x, dx/dx0, dx/dc] one step on, or with x alone.
+
+    Each step starts from its own row of `states`. One that diverges is left as it was.
+    """
+    _, n, width = after.shape
+    z = np.zeros((n, width))
+    allowed = workspace.memory[2]
+    for k in range(len(after)):
+        workspace.memory[0] = np.inf
+        workspace.memory[1] = 0
+        workspace.memory[2] = allowed
+        for i in range(n):
+            for c in range(width):
+                z[i, c] = i + 1 == c if c else states[k, i]
+        if _step(program, coefficients, z, intervals, k, workspace):
+            for i in range(n):
+                for c in range(width):
+                    after[k, i, c] = z[i, c]
+
+
+@allocating_kernel
+def forced_paths(
+    program: Program,
+    coefficients: np.ndarray,
+    intervals: Intervals,
+    kicks: np.ndarray,
+    shapes: np.ndarray,
+    workspace: Workspace,
+    paths: np.ndarray,
+) -> None:
+    """Fill `paths` (draws, 1 + steps, states) from their first rows, each until it diverges.
+
+    Each draw has its own `coefficients`, and after each step its states take their `kicks` (draws,
+    steps, states). A kick's variance is multiplied by `a + b |x|^p`, where `shapes` (states, 4)
+    holds a, b, p and the state that x is.
+    """
+    draws, steps, n = kicks.shape
+    z = np.zeros((n, 1))
+    allowed = workspace.memory[2]
+    for draw in range(draws):
+        workspace.memory[0] = np.inf
+        workspace.memory[1] = 0
+        workspace.memory[2] = allowed
+        for i in range(n):
+            z[i, 0] = paths[draw, 0, i]
+        for k in range(steps if np.isfinite(z[0, 0]) else 0):
+            if not _step(program, coefficients[draw], z, intervals, k, workspace):
+                break
+            for i in range(n):
+                if kicks[draw, k, i]:
+                    level = abs(paths[draw, k, int(shapes[i, 3])])
+                    size = shapes[i, 0] + shapes[i, 1] * level ** shapes[i, 2]
+                    z[i, 0] += kicks[draw, k, i] * np.sqrt(size)
+                paths[draw, k + 1, i] = z[i, 0]

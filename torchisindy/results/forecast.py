@@ -1,0 +1,196 @@
+"""A forecast, with a band that should hold a new measurement.
+
+The band comes from paths that are drawn at random. Each takes one of the rivals, its own
+coefficients, a state that agrees with those and with the warm-up, random forcing, and noise.
+"""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from torchisindy.data.disturbance import Disturbance
+from torchisindy.data.observations import Observations, Part, rough_states
+from torchisindy.data.stencils import filled
+from torchisindy.dynamics.simulation import Simulator
+from torchisindy.errors import FitWarning
+from torchisindy.evidence.residuals import CHANCE
+from torchisindy.evidence.trajectory.effort import EVALUATIONS
+from torchisindy.language.system import System
+from torchisindy.results import ensemble
+from torchisindy.results.free_run import Course, fit_to_warmup, laid_out, read_run
+from torchisindy.results.report import Report
+from torchisindy.results.state_estimate import Drifts, estimate_state
+
+# So many paths lie beyond each edge of the band, within these bounds on all of them.
+BEYOND, FEWEST_PATHS, MOST_PATHS = 25, 1000, 20_000
+# The error allowed in one step of a path, relative to the state.
+TOLERANCE = 1e-8
+# The filter reads no more of a warm-up than this many samples, or than these operations allow.
+MOST_SAMPLES, OPERATIONS = 5000, 2e8
+# The values of all paths that are held at once.
+BLOCK_VALUES = 4_000_000
+# The values of each variable from which its noise can be told, where no fit has measured it.
+FEWEST_VALUES = 5
+
+
+class Forecast(NamedTuple):
+    """Each is (samples, variables)."""
+
+    path: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+def along_record(
+    system: System, report: Report, x: Any, t: Any, u: Any, warmup: int | None, level: float
+) -> Forecast:
+    """Return the forecast for a user's arguments, and warn of what makes it doubtful."""
+    if isinstance(level, bool) or not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ValueError(f"`level` must be a share between 0 and 1, such as 0.95, not {level!r}")
+    part, warmup = read_run(system, x, t, u, warmup, until_missing=True)
+    with np.errstate(all="ignore"):
+        found = forecast(system, report, part, warmup, float(level))
+    if report.stages and not report.uncertainty:
+        message = (
+            "this model does not know how far its coefficients may err, so the band leaves that "
+            "out: `refit` it for a full one"
+        )
+        warnings.warn(message, FitWarning, stacklevel=3)
+    if (open_ended := ~np.isfinite(found.high - found.low).all(1)).any():
+        message = (
+            f"the forecast may diverge from sample {open_ended.argmax():,}: its band is infinite"
+        )
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return Forecast(*(each[:, 0] for each in found)) if np.ndim(x) == 1 else found
+
+
+def forecast(system: System, report: Report, part: Part, warmup: int, level: float) -> Forecast:
+    """Return the forecast along a `part` of a record, of which only the `warmup` is read."""
+    t, x, _ = part
+    course = laid_out(system, part, warmup, _affordable_samples(system))
+    data = course.warmup
+    fit = fit_to_warmup(system, data)
+    near = fit.filtered.states if fit else _rough(data)
+    if report.uncertainty:
+        disturbances = _rescaled(report.uncertainty.disturbances, system, data)
+    elif fit and data.spare.max() >= FEWEST_VALUES:
+        disturbances = fit.disturbances()
+    else:
+        raise ValueError(
+            "this model has no record of its noise, so the warm-up must show it: give at least "
+            f"{FEWEST_VALUES + len(data.scale) // x.shape[1]} samples, or `refit` the model"
+        )
+
+    simulator = Simulator(system, TOLERANCE, EVALUATIONS)
+    drifts = _as_noisy_as_the_warmup(simulator, data, near, disturbances)
+    estimate = estimate_state(simulator, data, near, drifts)
+    unread = filled(t[:warmup], x[:warmup], near[0])[: max(warmup - len(near), 0)]
+    known = np.vstack([unread, estimate.track])
+    variances = np.vstack([_noise(drifts, unread), estimate.variances]) + _noise(drifts, known)
+    reach = ndtri((1 + level) / 2) * np.sqrt(variances)
+
+    no_change = np.zeros((1, len(simulator.coefficients)))
+    likeliest = ensemble.paths(simulator, course, drifts, estimate, no_change, None, len(t))
+    path = np.vstack([known, *(block[0] for block in likeliest)])
+    bands = list(_bands(system, report, course, near, drifts, level))
+    low = np.vstack([known - reach, *(each for each, _ in bands)])
+    high = np.vstack([known + reach, *(each for _, each in bands)])
+    # A comparison with a path that has diverged is false, and opens the band.
+    low = np.where(np.isfinite(path + low), np.minimum(low, path), -np.inf)
+    high = np.where(np.isfinite(path + high), np.maximum(high, path), np.inf)
+    return Forecast(*(each[-len(t) :] for each in (path, low, high)))
+
+
+def _affordable_samples(system: System) -> int:
+    states = len(system.signature.states)
+    width = states + sum(map(len, system.equations))
+    return int(min(OPERATIONS / (states**2 * width), MOST_SAMPLES))
+
+
+def _rough(data: Observations) -> np.ndarray:
+    return rough_states(data) if len(data.y) > 1 else data.starts
+
+
+def _rescaled(
+    disturbances: Sequence[Disturbance], system: System, data: Observations
+) -> list[Disturbance]:
+    """Return the disturbances of a fitted record, for the typical step of this `data`."""
+    own = system.signature
+    ratio = (data.signature.step or 1.0) / own.step if own.step and own.kind == "flow" else 1.0
+    return [
+        replace(each, forcing=each.forcing * ratio ** (2 * each.order - 1)) for each in disturbances
+    ]
+
+
+def _as_noisy_as_the_warmup(
+    simulator: Simulator, data: Observations, near: np.ndarray, disturbances: Sequence[Disturbance]
+) -> Drifts:
+    """Return the disturbances, scaled up where the warm-up errs clearly more than they allow."""
+    states = len(data.scale)
+    surprise = estimate_state(simulator, data, near, Drifts(disturbances, states)).surprise
+    is_clear = (surprise > 1 + CHANCE * np.sqrt(2 / data.spare.clip(1))) & (surprise < np.inf)
+    scaled = [
+        replace(each, noise=each.noise * factor, forcing=each.forcing * factor)
+        for each, factor in zip(disturbances, np.where(is_clear, surprise, 1), strict=True)
+    ]
+    return Drifts(scaled, states)
+
+
+def _noise(drifts: Drifts, levels: np.ndarray) -> np.ndarray:
+    """Return the variance of a measurement at each of these `levels` (..., variables)."""
+    each = enumerate(drifts.disturbances)
+    return np.stack([own.noise * own.shape.at(levels[..., v]) for v, own in each], -1)
+
+
+def _bands(
+    system: System, report: Report, course: Course, near: np.ndarray, drifts: Drifts, level: float
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the lower and the upper edge after the warm-up, a block of steps at a time."""
+    tail = (1 - level) / 2
+    draws = int(np.clip(BEYOND / tail, FEWEST_PATHS, MOST_PATHS))
+    block = max(BLOCK_VALUES // (draws * near.shape[1]), 1)
+    rng = np.random.default_rng(0)
+    covariances = report.uncertainty.covariances if report.uncertainty else []
+    groups = []
+    counts = []
+    for rival, probability in _rivals(system, report):
+        if count := round(draws * probability):
+            simulator = Simulator(rival, TOLERANCE, EVALUATIONS)
+            estimate = estimate_state(simulator, course.warmup, near, drifts)
+            changes = ensemble.coefficient_changes(rival, covariances, count, rng)
+            groups.append(ensemble.paths(simulator, course, drifts, estimate, changes, rng, block))
+            counts.append(count)
+
+    # Each path keeps one quantile of the noise throughout, which makes the edges smooth.
+    quantiles = ndtri((rng.permutation(sum(counts)) + 0.5) / sum(counts))[:, None, None]
+    for blocks in zip(*groups, strict=True):
+        values = np.concatenate(blocks)
+        values += quantiles * np.sqrt(_noise(drifts, values))
+        # A path that has diverged could be anywhere, so it counts against both edges.
+        lost = ~np.isfinite(values)
+        low = np.quantile(np.where(lost, -np.inf, values), tail, 0, method="lower")
+        high = np.quantile(np.where(lost, np.inf, values), 1 - tail, 0, method="higher")
+        yield low, high
+
+
+def _rivals(system: System, report: Report) -> list[tuple[System, float]]:
+    """Return the model and its rivals, with probabilities that add up to 1.
+
+    A rival is left out if it uses a function or a lag that the model has done without.
+    """
+    found = [(system, report.rivals[0].probability if report.rivals else 1.0)]
+    parse = system.vocabulary.parse
+    for rival in report.rivals[1:]:
+        written = (rival.coefficients.get(name, {}) for name in system.signature.equations)
+        try:
+            equations = [{parse(term): c for term, c in each.items()} for each in written]
+        except ValueError:
+            continue
+        found.append((system._replace(equations=equations), rival.probability))
+    total = sum(probability for _, probability in found)
+    return [(each, probability / total if total else 1 / len(found)) for each, probability in found]
