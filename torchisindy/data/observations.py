@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -55,6 +56,13 @@ class Observations:
         runs_seen = np.logical_or.reduceat(self.seen, self.edges[:-1]).sum(0)
         self.spare = self.seen.sum(0) - runs_seen * len(self.scale) // y.shape[1]
         """(variables,): their values, less those that the starts use up."""
+
+    @cached_property
+    def predicted(self) -> np.ndarray:
+        """Return which values (samples, variables) come after those that a start uses up."""
+        count = self.seen.cumsum(0)
+        before_run = (count - self.seen)[self.edges[:-1]].repeat(np.diff(self.edges), axis=0)
+        return self.seen & (count - before_run > len(self.scale) // self.y.shape[1])
 
     def cut(self, spans: np.ndarray, starts: np.ndarray) -> "Observations":
         """Return the runs between these (first, end) samples.

@@ -20,6 +20,7 @@ from torchisindy.discovery import (
     smooth_noise,
     trajectory,
     trapping,
+    uneven_noise,
 )
 from torchisindy.discovery.pool import Pool
 from torchisindy.findings import Finding
@@ -49,7 +50,8 @@ PROPOSERS: Sequence[Proposer] = (
     free_runs,  # If there is none, the sparsest flow whose free runs follow the record.
     trajectory,  # Free runs may have led to the law after all.
     smooth_noise,  # Or to a law behind a filter.
-    pruning,  # Where nothing could be simulated, fewer terms,
+    uneven_noise,  # Where nothing could be simulated, fewer terms under uneven noise
+    pruning,  # or under misfit,
     shrinkage,  # or a Lasso that forecasts better.
     trapping,  # The nearest model whose orbits cannot escape.
     lawless,  # Variables that wander by themselves, which any law must beat.

@@ -1,6 +1,6 @@
 """The search for an exact law, by the trajectory likelihood."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from math import inf
 
@@ -14,11 +14,13 @@ from torchisindy.evidence.residuals import effective_samples
 from torchisindy.evidence.trajectory.continuation import (
     CLOSELY,
     FOLLOWS,
+    RUNG,
     descend,
     rank,
     tracked,
 )
 from torchisindy.evidence.trajectory.evidence import TrajectoryEvidence
+from torchisindy.evidence.trajectory.growth import guess_per_capita
 from torchisindy.evidence.trajectory.likelihood import Estimate, Fit, Likelihood
 from torchisindy.evidence.trajectory.noise import Noise
 from torchisindy.language.terms import Equation
@@ -59,14 +61,11 @@ class TrajectorySolver(Verified[Fit]):
 
     def consider_dense(self) -> None:
         """Fit complete dictionaries of low degree, and the sparse equations that they suggest."""
-        likelihood, data = self.likelihood, self.likelihood.data
-        values = data.spare.sum()
-        for dense in filter(None, [self.per_capita(values), *self.complete(values)]):
+        likelihood = self.likelihood
+        for start in self._dense_starts():
             if self.effort.work > self.allowance * 2 / 3:
                 return
-            fit = likelihood.maximise(
-                Estimate(dense, data.starts, Noise.guess(data, 1.0)), TRIAL_STEPS
-            )
+            fit = likelihood.maximise(start, TRIAL_STEPS)
             simulated = fit and descend(likelihood, fit)
             self.keep(simulated)
             for each in filter(None, (fit, simulated)):
@@ -75,6 +74,16 @@ class TrajectorySolver(Verified[Fit]):
                     each, equations=self.best_subset(self.linearised(each)), noise=noise
                 )
                 self.keep(descend(likelihood, sparse))
+
+    def _dense_starts(self) -> Iterator[Estimate]:
+        data = self.likelihood.data
+        values = data.spare.sum()
+        if per_capita := self.per_capita(values):
+            # A filter that trusts the samples may step to a negative amount, and then diverge.
+            for process in (1.0, 1 / RUNG**2):
+                yield guess_per_capita(data, per_capita, process)
+        for dense in self.complete(values):
+            yield Estimate(dense, data.starts, Noise.guess(data, 1.0))
 
     def refitted(self, near: Fit, equations: list[Equation]) -> Fit | None:
         likelihood = self.likelihood

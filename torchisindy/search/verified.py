@@ -23,6 +23,7 @@ from torchisindy.language.terms import (
     in_order,
     monomials,
 )
+from torchisindy.search import subsets
 from torchisindy.search.criterion import CLOSE_CALL, LOW_DEGREE, price_of, priced_degrees
 from torchisindy.search.loop import run_stages
 from torchisindy.search.rivals import FAR_BEHIND, Alternative
@@ -243,6 +244,8 @@ class Verified(ABC, Generic[Fitted]):
         masks = [selection.best(current, others=linear), selection.worth_keeping(current)]
         if self.rules.function_prices:  # As 1 - K/(K+x) is x/(K+x), two terms may be one.
             masks.append(selection.best({}, thorough=False))
-        masks += selection.neighbours(selection.mask(current), count, self.hopeless)
+        moves = selection.neighbours(selection.mask(current), count, self.hopeless)
+        # A term that takes the place of one may make another idle too.
+        masks += [*moves, *(subsets.eliminate(selection.problems, mask) for mask in moves)]
         for place, mask in enumerate(masks):
             yield place < 2, merged(fit.equations, selection.refit(mask))

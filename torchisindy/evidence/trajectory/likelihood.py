@@ -83,7 +83,9 @@ class Fit(Estimate):
         data = self.data
         (variances, squares) = (self.filtered.variances, self.filtered.squares)
         counts = np.maximum(data.seen.sum(0), 1)
-        level = np.exp(np.log(variances).sum(0) / counts)
+        # A start can meet its first values exactly, so their variances could vanish at no cost.
+        predicted = data.predicted
+        level = np.exp((np.log(variances) * predicted).sum(0) / predicted.sum(0).clip(1))
         least = (LEAST_NOISE * data.scale[: len(level)]) ** 2
         mean = level * squares.sum(0) / counts
         return float(deviance(data.spare.clip(0), mean, least).sum()) + self.noise.price
