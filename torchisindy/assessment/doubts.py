@@ -21,6 +21,8 @@ from torchisindy.search.selection import Selection
 from torchisindy.search.stages import FEW_EQUATIONS, Search
 from torchisindy.tensors import to_numpy
 
+# With fewer values than this for each term and start, a larger law could not have been tried.
+FEW_VALUES = 4
 # A variable that moves this many deviations a step has about ten samples to a period.
 COARSE_STEP = 0.6
 
@@ -36,6 +38,9 @@ def doubts(problem: Problem, winner: Candidate, noted: Sequence[Finding]) -> Ite
             yield from _of_sampling(evidence.rows, objective, is_lawless=True)
         yield from missed_lags(problem, objective)
         return
+    values = objective.samples * len(winner.search.rules.searched)
+    if values < FEW_VALUES * sum(1 + len(equation) for equation in winner.search.equations):
+        yield finding("few samples", samples=objective.samples)
     functions = finding("own functions" if problem.finds_functions else "any functions")
     misfit, too_low = objective.misfit, None
     if problem.has_rows:

@@ -8,11 +8,12 @@ from torchisindy.findings import Finding, finding
 from torchisindy.language.terms import CONSTANT, in_order
 from torchisindy.objectives.objective import Candidate
 from torchisindy.results.report import Rival, Verdict, terms_in_doubt
+from torchisindy.search.plain import PlainSearch
 from torchisindy.search.rivals import SURE, likeliest
 
 # These findings mean that terms which were never tried could do as well.
-UNTRIED = {"relations", "too little variety", "series of a function"}
-UNTRIED |= {"budget spent", "never settled", "degree reached"}
+UNTRIED = {"relations", "too little variety", "series of a function", "tied fields"}
+UNTRIED |= {"few samples", "budget spent", "never settled", "degree reached", "travelling wave"}
 # Such terms are then taken to be as likely as all that were tried.
 TRIED_SHARE = 0.5
 
@@ -66,21 +67,26 @@ def is_lawless(winner: Candidate) -> bool:
     return is_forced and all(term in (CONSTANT, (e,)) for e, term in terms)
 
 
-def verdict_on(winner: Candidate, rivals: Sequence[Rival]) -> Verdict:
-    """Return the verdict on the winner, which is the first of these `rivals`."""
+def verdict_on(winner: Candidate, rivals: Sequence[Rival]) -> Verdict | None:
+    """Return the verdict on the winner, which is the first of these `rivals`.
+
+    The user's own Lasso has been judged against nothing but having no law.
+    """
     if is_lawless(winner):
         return "none"
-    if winner.objective.misfit:
+    if isinstance(winner.search, PlainSearch):
+        return None
+    if winner.objective.misfit or winner.objective.is_shrunk:
         return "approximation"
     return "law" if rivals[0].probability >= SURE else "ambiguous"
 
 
 def doubts_of_verdict(
-    verdict: Verdict, rivals: Sequence[Rival], findings: Sequence[Finding]
+    verdict: Verdict | None, rivals: Sequence[Rival], findings: Sequence[Finding]
 ) -> Iterator[Finding]:
     """Yield what a verdict must warn of. Misfit and untried terms have `findings` of their own."""
     own = rivals[0].probability
-    if verdict == "none":
+    if verdict == "none" and all(each.kind != "no term in the field" for each in findings):
         yield finding("no law")
     elif verdict == "ambiguous" and own < SURE * _tried_share(findings):
         yield finding("ambiguous", terms=terms_in_doubt(rivals) or ["some terms"], probability=own)

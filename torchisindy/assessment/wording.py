@@ -26,6 +26,10 @@ SENTENCES = {
         "probability of {probability:.0%}. More or cleaner data would settle it."
     ),
     # The record.
+    "few samples": (
+        "{samples} samples are few for so many terms: others may fit as well, and the standard "
+        "errors are rough. Record more, or state what you know with `include` and `exclude`."
+    ),
     "coarse sampling": (
         "The sampling is too coarse for {variables}, or there is nothing but noise: rates are "
         "rough at best. Sample faster, or use `train` with `horizon`."

@@ -140,10 +140,14 @@ class Objective:
         """Return the sets of terms that are one move away, among those that came closest."""
         search = self.search
         rules = search.rules
-        if self.is_shrunk or not rules.grows:
+        if self.is_shrunk:
             return []
-        moments = self.moments_of(self._nearby(), np.ones((1, self.pieces), bool), True)[0]
-        selection = self.selection(moments)
+        if rules.grows:
+            moments = self.moments_of(self._nearby(), np.ones((1, self.pieces), bool), True)[0]
+            selection = self.selection(moments)
+        else:  # The terms were given, and the record can still say that one is not needed.
+            moments = self.own_moments[0]
+            selection = selection_of(moments, replace(rules, include={}), search.current)
         moves = single_moves(selection, selection.mask(search.current), self.weighs_additions)
         # Constraints leave fewer coefficients free than there are terms.
         return moves if rules.constraints else with_occam(moves, moments, search.current)

@@ -118,7 +118,8 @@ class LikelihoodObjective(Simulated):
     @cached_property
     def alternatives(self) -> Alternatives:
         search = self.search
-        if support(self.solver.best.equations) != support(search.equations):
+        was_searched = support(self.solver.best.equations) == support(search.equations)
+        if not (was_searched and search.rules.grows):
             return super().alternatives
         fitted = self.solver.alternatives(search.equations)
         if not fitted or search.rules.constraints:

@@ -73,7 +73,7 @@ def terms_in_doubt(rivals: Sequence[Rival]) -> list[str]:
     for rival in rivals[1:]:
         for place in differences(rivals[0].coefficients, rival.coefficients):
             against[place] = against.get(place, 0.0) + rival.probability
-    least = min(DOUBT, max(against.values(), default=0.0) / 2)
+    least = max(min(DOUBT, max(against.values(), default=0.0) / 2), DOUBT / 4)
     doubtful = sorted((p for p in against if against[p] >= least), key=lambda p: -against[p])
     return [f"{shortened(term)} in {name}" for name, term in doubtful]
 
@@ -183,16 +183,20 @@ class Report:
         return "\n".join(lines) or "This model has not been fitted."
 
     def _list_rivals(self) -> Iterator[str]:
-        if self.verdict != "ambiguous" or len(self.rivals) < 2:
+        if self.verdict != "ambiguous" or not self.rivals:
             return
         own = self.rivals[0].coefficients
         yield f"    {self.rivals[0].probability:4.0%}  these equations"
-        for rival in self.rivals[1 : 1 + SHOWN_RIVALS]:
+        shown = [each for each in self.rivals[1 : 1 + SHOWN_RIVALS] if each.probability > DOUBT / 4]
+        for rival in shown:
             changes = [
                 f"{'without' if term in own[name] else 'with'} {shortened(term)} in {name}"
                 for name, term in differences(own, rival.coefficients)
             ]
             yield f"    {rival.probability:4.0%}  {_listed(changes)}"
+        rest = 1 - self.rivals[0].probability - sum(each.probability for each in shown)
+        if rest > DOUBT / 4:
+            yield f"    {rest:4.0%}  other terms, tried or not"
 
     def _list_stages(self) -> Iterator[str]:
         for phase, group in groupby(self.stages, lambda stage: stage.phase):

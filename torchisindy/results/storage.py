@@ -21,7 +21,8 @@ from torchisindy.results.report import Report
 from torchisindy.results.schema import decode, encode
 
 # Format 2 added `constraints`, and `held`, `u_lags`, `space` and `max_derivative` in the signature.
-# Format 3 added `fixed`, `include` and `exclude`. All have defaults, so every format is read alike.
+# Format 3 added `fixed`, `include` and `exclude`, and the report's `verdict`, `rivals` and
+# `uncertainty`. All have defaults, so every format is read alike.
 FORMAT = 3
 
 # All are far above real use: 4,000 equations of 4 terms take 0.4 MB, and 32 million table entries.
