@@ -54,9 +54,13 @@ def propose(problem: Problem, pool: Pool) -> list[Candidate]:
     equations = {e: each.equation for e, each in zip(rules.searched, alone, strict=True)}
     lawless = best.search.revised(Choice(equations), "having no law", "no law")
     is_open = _may_return(problem, equations)
-    if criterion < law.criterion and is_open:  # A candidate with fewer terms may yet beat it.
-        judged = [(each, judge.of(each, along)) for each, along in _simulated(pool, tracks.data)]
-        best, law = min([(best, law), *judged], key=lambda pair: pair[1].criterion)
+    if criterion < law.criterion:  # Another candidate may yet beat it.
+        judged = [(each, judge.of(each, along)) for each, along in _others(pool, tracks)]
+        other, its = min([(best, law), *judged], key=lambda pair: pair[1].criterion)
+        if criterion > its.criterion + FAR_BEHIND:
+            # There is a law, and a more faithful objective than this has chosen its form.
+            return [replace(best, judgement=law)]
+        best, law = (other, its) if is_open else (best, law)
 
     lag = criterion - law.criterion
     if support(lawless.equations) == support(best.search.equations):
@@ -71,11 +75,16 @@ def propose(problem: Problem, pool: Pool) -> list[Candidate]:
     return [Candidate(objective, judgement=rival._replace(contrary=contrary))]
 
 
-def _simulated(pool: Pool, data: Observations) -> Iterator[tuple[Candidate, Tracks]]:
-    """Yield the candidates that were simulated along these same samples, with their tracks."""
+def _others(pool: Pool, tracks: Tracks) -> Iterator[tuple[Candidate, Tracks]]:
+    """Yield the other candidates that can be judged on these samples, each with its states."""
+    data = tracks.data
     for candidate in pool.candidates:
         objective = candidate.objective
-        if isinstance(objective, Simulated) and objective.along.data.y.shape == data.y.shape:
+        if candidate is pool.best:
+            continue
+        if isinstance(objective, RowObjective):
+            yield candidate, Tracks(data, data.as_measured(tracks.states))
+        elif isinstance(objective, Simulated) and objective.along.data.y.shape == data.y.shape:
             yield candidate, objective.along
 
 

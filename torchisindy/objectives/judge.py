@@ -14,16 +14,16 @@ import numpy as np
 from torchisindy.data.observations import Observations, rough_states
 from torchisindy.data.sensors import quantum
 from torchisindy.dynamics.simulation import Simulator
-from torchisindy.evidence.trajectory.continuation import tracked
+from torchisindy.evidence.trajectory.continuation import RUNG, tracked
 from torchisindy.evidence.trajectory.effort import EVALUATIONS
-from torchisindy.evidence.trajectory.likelihood import Fit, Likelihood
-from torchisindy.evidence.trajectory.noise import PARAMETER_PRICE
+from torchisindy.evidence.trajectory.likelihood import Estimate, Fit, Likelihood
+from torchisindy.evidence.trajectory.noise import PARAMETER_PRICE, Noise
 from torchisindy.evidence.trajectory.wandering import Wander, wander
 from torchisindy.language.system import System
 from torchisindy.language.terms import CONSTANT, Equation, Term
 from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.objectives.objective import Candidate, Judgement, Objective, Tracks
-from torchisindy.objectives.simulations import LikelihoodObjective
+from torchisindy.objectives.simulations import FreeRunObjective, LikelihoodObjective
 from torchisindy.search.criterion import price_of
 from torchisindy.search.rules import Rules
 
@@ -49,6 +49,7 @@ class Judge:
         """No variable's own drift has the terms that `exclude` lists for its equation."""
         self.data = data = _without_repeats(data)
         self.exclude = exclude
+        self.rules = replace(leader.search.rules, include={}, fixed={}, constraints=None)
         # Prices are those of the whole record, so a spread's deviance counts for all of it.
         self.weight = max(leader.samples / len(data.y), 1.0)
         self.values = self.weight * max(float(data.spare.clip(0).sum()), 1.0)
@@ -56,14 +57,17 @@ class Judge:
         self._alone: dict[int, Alone] = {}
 
     def of(self, candidate: Candidate, tracks: Tracks) -> Judgement:
-        """Return the judgement of a candidate, whose steps start from these `tracks`."""
+        """Return the judgement of a candidate, whose states along the record are these `tracks`."""
         objective, search = candidate.objective, candidate.search
         rules = search.rules
-        data, states = self.data, tracks.states
-        after = _after(System(data.signature, rules.vocabulary, search.equations), tracks)
-        accounts = [wander(data, v, states, after) for v in range(data.y.shape[1])]
+        data = self.data
+        system = System(data.signature, rules.vocabulary, search.equations)
+        choices = [tracks.states]
+        if isinstance(objective, FreeRunObjective):  # It may amplify the noise in its states.
+            choices += _filtered(system, tracks)
+        accounts = min((self._accounts(system, states) for states in choices), key=self._total)
         disturbances = [account.disturbance for account in accounts]
-        criterion = sum(accounts[v].criterion for v in self.variables)
+        criterion = self._total(accounts)
         if isinstance(objective, LikelihoodObjective):
             is_comparable = np.array_equal(objective.fit.data.seen, data.seen)
             if is_comparable and _priced(objective.fit) < criterion:
@@ -78,6 +82,13 @@ class Judge:
         if objective.is_shrunk:  # Each is one degree of freedom (Zou, Hastie and Tibshirani, 2007).
             price = sum(map(len, equations)) * log(self.values / data.y.shape[1] + 1)
         return Judgement(self.weight * criterion + price, disturbances)
+
+    def _accounts(self, system: System, states: np.ndarray) -> list[Wander]:
+        after = _after(system, Tracks(self.data, states))
+        return [wander(self.data, v, states, after) for v in range(self.data.y.shape[1])]
+
+    def _total(self, accounts: list[Wander]) -> float:
+        return sum(accounts[v].criterion for v in self.variables)
 
     def alone(self, v: int) -> Alone:
         """Return the likeliest account of variable `v` that owes nothing to the others."""
@@ -119,10 +130,12 @@ class Judge:
         account = min(by_filter, wander(own, 0, states, after), key=lambda each: each.criterion)
 
         equation = {(v,) * len(term): c for term, c in fit.equations[0].items()}
-        # Its terms have only each other for rivals.
-        price = price_of(Rules(vocabulary, 1), fit.equations, self.values)
-        if is_map and (0,) in terms and not account.disturbance.forcing:
-            price += log(self.values)  # Its start then does the work of a constant.
+        if account.disturbance.forcing:  # Its terms have only each other for rivals.
+            price = price_of(Rules(vocabulary, 1), fit.equations, self.values)
+        else:  # It is a law like any other. A map's start may do the work of one more term.
+            equations = [equation if e == v else {} for e in range(self.rules.n_equations)]
+            price = price_of(self.rules, equations, self.values)
+            price += log(self.values) if is_map and (0,) in terms else 0.0
         criterion = self.weight * account.criterion + price
         return Alone(equation, account._replace(criterion=criterion))
 
@@ -136,6 +149,15 @@ def _without_repeats(data: Observations) -> Observations:
     is_repeat[data.edges[:-1]] = False
     is_repeat &= quantum(data.y.T) > 0
     return replace(data, y=np.where(is_repeat, np.nan, data.y)) if is_repeat.any() else data
+
+
+def _filtered(system: System, tracks: Tracks) -> list[np.ndarray]:
+    """Return the states of filters that trust the samples little, and not at all."""
+    data, states = tracks
+    likelihood = Likelihood(data, system.vocabulary, dict(enumerate(system.equations)))
+    starts = states[data.edges[:-1]]
+    estimates = (Estimate(system.equations, starts, Noise.guess(data, p)) for p in (1 / RUNG, 0.0))
+    return [each.states for each in map(likelihood.filter, estimates) if each]
 
 
 def _after(system: System, tracks: Tracks) -> np.ndarray:

@@ -17,7 +17,7 @@ from torchisindy.language.signature import MAX_DERIVATIVE, MAX_LAGS, MAX_SPACE_A
 from torchisindy.language.system import System
 from torchisindy.language.terms import Equation
 from torchisindy.language.vocabulary import Vocabulary
-from torchisindy.results.report import Report
+from torchisindy.results.report import Report, Uncertainty
 from torchisindy.results.schema import decode, encode
 
 # Format 2 added `constraints`, and `held`, `u_lags`, `space` and `max_derivative` in the signature.
@@ -173,12 +173,24 @@ def _check_description(description: Description) -> None:
         raise ValueError("it has no variables or no equations")
     if not set(signature.held) <= set(signature.controls):
         raise ValueError("`held` names something that is no control")
+    if uncertainty := description.report.uncertainty:
+        _check_uncertainty(uncertainty, signature)
     if description.max_degree < 0:
         raise ValueError(f"`max_degree` is {description.max_degree}")
     if sum(map(len, functions)) > MAX_FUNCTION_CHARACTERS:
         raise ValueError(f"`functions` has more than {MAX_FUNCTION_CHARACTERS:,} characters")
     if any(map(str.isidentifier, functions)):
         raise ValueError("`functions` must hold whole expressions, such as 'sin(x0)'")
+
+
+def _check_uncertainty(uncertainty: Uncertainty, signature: Signature) -> None:
+    disturbances = uncertainty.disturbances
+    are_known = all(d.order in (1, 2, 3) and d.on_velocity < signature.order for d in disturbances)
+    if len(disturbances) != len(signature.variables) or not are_known:
+        raise ValueError("`report.uncertainty` does not describe its variables")
+    for each in uncertainty.covariances:
+        if any(len(row) != len(each.terms) for row in [each.equations, *each.root]):
+            raise ValueError("`report.uncertainty` has a covariance of the wrong shape")
 
 
 def _check_finite(equations: dict[str, dict[str, float]]) -> None:
