@@ -160,3 +160,24 @@ def test_a_file_of_format_3_opens_with_its_fixed_coefficients():
     assert model.fixed == {"x0": {"x0": 1.0}}
     assert_recovers(model, PREY_LAW)
     assert model.report.standard_errors["x0"]["x0"] == 0
+
+
+RIVALS = Path(__file__).parents[1] / "fixtures/model_v3_rivals.json"
+
+
+def test_a_file_of_format_3_opens_with_its_verdict_and_forecasts():
+    """Its record is of x = 1 / (1 + 0.6 exp(-t)) up to t = 4, with a noise of 0.01."""
+    model = load(RIVALS)
+    assert (model.report.verdict, len(model.report.rivals) > 1) == ("ambiguous", True)
+    _, low, high = model.forecast(np.r_[0.625, np.full(39, np.nan)])
+    assert 0.95 < low[-1] < 0.989 < high[-1] < 1.03
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [('"on_velocity": false', '"on_velocity": true'), ('"root": [', '"root": [[], ')],
+)
+def test_a_damaged_uncertainty_is_refused(tmp_path, old, new):
+    (tmp_path / "model.json").write_text(RIVALS.read_text().replace(old, new))
+    with pytest.raises(ValueError, match=r"damaged: `report\.uncertainty`"):
+        load(tmp_path / "model.json")

@@ -17,7 +17,8 @@ def uncertainty_of(winner: Candidate, weighed: Sequence[Weighed]) -> Uncertainty
     if signature.kind == "regression" or signature.space:
         return None
     disturbances = objective.disturbances
-    if winner.judgement and not (objective.follows_unaided and disturbances):
+    knows_its_errors = objective.follows_unaided and disturbances and not is_lawless(winner)
+    if winner.judgement and not knows_its_errors:
         disturbances = list(winner.judgement.disturbances)
 
     names, spell = signature.equations, search.rules.vocabulary.spell

@@ -28,8 +28,9 @@ class Weighed(NamedTuple):
 def weighed_rivals(winner: Candidate, findings: Sequence[Finding]) -> list[Weighed]:
     """Return the winner and the sets of terms that come closest to it, likeliest first."""
     contrary = winner.judgement.contrary if winner.judgement else None
-    if is_lawless(winner):  # There is then nothing that one more term could improve on.
-        return [Weighed(*each) for each in likeliest([], contrary)]
+    if is_lawless(winner):  # Its objective would rate every coupling as the search did.
+        drifts = winner.judgement.drifts if winner.judgement else ()
+        return [Weighed(*each) for each in likeliest(list(drifts), contrary)]
     share = _tried_share(findings)
     tried = likeliest(winner.objective.alternatives, contrary)
     return [Weighed(share * probability, changed) for probability, changed in tried]

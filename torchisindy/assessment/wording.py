@@ -19,7 +19,7 @@ SENTENCES = {
     # The verdict.
     "no law": (
         "No law was found: nothing explains the record better than variables that wander by "
-        "themselves. Record for longer, more often, or from other starting points."
+        "themselves. If there is one, it needs more data, a function, an input `u` or `lags`."
     ),
     "ambiguous": (
         "The choice of terms was close: {terms} could go either way, and these equations have a "

@@ -26,7 +26,7 @@ class Disturbance:
     forcing: float = 0.0
     """The variance that random forcing adds in one step, to the derivative that it acts on."""
     order: int = 1
-    """With 1 the forcing moves the variable, with 2 a drift of its own, and with 3 that's slope."""
+    """With 1 the forcing moves the variable, with 2 its slope, and so on."""
     on_velocity: bool = False
     """Whether it moves the velocity of a second-order flow instead."""
     shape: Shape = Shape()

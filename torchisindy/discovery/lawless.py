@@ -50,7 +50,8 @@ def propose(problem: Problem, pool: Pool) -> list[Candidate]:
         return [replace(best, judgement=law)]
 
     alone = [judge.alone(v) for v in range(tracks.data.y.shape[1])]
-    rival = Judgement(criterion, [each.account.disturbance for each in alone])
+    drifts = [judge.other_drifts(v) for v in range(len(alone))]
+    rival = Judgement(criterion, [each.account.disturbance for each in alone], None, drifts)
     equations = {e: each.equation for e, each in zip(rules.searched, alone, strict=True)}
     lawless = best.search.revised(Choice(equations), "having no law", "no law")
     is_open = _may_return(problem, equations)
@@ -64,7 +65,7 @@ def propose(problem: Problem, pool: Pool) -> list[Candidate]:
 
     lag = criterion - law.criterion
     if support(lawless.equations) == support(best.search.equations):
-        return [replace(best, judgement=rival if lag < 0 else law)]
+        return [replace(best, judgement=rival if lag < 0 else law._replace(drifts=drifts))]
     objective = _objective_at(best.objective, lawless, tracks.data) if lag < 0 and is_open else None
     if objective is None:
         # Drifts that nothing forces are a law like any other, which the search has weighed.

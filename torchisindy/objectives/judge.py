@@ -25,6 +25,7 @@ from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.objectives.objective import Candidate, Judgement, Objective, Tracks
 from torchisindy.objectives.simulations import FreeRunObjective, LikelihoodObjective
 from torchisindy.search.criterion import price_of
+from torchisindy.search.rivals import Alternative
 from torchisindy.search.rules import Rules
 
 # Of a wide record, the variables that the equations explain best stand for all.
@@ -54,7 +55,7 @@ class Judge:
         self.weight = max(leader.samples / len(data.y), 1.0)
         self.values = self.weight * max(float(data.spare.clip(0).sum()), 1.0)
         self.variables: list[int] = np.argsort(leader.unexplained)[:MOST_VARIABLES].tolist()
-        self._alone: dict[int, Alone] = {}
+        self._alone: dict[int, list[Alone]] = {}
 
     def of(self, candidate: Candidate, tracks: Tracks) -> Judgement:
         """Return the judgement of a candidate, whose states along the record are these `tracks`."""
@@ -92,6 +93,22 @@ class Judge:
 
     def alone(self, v: int) -> Alone:
         """Return the likeliest account of variable `v` that owes nothing to the others."""
+        return self._all_alone(v)[0]
+
+    def other_drifts(self, v: int) -> list[Alternative]:
+        """Return the other equations under which variable `v` wanders in the same way."""
+        best, *others = self._all_alone(v)
+
+        def manner(each: Alone) -> tuple[int, bool]:
+            return each.account.disturbance.order, bool(each.account.disturbance.forcing)
+
+        return [
+            Alternative(each.account.criterion - best.account.criterion, {v: each.equation})
+            for each in others
+            if manner(each) == manner(best)
+        ]
+
+    def _all_alone(self, v: int) -> list[Alone]:
         if v not in self._alone:
             own = self.data.of_variable(v)
             may_drift = self.data.signature.order == 1 and own.spare[0] > 0
@@ -101,7 +118,9 @@ class Judge:
             # A map that repeats its last value would only repeat the noise, if nothing forces it.
             if still.account.disturbance.forcing or not (still.equation and found):
                 found.insert(0, still)
-            self._alone[v] = min(found, key=lambda each: each.account.criterion)
+            found.sort(key=lambda each: each.account.criterion)
+            likeliest = {tuple(each.equation): each for each in reversed(found)}
+            self._alone[v] = [each for each in found if likeliest[tuple(each.equation)] is each]
         return self._alone[v]
 
     def _still(self, own: Observations, v: int) -> Alone:
@@ -124,7 +143,7 @@ class Judge:
             return None
         unforced = likelihood.maximise(replace(forced, noise=forced.noise.with_process(0.0)), 2)
         fit = min(forced, unforced or forced, key=_priced)
-        states = fit.filtered.states
+        states = rough_states(own)  # The drift then acts on the variable as it has wandered.
         after = _after(System(own.signature, vocabulary, fit.equations), Tracks(own, states))
         by_filter = Wander(_priced(fit), fit.disturbances()[0])
         account = min(by_filter, wander(own, 0, states, after), key=lambda each: each.criterion)
@@ -132,9 +151,10 @@ class Judge:
         equation = {(v,) * len(term): c for term, c in fit.equations[0].items()}
         if account.disturbance.forcing:  # Its terms have only each other for rivals.
             price = price_of(Rules(vocabulary, 1), fit.equations, self.values)
-        else:  # It is a law like any other. A map's start may do the work of one more term.
+        else:  # It is a law like any other.
             equations = [equation if e == v else {} for e in range(self.rules.n_equations)]
             price = price_of(self.rules, equations, self.values)
+            # A map that holds on to its start has that for one more term.
             price += log(self.values) if is_map and (0,) in terms else 0.0
         criterion = self.weight * account.criterion + price
         return Alone(equation, account._replace(criterion=criterion))
@@ -168,4 +188,10 @@ def _after(system: System, tracks: Tracks) -> np.ndarray:
 
 
 def _priced(fit: Fit) -> float:
-    return fit.deviance() + PARAMETER_PRICE * fit.is_forced * fit.data.y.shape[1]
+    """Return the filter's deviance, with the price of its forcing or else of its fitted starts.
+
+    Wandering integrates over the start, which costs it the logarithm of a run's length.
+    """
+    data = fit.data
+    of_starts = len(data.scale) * float(np.log(np.diff(data.edges)).sum())
+    return fit.deviance() + (PARAMETER_PRICE * data.y.shape[1] if fit.is_forced else of_starts)

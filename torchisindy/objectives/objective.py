@@ -245,6 +245,8 @@ class Judgement(NamedTuple):
     """By variable, the likeliest."""
     contrary: Alternative | None = None
     """The lawless rival of a law, or the law that a lawless candidate has beaten."""
+    drifts: Sequence[list[Alternative]] = ()
+    """Of a lawless candidate: the other equations that each variable could have."""
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,8 @@ from torchisindy.evidence.trajectory.noise import LEAST_NOISE
 
 # Before its first value, a variable's variance is this many times that value's own.
 VAGUE = 1e4
+# The most steps for which a drift is taken to have wandered before the warm-up.
+LONGEST_PAST = 200
 
 
 class Drifts:
@@ -123,5 +125,7 @@ def _first_variances(
     variances[:count] = np.where(data.seen[0], VAGUE * noise, data.scale[:count] ** 2)
     # A drift has wandered for as long as the warm-up lasts, as the likelihood has it.
     for v, (_, *places) in enumerate(drifts.places):
-        variances[places] = sizes[v] * drifts.step(v, len(data.y))[1].diagonal()[1:]
+        variances[places] = (
+            sizes[v] * drifts.step(v, min(len(data.y), LONGEST_PAST))[1].diagonal()[1:]
+        )
     return variances

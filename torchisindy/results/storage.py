@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torchisindy.evidence.trajectory.wandering import ORDERS
 from torchisindy.language.expressions import excerpt
 from torchisindy.language.signature import MAX_DERIVATIVE, MAX_LAGS, MAX_SPACE_AXES, Signature
 from torchisindy.language.system import System
@@ -185,7 +186,7 @@ def _check_description(description: Description) -> None:
 
 def _check_uncertainty(uncertainty: Uncertainty, signature: Signature) -> None:
     disturbances = uncertainty.disturbances
-    are_known = all(d.order in (1, 2, 3) and d.on_velocity < signature.order for d in disturbances)
+    are_known = all(d.order in ORDERS and d.on_velocity < signature.order for d in disturbances)
     if len(disturbances) != len(signature.variables) or not are_known:
         raise ValueError("`report.uncertainty` does not describe its variables")
     for each in uncertainty.covariances:
