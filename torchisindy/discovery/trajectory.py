@@ -19,7 +19,7 @@ WORK: Work = "trajectory"
 # With this many values, noise cannot hide a wrong model.
 PLENTY = 400
 # A fit takes about this many times the passes if its smoothed path must settle too.
-SMOOTHING = 3
+SMOOTHING = 4
 
 
 def applies(problem: Problem, pool: Pool) -> bool:
@@ -27,9 +27,12 @@ def applies(problem: Problem, pool: Pool) -> bool:
     if pool.is_settled or problem.beta is not None:
         return False
     # Part of a record is worth more than rows on all of it only if their assumptions fail.
+    return problem.budget.load(WORK) <= 1 or not _rows_hold(pool)
+
+
+def _rows_hold(pool: Pool) -> bool:
     objective = pool.best.objective
-    rows_hold = isinstance(objective, RowObjective) and objective.holds
-    return problem.budget.load(WORK) <= 1 or not rows_hold
+    return isinstance(objective, RowObjective) and objective.holds
 
 
 def propose(problem: Problem, pool: Pool) -> list[Candidate]:
@@ -41,7 +44,8 @@ def propose(problem: Problem, pool: Pool) -> list[Candidate]:
     starts = [each.search for each in untried if is_sparse(each.search)]
     if not starts:
         return []
-    share = _share_of_budget(starts, data)
+    # Rows that leave only noise are a sign of a law, even if their terms are wrong.
+    share = 1.0 if _rows_hold(pool) else _share_of_budget(starts, data)
     if share < 1 and any(isinstance(each, FreeRunObjective) for each in pool.objectives):
         return []
     likelihood = likelihood_under(search.rules, data)
