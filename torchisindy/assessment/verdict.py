@@ -77,7 +77,7 @@ def verdict_on(winner: Candidate, rivals: Sequence[Rival]) -> Verdict | None:
         return "none"
     if isinstance(winner.search, PlainSearch):
         return None
-    if winner.objective.misfit or winner.objective.is_shrunk:
+    if winner.objective.is_approximate:
         return "approximation"
     return "law" if rivals[0].probability >= SURE else "ambiguous"
 

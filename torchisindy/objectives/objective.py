@@ -179,6 +179,11 @@ class Objective:
         """Return each variable's noise and forcing, as far as the objective knows them."""
         return [Disturbance(deviation**2) for deviation in self.noise]
 
+    @property
+    def is_approximate(self) -> bool:
+        """Say whether the equations leave more than noise, even if too little to warn of."""
+        return bool(self.misfit) or self.is_shrunk
+
     def covariance_roots(self, rivals: Sequence[Equations]) -> Roots:
         """Return those of its own coefficients and of these rivals', by group of equations."""
         search = self.search

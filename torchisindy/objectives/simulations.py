@@ -18,6 +18,7 @@ from torchisindy.evidence.trajectory.likelihood import Fit, Likelihood
 from torchisindy.findings import finding
 from torchisindy.language.terms import in_order
 from torchisindy.objectives.objective import Faithfulness, Objective, Tracks, describe
+from torchisindy.search.approximation import EXACT
 from torchisindy.search.rivals import Alternatives, with_occam
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
@@ -178,6 +179,11 @@ class FreeRunObjective(Simulated):
         self.evidence = FreeRunEvidence(
             runs, self.fit, effective_samples(self.fit.independence, values)
         )
+
+    @property
+    def is_approximate(self) -> bool:
+        is_smooth = (self.fit.independence < WHITE) & (self.fit.error > EXACT)
+        return bool(self.misfit) or bool(is_smooth.any())
 
     @property
     def follows_unaided(self) -> bool:  # type: ignore[override]
