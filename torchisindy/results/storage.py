@@ -190,7 +190,7 @@ def _check_uncertainty(uncertainty: Uncertainty, signature: Signature) -> None:
     if len(disturbances) != len(signature.variables) or not are_known:
         raise ValueError("`report.uncertainty` does not describe its variables")
     for each in uncertainty.covariances:
-        if any(len(row) != len(each.terms) for row in [each.equations, *each.root]):
+        if {len(each.equations), *map(len, each.root)} != {len(each.terms)}:
             raise ValueError("`report.uncertainty` has a covariance of the wrong shape")
 
 
