@@ -43,6 +43,7 @@ def test_without_the_lawless_rival_smooth_drifts_get_a_coupled_model(monkeypatch
 @pytest.mark.slow
 def test_train_finds_no_law_in_random_walks():
     model = train(LAWLESS["random walks"](np.random.default_rng(0), (300, 2)), 1.0)
+    assert all(stage.zeroed is not None for stage in model.report.stages)
     assert (model.report.verdict, is_coupled(model)) == ("none", False)
 
 

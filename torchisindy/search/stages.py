@@ -215,13 +215,20 @@ class Search:
         The change counts as a stage of its own if it has a `phase`, and else as part of the last.
         """
         search = self._choosing(choice)
-        *earlier, last = [*self.stages, Tally(phase=phase)] if phase else self.stages
+        *earlier, last = [*self.stages, self._untrained(phase)] if phase else self.stages
         survivors = sum(map(len, search.equations))
-        removed = None if last.removed is None else last.removed + last.survivors - survivors
+        dropped = max(last.survivors - survivors, 0)
+        removed = None if last.removed is None else last.removed + dropped
         dictionary = max(last.dictionary, survivors)
         last = replace(last, dictionary=dictionary, survivors=survivors, removed=removed)
         reasons = self.reasons | (dict.fromkeys(choice.survivors, reason) if reason else {})
         return replace(search, stages=[*earlier, last], reasons=reasons)
+
+    def _untrained(self, phase: str) -> Tally:
+        """Return a new stage. After trained ones it has counts too, so that all can be summed."""
+        if not self.stages or self.stages[-1].entered is None:
+            return Tally(phase=phase)
+        return Tally(0, self.stages[-1].survivors, phase, 0, 0, 0)
 
     def _choosing(self, choice: Choice) -> Self:
         return replace(
