@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchisindy as ti
+from experiments.lawless import LAWLESS
 from experiments.systems import LORENZ, integrate, noisy
-from experiments.verdicts import LAWLESS
 from tests.records import HENON, assert_recovers, fit, terms
 from tests.training.support import train
 from torchisindy.discovery import lawless
