@@ -10,12 +10,13 @@ from torchisindy.assessment.verdict import is_lawless
 from torchisindy.data.rows import Rows
 from torchisindy.evidence.independent import Independent
 from torchisindy.evidence.joint import Joint
-from torchisindy.evidence.misfit import misfits, strict
+from torchisindy.evidence.misfit import misfits
 from torchisindy.evidence.trajectory.continuation import FOLLOWS
 from torchisindy.findings import Finding, finding
 from torchisindy.objectives.objective import Candidate, Faithfulness, Objective
 from torchisindy.objectives.rows import RowObjective
 from torchisindy.problem import Problem
+from torchisindy.search.criterion import under_misfit
 from torchisindy.search.plain import PlainSearch
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import FEW_EQUATIONS, Search
@@ -157,7 +158,7 @@ def _of_degree(evidence: Independent, search: Search, misfit: Sequence[int]) -> 
         tried = misfit[:FEW_EQUATIONS]
         wider = search.at(search.equations, max_degree=limit + 2, expand=True)
         moments = evidence.moments(wider.surroundings(evidence, tried))
-        selection = Selection(strict(moments, search.current, tried), wider.rules)
+        selection = Selection(under_misfit(moments, search.current, tried), wider.rules)
         found = selection.refit(selection.best(search.current))
         cut = [e for e in tried if any(len(term) > limit for term in found[e])]
     else:

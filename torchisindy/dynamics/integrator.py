@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchisindy.dynamics.field import allocating_kernel, evaluate, kernel
+from torchisindy.dynamics.field import evaluate, kernel
 from torchisindy.dynamics.program import LOST, NEAR_ZERO, Program
 
 # The substeps m of each pass, without the Jacobian and with it. Six passes reach order 12.
@@ -224,35 +224,3 @@ def iterate(
             z[i, k] = out[i, k] if i < variables else z[i - variables, k]
         finite &= np.isfinite(z[i, 0])
     return finite
-
-
-@allocating_kernel
-def follow(
-    program: Program,
-    coefficients: np.ndarray,
-    variables: int,
-    durations: np.ndarray,
-    controls: np.ndarray,
-    scale: np.ndarray,
-    tolerance: float,
-    workspace: Workspace,
-    path: np.ndarray,
-) -> None:
-    """Fill `path` (times, states) from its first row, until it diverges.
-
-    `variables` counts those of a map, and is 0 for a flow.
-    """
-    z = np.empty((path.shape[1], 1))
-    for i in range(len(z)):
-        z[i, 0] = path[0, i]
-    for k in range(len(durations)):
-        if not (
-            iterate(program, coefficients, z, variables, controls[k], workspace)
-            if variables
-            else advance(
-                program, coefficients, z, durations[k], controls[k], scale, tolerance, workspace
-            )
-        ):
-            return
-        for i in range(len(z)):
-            path[k + 1, i] = z[i, 0]

@@ -25,18 +25,15 @@ class Simulator:
 
         `controls` (intervals, controls, powers) holds polynomials, as in `dynamics.controls`.
         """
-        from torchisindy.dynamics.integrator import Workspace, follow
+        from torchisindy.dynamics.integrator import Workspace
+        from torchisindy.dynamics.steps import follow
 
         path = np.full((len(times), len(start)), np.nan)
         path[0], evaluations = start, self.evaluations + EVALUATIONS_EACH * len(times)
         follow(
             self.program,
             self.coefficients,
-            len(self.signature.variables) if self.signature.kind == "map" else 0,
-            np.diff(times).astype(float),
-            np.array(controls, float, order="C"),
-            np.array(scale, float),
-            self.tolerance,
+            self._intervals(np.diff(times), controls, scale),
             Workspace.of(len(start), 1, len(self.program.registers), evaluations),
             path,
         )

@@ -1,4 +1,4 @@
-"""Single steps from many states, and many paths under random forcing."""
+"""One path, single steps from many states, and many paths under random forcing."""
 
 import numpy as np
 
@@ -23,6 +23,25 @@ def _step(
     if variables:
         return iterate(program, coefficients, z, variables, controls[k], workspace)
     return advance(program, coefficients, z, durations[k], controls[k], scale, tolerance, workspace)
+
+
+@allocating_kernel
+def follow(
+    program: Program,
+    coefficients: np.ndarray,
+    intervals: Intervals,
+    workspace: Workspace,
+    path: np.ndarray,
+) -> None:
+    """Fill `path` (times, states) from its first row, until it diverges."""
+    z = np.empty((path.shape[1], 1))
+    for i in range(len(z)):
+        z[i, 0] = path[0, i]
+    for k in range(len(path) - 1):
+        if not _step(program, coefficients, z, intervals, k, workspace):
+            return
+        for i in range(len(z)):
+            path[k + 1, i] = z[i, 0]
 
 
 @allocating_kernel

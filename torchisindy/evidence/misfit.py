@@ -1,12 +1,8 @@
-"""What to do when the residual is not noise, because no law in the dictionary fits exactly."""
-
-from collections.abc import Collection
-from dataclasses import replace
+"""Tells where the residual is not noise, because no law in the dictionary fits exactly."""
 
 import numpy as np
 
 from torchisindy.evidence.independent import Independent
-from torchisindy.evidence.moments import Equations, Moments
 from torchisindy.evidence.residuals import neighbours_agree
 from torchisindy.language.terms import used_factors
 from torchisindy.tensors import to_numpy
@@ -17,11 +13,6 @@ EXCESS = 2.0
 NEIGHBOURS_SURVEYED = 2000
 # Neighbours are only close in a few dimensions. With more inputs, those in use stand for them all.
 MOST_FACTORS = 6
-# Any term can eat some misfit. To stay, it must remove the geometric mean of the residual and of
-# this share of the target: the closer the fit already is, the more decisive the term must be.
-MINOR_SHARE = 3e-5
-# The most that is ever asked: what the term removes, in multiples of the residual that is left.
-DECISIVE = 20.0
 
 
 def misfits(evidence: Independent) -> list[int]:
@@ -44,14 +35,3 @@ def misfits(evidence: Independent) -> list[int]:
         states = factors[inputs if len(inputs) < MOST_FACTORS else used[:MOST_FACTORS]]
         flags[e] = len(states) and neighbours_agree(states, residuals[evidence.place[e]])
     return np.flatnonzero(evidence.total(flags)).tolist()
-
-
-def strict(moments: Moments, current: Equations, misfit: Collection[int]) -> Moments:
-    """Return the same problems, at a higher price for those with misfit.
-
-    The constant must come first.
-    """
-    unexplained = np.maximum(moments.unexplained(current), MINOR_SHARE / DECISIVE**2)
-    needed = np.sqrt(MINOR_SHARE / unexplained)
-    needed *= [group[0] in misfit for group in moments.equations]
-    return replace(moments, tolerance=np.maximum(moments.tolerance, needed))

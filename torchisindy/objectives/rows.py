@@ -16,10 +16,11 @@ from torchisindy.data.observations import joined, rough_states
 from torchisindy.data.spans import Spans
 from torchisindy.evidence.independent import Independent
 from torchisindy.evidence.joint import Joint
-from torchisindy.evidence.misfit import misfits, strict
+from torchisindy.evidence.misfit import misfits
 from torchisindy.evidence.moments import Dictionaries, Equations, Moments, with_constant
 from torchisindy.evidence.rows import RowEvidence
 from torchisindy.objectives.objective import BLOCKS, Faithfulness, Objective, Tracks, describe
+from torchisindy.search.criterion import under_misfit
 from torchisindy.search.forecast import shrunk
 from torchisindy.search.lasso import lasso
 from torchisindy.search.numbers import gauss_newton
@@ -172,7 +173,7 @@ class RowObjective(Objective):
         return [Disturbance(forcing=each) for each in variances.tolist()]
 
     def selection(self, moments: Moments) -> Selection:
-        return super().selection(strict(moments, self.search.current, self.structured))
+        return super().selection(under_misfit(moments, self.search.current, self.structured))
 
     def standard_errors(self) -> tuple[Equations, dict[int, float]]:
         step = gauss_newton(self.phases.kind, self.rows, self.search.equations, self.search.rules)

@@ -15,7 +15,7 @@ from torchisindy.evidence.trajectory.effort import Effort
 from torchisindy.evidence.trajectory.evidence import FreeRunEvidence
 from torchisindy.evidence.trajectory.free_runs import Approximation, FreeRuns
 from torchisindy.language.terms import Equation
-from torchisindy.search.criterion import MOST_ROWS
+from torchisindy.search.criterion import FEW, MOST_ROWS
 from torchisindy.search.rules import Rules
 from torchisindy.search.stages import Search
 from torchisindy.search.verified import MOVES, Score, Verified, support
@@ -29,8 +29,8 @@ CHAOTIC = 10.0
 # Errors count as this many times the independent ones among them, since a price is made for the
 # proof of a law. Within these bounds, a term must remove between about 15% and 3% of their squares.
 LENIENCY, LEAST_COUNT = 4.0, 150.0
-# Once a model follows closely they count as this few, and below this error not at all.
-FEW, EXACT = 12.0, 1e-3
+# Below this error they do not count at all.
+EXACT = 1e-3
 
 
 class FreeRunSolver(Verified[Approximation]):

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from torchisindy.evidence.independent import Independent
-from torchisindy.evidence.misfit import misfits, strict
+from torchisindy.evidence.misfit import misfits
 from torchisindy.evidence.moments import (
     TYPICAL_PRICE,
     Dictionaries,
@@ -14,6 +14,7 @@ from torchisindy.evidence.moments import (
     with_constant,
 )
 from torchisindy.findings import Finding, finding
+from torchisindy.search.criterion import under_misfit
 from torchisindy.search.direct import BestSubset
 from torchisindy.search.phases import Phases
 from torchisindy.search.rules import Rules
@@ -29,7 +30,7 @@ MUCH_LARGER = 2.0
 
 
 class TiedSubset(BestSubset):
-    """The equations with `misfit` pay the higher price."""
+    """The errors of the equations with `misfit` count as fewer."""
 
     ties_equations = True
 
@@ -48,7 +49,7 @@ class TiedSubset(BestSubset):
         return with_constant({e: wanted[e].intersection(search.dictionaries[e]) for e in wanted})
 
     def solve(self, rules: Rules, moments: Moments, start: Equations) -> Choice:
-        return super().solve(rules, strict(moments, start, self.misfit), start)
+        return super().solve(rules, under_misfit(moments, start, self.misfit), start)
 
 
 def constrained(free: Search, phases: Phases) -> tuple[Search, list[Finding]]:

@@ -11,13 +11,16 @@ there are like it, the likelier one fits by chance. `tolerance` is the share of 
 systematic errors could account for, and `rows` is the effective sample size.
 """
 
-from collections.abc import Container, Sequence
+from collections.abc import Collection, Container, Sequence
+from dataclasses import replace
 from math import log
 
 import numpy as np
 
 from torchisindy.evidence.feasible import feasible, free_columns
+from torchisindy.evidence.moments import Equations, Moments
 from torchisindy.evidence.rows import TOLERANCE
+from torchisindy.evidence.trajectory.continuation import CLOSELY
 from torchisindy.language.terms import Equation, Term, count_monomials, used_factors
 from torchisindy.search.rules import Rules
 
@@ -30,6 +33,8 @@ ROW_PRICE_CAP, DEGREE_PRICE = 11.0, 2.0
 LOW_DEGREE = 3
 # Under misfit, errors count as no more than this many: a term must then remove 3% of their squares.
 MOST_ROWS = 800.0
+# Once a model follows `CLOSELY`, they count as only this few.
+FEW = 12.0
 
 
 def term_prices(
@@ -68,3 +73,20 @@ def price_of(rules: Rules, equations: Sequence[Equation], rows: float) -> float:
     degrees = np.array([priced_degrees(rules, equations)], int)
     of_functions = sum(rules.function_prices.get(f, 0.0) for f in used_factors(equations))
     return float(term_prices(rules, degrees, np.array([rows]), TOLERANCE).sum()) + of_functions
+
+
+def under_misfit(moments: Moments, current: Equations, misfit: Collection[int]) -> Moments:
+    """Return the same problems, with fewer effective rows for those that have `misfit`.
+
+    Any term can eat some misfit, which repeats itself from sample to sample. Its errors therefore
+    count as in free runs. For n rows, at most MOST_ROWS, that leave a share E of the target,
+
+        effective rows = FEW + (n - FEW) E / (E + CLOSELY^2)
+
+    That is the slope by log E of the criterion in `approximation.py`. The constant must be first.
+    """
+    unexplained = moments.unexplained(current)
+    most = np.minimum(moments.rows, MOST_ROWS)
+    effective = np.minimum(FEW + (most - FEW) * unexplained / (unexplained + CLOSELY**2), most)
+    has_misfit = [group[0] in misfit for group in moments.equations]
+    return replace(moments, rows=np.where(has_misfit, effective, moments.rows))

@@ -10,11 +10,12 @@ import numpy as np
 from torchisindy.data.fields.tiles import TILE_POINTS, Tile
 from torchisindy.evidence.fields.evidence import FieldEvidence, Sums
 from torchisindy.evidence.fields.patch import Layout, Patch
-from torchisindy.evidence.misfit import EXCESS, strict
+from torchisindy.evidence.misfit import EXCESS
 from torchisindy.evidence.moments import with_constant
 from torchisindy.evidence.protocol import Evidence
 from torchisindy.language.calculus import Calculus
 from torchisindy.language.terms import CONSTANT, Term, divisors, in_order, multiply, without
+from torchisindy.search.criterion import under_misfit
 from torchisindy.search.direct import BestSubset
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search, Solution
@@ -105,7 +106,7 @@ class Fields(BestSubset):
         return self.latest
 
     def review(self, search: Search) -> Search:
-        """Once the survivors repeat, raise the price under misfit. Then turn to all tiles."""
+        """Once the survivors repeat, count misfit as fewer errors. Then turn to all tiles."""
         if not search.open and self.misfit is None:
             excess = self.evidence(search).excess
             self.misfit = [e for e in excess if excess[e] > EXCESS]
@@ -121,7 +122,9 @@ class Fields(BestSubset):
         dictionaries, evidence, self._evidence = search.dictionaries, self.latest, None
         sums = evidence.sums(dictionaries)
         moments = evidence.of_sums(dictionaries, sums, corrected=True)
-        selection = Selection(strict(moments, search.current, self.misfit or ()), search.rules)
+        selection = Selection(
+            under_misfit(moments, search.current, self.misfit or ()), search.rules
+        )
         chosen = selection.best(search.current)
         while (refused := _mostly_noise(selection, chosen, list(sums.values()))).any():
             selection.usable &= ~refused

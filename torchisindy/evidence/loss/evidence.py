@@ -20,7 +20,6 @@ from torchisindy.evidence.loss.inputs import NOT_FINITE, Inputs
 from torchisindy.evidence.loss.probe import Probe
 from torchisindy.evidence.loss.slopes import ByChainRule, ByHolding, Slopes
 from torchisindy.evidence.loss.tap import Calls
-from torchisindy.evidence.misfit import DECISIVE
 from torchisindy.evidence.moments import (
     RIDGE,
     TYPICAL_PRICE,
@@ -34,8 +33,8 @@ from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.tensors import to_numpy
 
 # A term that makes less than this share of its equation's variance may only be fitting the error of
-# a solver. It stays only if it is `DECISIVE`.
-NEGLIGIBLE = 1e-6
+# a solver. It stays only if it removes so many times the loss that is left.
+NEGLIGIBLE, DECISIVE = 1e-6, 20.0
 # A loss this many times above or below the residual that decoys suggest has an offset.
 DISAGREEMENT = 20.0
 # The mean of 28 decoys falls this many times short once in ten thousand times.
