@@ -9,10 +9,13 @@ from typing import Any, Literal, TypeVar
 import torch
 
 from torchisindy.data.dataframes import by_name
+from torchisindy.data.hidden import measured_part, with_hidden
+from torchisindy.data.jumps import with_impulses
 from torchisindy.data.record import make_record
 from torchisindy.data.sensors import with_hold
 from torchisindy.discovery import plan, pruning, rows
 from torchisindy.discovery.pool import Pool
+from torchisindy.discovery.vindication import vindicated
 from torchisindy.errors import FitWarning
 from torchisindy.lags import with_lags
 from torchisindy.language.system import System, narrowed, without_idle_functions
@@ -41,6 +44,9 @@ def fit(
     lags: int | Literal["auto"] = 1,
     u_lags: Lags | Mapping[str, Lags] = 1,
     hold: bool | Mapping[str, bool | None] | None = None,
+    hidden: int | Sequence[str] = 0,
+    vary: TermNames | Literal[False] = None,
+    impulses: Sequence[str] | bool | None = None,
     max_degree: int = 5,
     beta: float | None = None,
     expand: bool = True,
@@ -72,6 +78,12 @@ def fit(
             where -1 is `u0_next`, at the sample that is predicted. A dict gives either by control.
         hold: Whether a flow's controls keep each sample's value until the next. None decides for
             each from its values. A dict says it by control.
+        hidden: States that nobody measured, as a count (`h0`, `h1`, ...) or as names. They follow
+            the variables. A column of `x` that is all NaN, or nearly, is one too.
+        vary: Coefficients that differ from run to run, named as in `include`. None finds them
+            among three runs or more, and False pools the runs.
+        impulses: Controls that are amounts added at once, such as doses, by name. The coefficient
+            of one is the jump for each unit. None decides from the data, and False names none.
         max_degree: The highest total degree of a term.
         beta: The Lasso's weight in the paper's plain algorithm. None chooses terms from the data.
         expand: False fits the whole dictionary at once, as conventional SINDy does.
@@ -98,7 +110,10 @@ def fit(
     Warns:
         FitWarning: Once for each reason to doubt the result. `model.report.warnings` keeps them.
     """
-    record = with_hold(make_record(*by_name(x, t, y, u, runs), names, discrete, order, lags), hold)
+    record = make_record(*by_name(x, t, y, u, runs), names, discrete, order, lags)
+    if hidden and lags == "auto":
+        raise ValueError('`hidden` cannot go with `lags="auto"`: lags stand in for hidden states')
+    record = with_hold(with_impulses(with_hidden(record, hidden), impulses, hold), hold)
     with progress():
         record = with_lags(record, lags, u_lags, [functions, include, exclude, fixed, constraints])
         problem = pose(
@@ -111,6 +126,7 @@ def fit(
             exclude=exclude,
             fixed=fixed,
             constraints=constraints,
+            vary=vary,
             bootstrap=bootstrap,
             seed=seed,
             finds_lags=lags == "auto",
@@ -129,11 +145,13 @@ def refit(
     u: Any = None,
     runs: str | Sequence[str] | None = None,
     hold: bool | Mapping[str, bool | None] | None = None,
+    vary: TermNames | Literal[False] = None,
+    impulses: Sequence[str] | bool | None = None,
 ) -> ISINDy:
     """Return a new model with the terms of `model`, and coefficients fitted to this record.
 
-    It keeps all that the model was fitted with: its lags, held controls, constraints and fixed
-    coefficients. Numbers inside functions are fitted too, starting from the model's own.
+    It keeps all that the model was fitted with: its lags, hidden states, held controls, constraints
+    and fixed coefficients. Numbers inside functions are fitted too, from the model's own.
 
     Args:
         model: A fitted, loaded or written model of ordinary equations. It is left as it is.
@@ -145,6 +163,9 @@ def refit(
         runs: The column of a DataFrame that tells its runs apart.
         hold: Whether a flow's controls keep each sample's value until the next, for all or by
             name. By default they are held as they were when the model was fitted.
+        vary: Coefficients that differ from run to run, as in `fit`.
+        impulses: Controls that are amounts added at once, as in `fit`. By default a fitted model
+            keeps its own.
 
     Returns:
         The new model, with a report of its own.
@@ -162,11 +183,15 @@ def refit(
     record = make_record(
         *by_name(x, t, y, u, runs), None, signature.kind == "map", signature.order, signature.lags
     )
+    record = record.named_as(measured_part(signature))
+    if impulses is None and signature.step:
+        impulses = signature.impulses
+    record = with_impulses(with_hidden(record, signature.hidden), impulses, hold)
     # Unless it is told otherwise, a control is held as it was when the model was fitted.
     as_fitted = {name: name in signature.held for name in signature.controls if signature.step}
     if hold is None or isinstance(hold, Mapping):
         hold = as_fitted | dict(hold or {})
-    record = with_hold(record.named_as(signature), hold)
+    record = with_hold(record, hold)
     searched = signature.equations[len(signature.variables) * (signature.order - 1) :]
     terms = {name: list(found) for name, found in model.coefficients().items() if name in searched}
     with progress():
@@ -177,6 +202,7 @@ def refit(
             include=terms,
             fixed=model.fixed,
             constraints=model.constraints,
+            vary=vary,
             grows=False,
             device=model.head.weight.device,
         )
@@ -242,6 +268,10 @@ def train(
     from torchisindy.training.launch import launch
     from torchisindy.training.record.shooting import Shooting
 
+    for option in trainer.keys() & {"hidden", "vary", "impulses"}:
+        raise ValueError(
+            f"`{option}` needs the likelihood of a filter, which `fit` has and `train` lacks"
+        )
     if horizon is not None and beta is not None:
         raise ValueError("`horizon` cannot go with `beta`, whose Lasso needs regression rows")
     record = with_hold(make_record(*by_name(x, t, y, u, runs), names, discrete, order, lags), hold)
@@ -279,10 +309,16 @@ def train(
 def _discovered(problem: Problem, start: Pool) -> ISINDy:
     """Return the model that wins the plan, with its report."""
     pool = plan.discover(problem, start)
+    if record := vindicated(problem, pool.best):
+        problem = problem.with_record(record)
+        pool = plan.discover(problem, start)
     announce("writing the report")
     search = pool.best.search
     system = _trimmed(problem, System(problem.signature, search.rules.vocabulary, search.equations))
-    return _assembled(problem, system, plan.report(problem, pool)).to(problem.like)
+    report = plan.report(problem, pool)
+    # The search may have fixed a coefficient of its own, as the scale of a hidden state.
+    problem = replace(problem, rules=replace(problem.rules, fixed=search.rules.fixed))
+    return _assembled(problem, system, report).to(problem.like)
 
 
 def _trimmed(problem: Problem, system: System) -> System:

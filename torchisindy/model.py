@@ -25,6 +25,7 @@ from torchisindy.results import (
     linearisation,
     prediction,
     simulation,
+    smoothing,
     storage,
     text,
 )
@@ -63,8 +64,9 @@ class ISINDy(nn.Module):
 
     Attributes:
         signature: It gives the model's `kind`, and the names of its `variables`, `controls`,
-            `states`, `inputs` and `equations`. The states are the variables, and then their
-            velocities or lags. The inputs are the states, and then the controls.
+            `states`, `inputs` and `equations`. The last variables may be `hidden`, after those
+            `measured`, and some controls may be `impulses`. The states are the variables, and then
+            their velocities or lags. The inputs are the states, and then the controls.
         report: It says how the model was found, how well it fits, and what to doubt.
         constraints: The conditions that the model was fitted under, which `refit` keeps.
         fixed: The coefficients that were given and not fitted, which `refit` keeps too.
@@ -331,9 +333,10 @@ class ISINDy(nn.Module):
                 and then gives that many rows after those of `x0`.
             u: The controls, as a function of time, as `(..., times, controls)`, or as one point
                 for all times. A flow interpolates the rows, but holds those of the controls in
-                `signature.held`. A map's `u0` is the control at the row before the one that it
-                computes. If its inputs reach further back than `x0`, put `signature.lead_in` more
-                rows in front, or else the first row is taken to have held.
+                `signature.held`. Those in `signature.impulses` need rows, and make the state jump
+                at each time after the first. A map's `u0` is the control at the row before the one
+                that it computes. If its inputs reach further back than `x0`, put
+                `signature.lead_in` more rows in front, or else the first row is taken to have held.
 
         Returns:
             A tensor of shape `(..., times, states)` that starts with `x0`. A map with lags has a
@@ -355,21 +358,23 @@ class ISINDy(nn.Module):
     def free_run(self, x: Any, t: Any = None, u: Any = None, warmup: int | None = None) -> NDArray:
         """Run the model along a record, to compare it with what was measured.
 
-        The state, with its velocities, lags and unmeasured variables, is estimated from the first
-        `warmup` samples of `x`. From there on the model sees only the controls.
+        The state, with its velocities, lags and hidden states, is estimated from the first `warmup`
+        samples of `x`, and so are any coefficients that vary between runs. From there on the model
+        sees only the controls.
 
         Args:
-            x: One run, as an array, dict or DataFrame of shape `(samples, variables)`. A lone
-                variable may be 1-D. The samples after the first `warmup` may be NaN.
+            x: One run, as an array, dict or DataFrame of shape `(samples, variables)`. It has no
+                columns for `hidden` states. A lone variable may be 1-D. The samples after the first
+                `warmup` may be NaN.
             t: The step between samples, their times, or the name of a column of a DataFrame `x`.
                 By default it is the step of the record that the model was fitted on.
             u: The controls, of shape `(samples, controls)`. They may instead be named columns
                 of `x`.
             warmup: The number of samples of `x` to read. By default it is 1, as many as a map's
-                deepest lag needs, or 20 for a second-order flow.
+                deepest lag needs, or 20 for a second-order flow or a model with `hidden` states.
 
         Returns:
-            A float64 array of shape `(samples, variables)`, or `(samples,)` if `x` is 1-D.
+            A float64 array with the shape of `x`.
 
         Raises:
             ValueError: The model is a regression, a flow has no `t` and no step of its own, a
@@ -380,7 +385,7 @@ class ISINDy(nn.Module):
             FitWarning: The run diverged. Its later rows are NaN.
         """
         x, t, _, u = one_run_by_name(x, t, None, u)
-        return free_run.along_record(self._system(), x, t, u, warmup)
+        return free_run.along_record(self._system(), self.report, x, t, u, warmup)
 
     def forecast(
         self, x: Any, t: Any = None, u: Any = None, warmup: int | None = None, level: float = 0.95
@@ -414,6 +419,31 @@ class ISINDy(nn.Module):
         """
         x, t, _, u = one_run_by_name(x, t, None, u)
         return forecast.along_record(self._system(), self.report, x, t, u, warmup, level)
+
+    def estimate(self, x: Any, t: Any = None, u: Any = None) -> NDArray:
+        """Estimate every state at every sample of a run, given the whole of that run.
+
+        The result is free of measurement noise, and has the gaps and the hidden states filled in.
+        Coefficients that vary between runs are those that suit this one.
+
+        Args:
+            x: One run, as for `free_run`. Any of its values may be NaN.
+            t: The step between samples, their times, or the name of a column of a DataFrame `x`.
+                By default it is the step of the record that the model was fitted on.
+            u: The controls, of shape `(samples, controls)`. They may instead be named columns
+                of `x`.
+
+        Returns:
+            A float64 array of shape `(samples, states)`, with columns as in `signature.states`.
+
+        Raises:
+            ValueError: `free_run` would raise.
+
+        Warns:
+            FitWarning: The model diverges along the record. The result is then NaN.
+        """
+        x, t, _, u = one_run_by_name(x, t, None, u)
+        return smoothing.along_record(self._system(), self.report, x, t, u)
 
     def linearize(self, x: Any, u: Any = None) -> tuple[NDArray, NDArray]:
         """Give the matrices A and B at an operating point, for python-control or SciPy.
@@ -458,6 +488,8 @@ class ISINDy(nn.Module):
         Args:
             x: A record of shape `(samples, variables)`, to show beside the model's simulation or
                 output. Of a list of runs the longest is used, and of a run its first 2,500 samples.
+                A model with hidden states, impulses or varying coefficients shows each run instead,
+                with its `estimate` and a band for every state.
             t: The step between samples, or their times. By default it is the step of the record
                 that the model was fitted on.
             u: The controls, sampled like `x`, or a function of time.
@@ -478,10 +510,11 @@ class ISINDy(nn.Module):
                 that is no regression.
             OSError: `path` cannot be written.
         """
-        from torchisindy.results import comparison, plots
+        from torchisindy.results import comparison, plots, subjects
 
         system = self._system()
         compared = None
+        above = []
         if x is None and warmup is not None:
             raise ValueError("`warmup` needs a record `x` to forecast")
         if x is not None:
@@ -494,8 +527,11 @@ class ISINDy(nn.Module):
                 raise ValueError("`warmup` is for one run, and cannot go with `runs`")
             else:
                 x, t, y, u = by_name(x, t, y, u, runs)
-                compared = comparison.compare(system, self.predict, self.simulate, x, t, u, y)
-        figure = plots.sheet(system, self.report, compared)
+                if subjects.is_a_study(system, self.report):
+                    above = [subjects.row(system, self.report, x, t, u, level)]
+                else:
+                    compared = comparison.compare(system, self.predict, self.simulate, x, t, u, y)
+        figure = plots.sheet(system, self.report, compared, above)
         if path is not None:
             figure.savefig(path)
         return figure

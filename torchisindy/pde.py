@@ -323,7 +323,7 @@ class PDE(ISINDy):
             "this is for ordinary equations: a PDE has `simulate` and `predict`"
         )
 
-    free_run = forecast = linearize = to_numpy = _not_for_fields
+    free_run = forecast = estimate = linearize = to_numpy = _not_for_fields
 
 
 def load(path: storage.FilePath) -> ISINDy:

@@ -3,15 +3,18 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import inf
 from numbers import Real
 
 import numpy as np
 import torch
 
-from torchisindy.budget import Budget, Work
+from torchisindy.budget import LIMITS, Budget, Work
 from torchisindy.data.chunks import chunks
 from torchisindy.data.cleaning import FEWEST_ROWS, NoRows, Survey, clean
+from torchisindy.data.hidden import are_hidden, without_hidden
+from torchisindy.data.jumps import find_jumps
 from torchisindy.data.lags import unrolled
 from torchisindy.data.observations import Observations, observe, spread
 from torchisindy.data.record import Record, check_count
@@ -29,7 +32,7 @@ from torchisindy.search.contradictions import with_constraints
 from torchisindy.search.direct import BestSubset, Elimination, Lasso
 from torchisindy.search.phases import Phases
 from torchisindy.search.plain import PlainSearch
-from torchisindy.search.rules import Rules, TermNames, as_texts, make_rules
+from torchisindy.search.rules import Rules, TermNames, as_texts, make_rules, with_variation
 from torchisindy.search.stages import Search
 
 # Far more than any use needs, while a mistyped number fails at once.
@@ -79,7 +82,19 @@ class Problem:
     def is_machine(self) -> bool:
         """Say whether it is a map with inputs, for which free runs can choose terms."""
         driven = self.signature.kind == "map" and bool(self.signature.controls)
+        driven = driven and not self.has_hidden_states
         return driven and self.beta is None and self.budget.affords("machine")
+
+    @cached_property
+    def has_hidden_states(self) -> bool:
+        """Say whether some variable has next to no values, so that only a filter can follow it."""
+        return not self.has_rows and bool(self.observations("trajectory").hidden.any())
+
+    def with_record(self, record: Record) -> "Problem":
+        """Return the same problem on the same samples, cleaned anew."""
+        survey = _cleaned(record, False, self.rules.grows)
+        made = _rows_of(record, survey, self.rules.vocabulary, False, self.bootstrap)
+        return replace(self, record=record, made=made)
 
     def with_rules(self, rules: Rules) -> "Problem":
         made = self.rows.with_vocabulary(rules.vocabulary) if self.has_rows else self.made
@@ -122,6 +137,7 @@ def pose(
     exclude: TermNames = None,
     fixed: Mapping[str, Mapping[str, float]] | None = None,
     constraints: Sequence[str] = (),
+    vary: TermNames | bool = False,
     grows: bool = True,
     bootstrap: int = 0,
     seed: int = 0,
@@ -148,14 +164,12 @@ def pose(
     if not expand:
         _check_memory(record, count_monomials(len(vocabulary), max_degree), plain)
     _check_domains(record, vocabulary)
+    if plain and (signature.hidden or signature.impulses or vary):
+        raise ValueError(
+            "`beta` needs regression rows: it cannot go with `hidden`, `vary` or `impulses`"
+        )
     unwrap(record)
-    survey: Survey | NoRows
-    try:
-        survey = clean(record, plain)
-    except NoRows as cause:
-        if plain or not _can_be_followed(record, grows):
-            raise
-        survey = cause
+    survey = _cleaned(record, plain, grows)
     rules = make_rules(
         record.signature,
         vocabulary,
@@ -169,17 +183,10 @@ def pose(
     few_levels = {len(record.signature.states) + i: n for i, n in levels(record).items()}
     rules = replace(rules, grows=grows, levels=few_levels, are_amounts=are_amounts(record))
     rules = with_constraints(rules, conditions, record.signature)
-    made: Rows | NoRows
-    if isinstance(survey, NoRows):
-        made = survey
-    else:
-        segments = 2 * FEWEST_BLOCKS if bootstrap else 2
-        made = Rows(record, survey, vocabulary, plain=plain, min_segments=segments)
-        if bootstrap and len(made.segments) < FEWEST_BLOCKS:
-            raise ValueError(
-                f"too few samples for `bootstrap`: it needs {FEWEST_BLOCKS} blocks, "
-                f"but the record makes {len(made.segments)}"
-            )
+    rules = with_variation(rules, False if plain else vary, record)
+    if rules.variation.required:
+        _check_budget(record, grows, "`vary`")
+    made = _rows_of(record, survey, vocabulary, plain, bootstrap)
     return Problem(
         signature,
         record,
@@ -194,14 +201,60 @@ def pose(
     )
 
 
+def _cleaned(record: Record, plain: bool, searching: bool) -> Survey | NoRows:
+    """Mark the record's faults, and return the survey for its rows, or why it makes none."""
+    signature = record.signature
+    if not plain:
+        find_jumps(record)
+    if signature.hidden or signature.impulses:
+        _check_budget(record, searching, "`hidden`" if signature.hidden else "`impulses`")
+    measured = without_hidden(record)
+    try:
+        survey = clean(measured, plain)
+    except NoRows as cause:
+        if plain or not _can_be_followed(record, searching):
+            raise
+        return cause
+    for run, cleaned in zip(record.runs, measured.runs, strict=True):
+        run.spikes = cleaned.spikes
+    if signature.hidden or signature.impulses:
+        return NoRows("a record with hidden states or impulses makes no regression rows: use `fit`")
+    return survey
+
+
+def _rows_of(
+    record: Record, survey: Survey | NoRows, vocabulary: Vocabulary, plain: bool, bootstrap: int
+) -> Rows | NoRows:
+    if isinstance(survey, NoRows):
+        return survey
+    segments = 2 * FEWEST_BLOCKS if bootstrap else 2
+    rows = Rows(record, survey, vocabulary, plain=plain, min_segments=segments)
+    if bootstrap and len(rows.segments) < FEWEST_BLOCKS:
+        raise ValueError(
+            f"too few samples for `bootstrap`: it needs {FEWEST_BLOCKS} blocks, "
+            f"but the record makes {len(rows.segments)}"
+        )
+    return rows
+
+
+def _check_budget(record: Record, searching: bool, option: str) -> None:
+    if not Budget(record, searching).affords("trajectory"):
+        raise ValueError(
+            f"{option} needs a simulation of the whole state, which can have "
+            f"{LIMITS['trajectory'].states} values, or more in a short record. This one has "
+            f"{len(record.signature.states)}: leave some variables out"
+        )
+
+
 def _can_be_followed(record: Record, searching: bool) -> bool:
     """Say whether a trajectory can take on a record that makes no rows.
 
-    A search needs values of every variable. Given equations can bridge one with none.
+    A search needs values of every variable that is not hidden. Given equations need those of one.
     """
     signature = record.signature
     counts = np.array([np.isfinite(run.x).sum(0) for run in record.runs])
     spare = (counts - signature.lags * signature.order).clip(0).sum(0)
+    spare = spare[~are_hidden(signature, counts.sum(0), spare)]
     enough = (spare.min() if searching else spare.max()) > FEWEST_ROWS
     return bool(enough) and Budget(record, searching).affords("trajectory")
 

@@ -9,7 +9,8 @@ import torchisindy as ti
 from torchisindy.data.observations import observe
 from torchisindy.data.record import make_record
 from torchisindy.evidence.residuals import independent_share
-from torchisindy.evidence.trajectory.likelihood import Estimate, Likelihood
+from torchisindy.evidence.trajectory.fit import Estimate
+from torchisindy.evidence.trajectory.likelihood import Likelihood
 from torchisindy.evidence.trajectory.noise import Noise
 
 

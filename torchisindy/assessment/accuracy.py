@@ -45,7 +45,8 @@ def held_out_errors(objective: Objective) -> HeldOut:
     search, (whole, seen, *_) = objective.search, objective.own_moments
     seen_samples = objective.samples * objective.first_held_out / objective.pieces
     too_few = seen_samples <= max(map(len, search.equations)) + 2
-    if too_few or objective.first_held_out == objective.pieces:
+    # A run's own coefficients have seen all of that run, so none of it is held out.
+    if too_few or objective.effects or objective.first_held_out == objective.pieces:
         return HeldOut()
 
     # The coefficients move as least squares moves without the last fold. Any shrinkage stays.
@@ -86,8 +87,8 @@ def free_run(objective: Objective) -> FreeRun:
     if tracks is None:
         return FreeRun()
     edges = tracks.data.edges
-    simulator = _simulator(objective, objective.search.equations)
     run = np.diff(edges).argmax()
+    simulator = _simulator(objective, objective.of_run(tracks.data.subjects[run]))
     end = min(edges[run + 1], edges[run] + LONGEST_RUN)
     # A noisy start can lie outside the basin of a sound model, so two later ones get their turn.
     for first in np.linspace(edges[run], end, 16).astype(int)[:3]:

@@ -13,6 +13,7 @@ from torchisindy.evidence.joint import Joint
 from torchisindy.evidence.misfit import misfits
 from torchisindy.evidence.trajectory.continuation import FOLLOWS
 from torchisindy.findings import Finding, finding
+from torchisindy.language.terms import used_factors
 from torchisindy.objectives.objective import Candidate, Faithfulness, Objective
 from torchisindy.objectives.rows import RowObjective
 from torchisindy.problem import Problem
@@ -39,7 +40,10 @@ def doubts(problem: Problem, winner: Candidate, noted: Sequence[Finding]) -> Ite
             yield from _of_sampling(evidence.rows, objective, is_lawless=True)
         yield from missed_lags(problem, objective)
         return
-    values = objective.samples * len(winner.search.rules.searched)
+    used = used_factors(winner.search.equations)
+    if idle := [objective.signature.variables[h] for h in objective.hidden if h not in used]:
+        yield finding("idle hidden states", states=idle)
+    values = objective.samples * (len(winner.search.rules.searched) - len(objective.hidden))
     if values < FEW_VALUES * sum(1 + len(equation) for equation in winner.search.equations):
         yield finding("few samples", samples=objective.samples)
     functions = finding("own functions" if problem.finds_functions else "any functions")

@@ -45,14 +45,18 @@ def report_on(
     idle_columns: Sequence[str] = (),
     resamples: int = 0,
     seed: int = 0,
+    runs: int = 1,
 ) -> Report:
-    """Return the report on a candidate. Each figure is taken with the objective that chose it."""
+    """Return the report on a candidate for so many `runs`.
+
+    Each figure is taken with the objective that chose it.
+    """
     objective, search = winner.objective, winner.search
     names, spell = objective.signature.equations, search.rules.vocabulary.spell
 
     def by_equation(values: Iterable[float]) -> dict[str, float]:
         pairs = zip(search.rules.searched, values, strict=False)
-        return {names[e]: float(value) for e, value in pairs}
+        return {names[e]: float(value) for e, value in pairs if e not in objective.hidden}
 
     def by_term(values: Equations, scale: float = 1.0) -> ByTerm:
         return {
@@ -69,13 +73,18 @@ def report_on(
     verdict = verdict_on(winner, rivals)
     findings += doubts_of_verdict(verdict, rivals, findings)
     noise, diffusion = noise_and_diffusion(winner)
+    noises = enumerate(zip(objective.signature.variables, noise, strict=False))
+    effects = objective.effects
+    spread: Equations = {}
+    for (e, term), effect in effects.each.items():
+        spread.setdefault(e, {})[term] = effect.deviation(search.equations[e][term])
     return replace(
         outline(search, names, findings, number_errors),
         verdict=verdict,
         rivals=rivals,
         uncertainty=uncertainty_of(winner, weighed),
         summary=objective.summary,
-        noise=dict(zip(objective.signature.variables, noise, strict=False)),
+        noise={name: each for v, (name, each) in noises if v not in objective.hidden},
         diffusion=by_equation(diffusion),
         r_squared=by_equation(1 - share for share in objective.unexplained),
         standard_errors=by_term(errors, scale=objective.share**0.5),
@@ -86,5 +95,8 @@ def report_on(
         free_run_steps=run.steps,
         trapping_region=winner.trapping_region,
         inclusion=by_term(inclusion(objective, resamples, seed)) if resamples else {},
+        by_run=[by_term(dict(enumerate(objective.of_run(k)))) for k in range(runs) if effects],
+        spread=by_term(dict(sorted(spread.items()))),
+        notes=[sentence(note) for note in objective.notes],
         left_out=[*objective.left_out, *idle_columns],
     )

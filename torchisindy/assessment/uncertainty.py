@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from torchisindy.assessment.verdict import Weighed, is_lawless
-from torchisindy.objectives.objective import Candidate
-from torchisindy.results.report import Covariance, Uncertainty
+from torchisindy.objectives.objective import Candidate, Objective
+from torchisindy.results.report import Covariance, Uncertainty, Varying
 
 # A rival that is less likely than this gets so few paths that their spread does not matter.
 UNLIKELY = 0.02
@@ -18,18 +20,35 @@ def uncertainty_of(winner: Candidate, weighed: Sequence[Weighed]) -> Uncertainty
         return None
     disturbances = objective.disturbances
     knows_its_errors = objective.follows_unaided and disturbances and not is_lawless(winner)
+    # Wandering says nothing of the forcing of a hidden state.
+    knows_its_errors = knows_its_errors or (bool(objective.hidden) and not is_lawless(winner))
     if winner.judgement and not knows_its_errors:
         disturbances = list(winner.judgement.disturbances)
 
     names, spell = signature.equations, search.rules.vocabulary.spell
     rivals = [search.current | each.changed for each in weighed[1:] if each.probability > UNLIKELY]
+    rivals = [] if objective.hidden else rivals  # Each has coordinates of its own.
     distinct = {tuple(columns): root for columns, root in objective.covariance_roots(rivals)}
     covariances = [
         Covariance([names[e] for e, _ in columns], [spell(t) for _, t in columns], root.tolist())
         for columns, root in distinct.items()
         if columns
     ]
-    return Uncertainty(disturbances, covariances)
+    varying = [
+        Varying(names[e], spell(term), effect.spread, effect.is_relative)
+        for (e, term), effect in objective.effects.each.items()
+    ]
+    return Uncertainty(disturbances, covariances, *_sizes_and_starts(objective), varying)
+
+
+def _sizes_and_starts(objective: Objective) -> tuple[list[float], list[float]]:
+    """Return the states' typical sizes and starts, if a new run's samples may not show them."""
+    is_needed = objective.hidden or objective.signature.impulses
+    tracks = objective.tracks(held_out=False) if is_needed else None
+    if tracks is None:
+        return [], []
+    sizes = np.sqrt(np.square(tracks.states).mean(0))
+    return sizes.tolist(), np.median(tracks.states[tracks.data.edges[:-1]], 0).tolist()
 
 
 def noise_and_diffusion(winner: Candidate) -> tuple[Sequence[float], Sequence[float]]:

@@ -19,7 +19,8 @@ SENTENCES = {
     # The verdict.
     "no law": (
         "No law was found: nothing explains the record better than variables that wander by "
-        "themselves. If there is one, it needs more data, a function, an input `u` or `lags`."
+        "themselves. If there is one, it needs more data, a function, an input `u`, `lags`, or "
+        "`hidden` for a state that nobody measured."
     ),
     "ambiguous": (
         "The choice of terms was close: {terms} could go either way, and these equations have a "
@@ -79,7 +80,7 @@ SENTENCES = {
     "structured residual": (
         "The residual of {equations} is structured, and more than measurement noise: the "
         "dictionary lacks something, so the model is an approximation. Try {functions}, an input "
-        "`u`, `order=2` or `lags`."
+        "`u`, `order=2`, `lags`, or `hidden` for a state that nobody measured."
     ),
     "machine misfit": (
         "The error in {equations} is more than noise, so the model is an approximation, and holds "
@@ -96,6 +97,19 @@ SENTENCES = {
     "diverges": (
         "The model diverges on its own record, within {samples:,} samples. Lower `max_degree`, or "
         "add runs from other starting points."
+    ),
+    # Hidden states.
+    "hidden coordinates": (
+        "{state} was not measured, so its scale and origin are a convention: those with the fewest "
+        "terms, at which {term} in {equation} has the coefficient {value:.0f}."
+    ),
+    "hidden scale": (
+        "{state} was not measured, so its scale is a convention: that at which {term} in "
+        "{equation} has the coefficient {value:.0f}."
+    ),
+    "idle hidden states": (
+        "The record shows no sign of {states}, which the equations do without. Lower `hidden`, or "
+        "record more."
     ),
     # Constraints.
     "constraints raise the error": (

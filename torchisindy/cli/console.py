@@ -14,7 +14,7 @@ from torchisindy.errors import FitWarning
 _KEYWORD = re.compile(
     r"`(beta|bootstrap|columns|date_order|decimal|default_root_dir|discrete|exclude|expand|fixed"
     r"|functions|hold|horizon|include|lags|given|max_degree|names|order|resume|separator|time_unit|u"
-    r"|boundary|constraints|max_derivative|u_lags|warmup|x0|y)"
+    r"|boundary|constraints|hidden|impulses|vary|max_derivative|u_lags|warmup|x0|y)"
     r"(?:=\"?(\w+)\"?)?`"
 )
 

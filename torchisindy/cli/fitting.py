@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 import torchisindy as ti
 from torchisindy.cli.console import remark
-from torchisindy.cli.modelling import Hold, Modelling, describe
+from torchisindy.cli.modelling import Hold, Modelling, Subjects, describe, hidden_states
 from torchisindy.cli.output import Output, Save
 from torchisindy.cli.reading import Reading
 from torchisindy.cli.runs import Roles, read_runs
@@ -22,6 +22,7 @@ RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID", "OMPI_COMM_
 
 Files = Annotated[list[Path], Argument(metavar="FILE", help="Tables, one for each run.")]
 Device = Annotated[str, Option(metavar="NAME", help="Where the heavy products run.")]
+Hidden = Annotated[list[str] | None, Option(metavar="N|NAMES", help="States that nobody measured.")]
 RootDir = Annotated[
     Path, Option(metavar="FOLDER", help="Where lightning_logs, with the checkpoints, goes.")
 ]
@@ -55,8 +56,10 @@ def fit(
     output: Output,
     roles: Roles,
     modelling: Modelling,
+    subjects: Subjects,
     testing: Testing,
     reading: Reading,
+    hidden: Hidden = None,
     save: Save = None,
     device: Device = "cpu",
 ) -> None:
@@ -67,11 +70,14 @@ def fit(
     """
     output.check([*files, *(testing.test or ())], save)
     check_device(device)
-    runs = read_runs(files, roles, reading)
-    tests = testing.read(roles, reading)
-    signature = modelling.signature(runs)
+    amounts = subjects.amounts(roles)
+    runs = read_runs(files, roles, reading, amounts=amounts)
+    tests = testing.read(roles, reading, amounts=amounts)
+    unmeasured = hidden_states(hidden)
+    signature = modelling.signature(runs, unmeasured)
     remark(f"Read {runs.summary}. Fitting {modelling.describe(signature)}.")
-    model = ti.fit(**runs.data, **modelling.keywords(signature), device=device)
+    keywords = modelling.keywords(signature) | subjects.keywords(runs, signature.equations)
+    model = ti.fit(**runs.data, **keywords, hidden=unmeasured, device=device)
     output.present(model, save, testing.shown(runs, tests))
     testing.judge(model, tests)
 
@@ -81,6 +87,7 @@ def refit(
     files: Files,
     output: Output,
     roles: Roles,
+    subjects: Subjects,
     testing: Testing,
     reading: Reading,
     hold: Hold = None,
@@ -94,11 +101,13 @@ def refit(
     known = ti.load(file)
     roles.u = roles.u or list(known.signature.controls)
     roles.y = roles.y or list(known.signature.targets)
-    variables = known.signature.variables
-    runs = read_runs(files, roles, reading, variables)
-    tests = testing.read(roles, reading, variables)
+    variables = known.signature.measured
+    amounts = [*known.signature.impulses, *subjects.amounts(roles)]
+    runs = read_runs(files, roles, reading, variables, amounts)
+    tests = testing.read(roles, reading, variables, amounts)
     remark(f"Read {runs.summary}. Refitting {describe(known.signature)}.")
-    model = ti.refit(known, **runs.data, hold=hold)
+    keywords = subjects.keywords(runs, known.signature.equations)
+    model = ti.refit(known, **runs.data, hold=hold, **keywords)
     output.present(model, save, testing.shown(runs, tests))
     testing.judge(model, tests)
 
@@ -124,6 +133,8 @@ def train(
         warnings.simplefilter("ignore", ti.FitWarning)
     runs = read_runs(files, roles, reading)
     tests = testing.read(roles, reading)
+    if runs.impulses:
+        raise ValueError("doses need the likelihood of a filter: use `torchisindy fit`")
     signature = modelling.signature(runs)
     if speaks:
         remark(f"Read {runs.summary}. Training {modelling.describe(signature)}.")

@@ -52,18 +52,20 @@ def forecast(
     signature = model.signature
     if signature.space or signature.kind == "regression":
         raise ValueError(f"{file} holds no flow or map of ordinary variables, and cannot forecast")
-    if steps and signature.controls:
+    if steps and signature.controls != signature.impulses:
         raise ValueError(
             "--steps cannot know this model's future inputs: add them as rows of the file, with "
             "the variables left blank"
         )
     roles.u = roles.u or list(signature.controls)
-    runs = read_runs([record], roles, reading, signature.variables)
+    runs = read_runs([record], roles, reading, signature.measured, signature.impulses)
     if len(runs.data["x"]) > 1:
         raise ValueError(f"{record} holds {len(runs.data['x'])} runs, but a forecast takes one")
     x, t, u = (runs.data[role] and runs.data[role][0] for role in "xtu")
     t = _times(t, len(x), steps, signature)
     x = x.reset_index(drop=True).reindex(range(len(t)))
+    if u is not None:  # Beyond the file there are no more doses.
+        u = u.reset_index(drop=True).reindex(range(len(t)))
     if warmup is None and x.iloc[-1].notna().any():
         raise ValueError("say what to forecast, with --steps beyond the file or --warmup within it")
 
@@ -71,7 +73,7 @@ def forecast(
     path, low, high = model.forecast(x, t, u, warmup, level)
     clock = "time" if find("t", signature.variables) else "t"
     columns = [pd.Series([float(f"{time:.15g}") for time in t], name=clock)]
-    for v, name in enumerate(signature.variables):
+    for v, name in enumerate(signature.measured):
         parts = {name: path, f"{name}_low": low, f"{name}_high": high}
         columns += [pd.Series(values[:, v], name=label) for label, values in parts.items()]
     write_csv(output or sys.stdout, pd.concat(columns, axis=1))

@@ -1,5 +1,6 @@
 """The flags that say what model to look for, and the keywords that they stand for."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -7,7 +8,8 @@ from typing import Annotated, Any
 from typer import Option
 
 from torchisindy.cli import lists
-from torchisindy.cli.runs import Runs
+from torchisindy.cli.reading import find
+from torchisindy.cli.runs import Roles, Runs
 from torchisindy.language.expressions import listing
 from torchisindy.language.signature import Signature
 
@@ -78,10 +80,11 @@ class Modelling(Terms):
     ] = 0
     seed: Annotated[int, Option(metavar="N", min=0, help="The seed of whatever is random.")] = 0
 
-    def signature(self, runs: Runs) -> Signature:
+    def signature(self, runs: Runs, hidden: int | Sequence[str] = 0) -> Signature:
+        from torchisindy.data.hidden import with_hidden
         from torchisindy.data.record import make_record
 
-        return make_record(**runs.data, **self._form()).signature
+        return with_hidden(make_record(**runs.data, **self._form()), hidden).signature
 
     def describe(self, signature: Signature) -> str:
         return describe(signature, lagged=self.lags == "auto" or bool(self.u_lags))
@@ -103,9 +106,60 @@ class Modelling(Terms):
         return {"discrete": discrete, "order": self.order, "lags": lags}
 
 
+@dataclass
+class Subjects:
+    """The flags of a study that suit given terms too."""
+
+    vary: Annotated[
+        list[str] | None,
+        Option(
+            metavar="[EQ:]TERM",
+            help="Coefficients that differ between runs. By default the data says.",
+        ),
+    ] = None
+    no_vary: Annotated[bool, Option("--no-vary", help="All runs share all coefficients.")] = False
+    impulses: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMNS", help="Inputs that are amounts added at once, such as doses."),
+    ] = None
+    no_impulses: Annotated[bool, Option("--no-impulses", help="No input is such an amount.")] = (
+        False
+    )
+
+    def amounts(self, roles: Roles) -> list[str]:
+        """Return the columns of --impulses, which become inputs if --u has not named them."""
+        names = lists.names(self.impulses)
+        unnamed = [f"`{name}`" for name in names if not find(name, lists.names(roles.u))]
+        roles.u = [*(roles.u or ()), *unnamed]
+        return names
+
+    def keywords(self, runs: Runs, equations: Sequence[str]) -> dict[str, Any]:
+        """For `ti.fit` or `ti.refit`."""
+        for flag in ("vary", "impulses"):
+            if getattr(self, flag) and getattr(self, f"no_{flag}"):
+                raise ValueError(f"--{flag} and --no-{flag} contradict each other")
+        entries = lists.items(self.vary)
+        is_by_equation = any(":" in entry for entry in entries)
+        vary = lists.by_equation(self.vary, equations) if is_by_equation else entries
+        controls = list(runs.data["u"][0]) if runs.data["u"] else []
+        impulses = [find(name, controls) for name in lists.names(self.impulses)] + [*runs.impulses]
+        return {
+            "vary": False if self.no_vary else vary or None,
+            "impulses": False if self.no_impulses else impulses or None,
+        }
+
+
+def hidden_states(values: Sequence[str] | None) -> int | list[str]:
+    """Return --hidden as `ti.fit` takes it: a count, or names."""
+    names = lists.names(values)
+    return int(names[0]) if len(names) == 1 and re.fullmatch(r"-?[0-9]{1,9}", names[0]) else names
+
+
 def describe(signature: Signature, lagged: bool = False) -> str:
     """Such as `a flow of x, v driven by force`."""
-    variables = listing(signature.variables)
+    variables = listing(signature.measured)
+    if signature.hidden:
+        variables += f" and the hidden {listing(signature.hidden)}"
     if signature.kind == "regression":
         return f"a regression of {listing(signature.targets)} on {listing(signature.inputs)}"
     driven = f" driven by {listing(signature.controls)}" if signature.controls else ""

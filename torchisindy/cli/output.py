@@ -66,10 +66,15 @@ class Output:
             print(model.to_latex() if self.latex else model, flush=True)
         if self.report:
             stream = sys.stderr if self.json or self.latex else sys.stdout
-            report = replace(model.report, left_out=[], warnings=[])
+            report = replace(model.report, notes=[], left_out=[], warnings=[])
             print(f"\n{in_flags(str(report))}", file=stream, flush=True)
         elif model.report.verdict:
             remark(headline(model.report))
+            for name, terms in model.report.spread.items():
+                listed = ", ".join(f"{term} +-{spread:.2g}" for term, spread in terms.items())
+                remark(f"Differs between runs in {name}: {listed}")
+        for note in model.report.notes:
+            remark(f"Note: {note}")
         for what in model.report.left_out:
             remark(f"Left out: {what}")
 

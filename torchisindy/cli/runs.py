@@ -57,18 +57,30 @@ class Runs:
     data: dict[str, Any]
     """`x`, `t`, `u` and `y`: each a list with an entry for each run, or None."""
     summary: str
+    impulses: Sequence[str] = ()
+    """The controls that the files themselves mark as doses."""
 
 
 def read_runs(
-    files: Sequence[Path], roles: Roles, reading: Reading, known: Sequence[str] = ()
+    files: Sequence[Path],
+    roles: Roles,
+    reading: Reading,
+    known: Sequence[str] = (),
+    amounts: Sequence[str] = (),
 ) -> Runs:
-    """The `known` variables of a model stay variables, however little they are measured."""
+    """The `known` variables stay variables, however little they are measured.
+
+    The `amounts` are controls whose blanks mean that nothing was given.
+    """
     whole = [reading.read(file, roles.wanted(), wants_time=roles.dt is None) for file in files]
     summary = " | ".join(table.summary for table in whole)
     files = [file for file, table in zip(files, whole, strict=True) for _ in table.runs()]
     tables = [run for table in whole for run in table.runs()]
+    doses = list(dict.fromkeys(name for table in whole for name in table.impulses))
+    if unnamed := [f"`{name}`" for name in doses if not find(name, lists.names(roles.u))]:
+        roles.u = [*(roles.u or ()), *unnamed]
     if not roles.columns:
-        summary += _assign_settings(tables, roles, known, len(tables) > len(whole))
+        summary += _assign_settings(tables, roles, known, len(tables) > len(whole), amounts)
     times = _times(files, tables, roles.dt)
     parts = [_split(*each, roles) for each in zip(files, tables, times, strict=True)]
     first = list(parts[0]["x"])
@@ -92,10 +104,12 @@ def read_runs(
         role: [part[role] for part in parts] if parts[0][role].shape[1] else None for role in "xuy"
     }
     data["t"] = None if times[0] is None else times
-    return Runs(data, summary)
+    return Runs(data, summary, doses)
 
 
-def _assign_settings(tables: "list[Table]", roles: Roles, known: Sequence[str], split: bool) -> str:
+def _assign_settings(
+    tables: "list[Table]", roles: Roles, known: Sequence[str], split: bool, amounts: Sequence[str]
+) -> str:
     """A column with one value in all is left out. One with a value for each run is an input."""
     taken = [*known, *lists.names(roles.u), *lists.names(roles.y)]
     said = ""
@@ -113,7 +127,8 @@ def _assign_settings(tables: "list[Table]", roles: Roles, known: Sequence[str], 
     inputs = lists.names(roles.u)
     for table in tables:
         for name in table.x:
-            if find(name, inputs) and table.x[name].count() == 1:
+            is_merged = table.x[name].count() == 1 and not find(name, amounts)
+            if find(name, inputs) and is_merged:
                 table.x[name] = table.x[name].min()  # A merged cell fills only its first row.
     return said
 

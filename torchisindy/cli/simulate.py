@@ -124,11 +124,16 @@ def simulate(
     if table and len(table.runs()) > 1:
         raise ValueError(f"{u} holds {len(table.runs())} runs, but --u takes one")
     times = span.times(signature, table)
+    doses = {name: _doses(name, times, table) for name in signature.impulses}
+    stops = np.union1d(times, [time for each in doses.values() for time in each])
     controls = {
-        name: _control(name, times, table, name in signature.held) for name in signature.controls
+        name: np.array([doses[name].get(time, 0.0) for time in stops.tolist()])
+        if name in doses
+        else _control(name, stops, table, name in signature.held)
+        for name in signature.controls
     }
     with torch.no_grad():
-        states = model.simulate(first, times, controls or None).numpy()
+        states = model.simulate(first, stops, controls or None).numpy()[np.isin(stops, times)]
 
     frame = pd.DataFrame(states, columns=signature.equations)
     timeless = signature.kind == "map" and signature.step is None and span.dt is None
@@ -154,6 +159,15 @@ def _first_state(entries: list[str], signature: Signature) -> np.ndarray:
     if len(entries) != len(names):
         raise ValueError(f"--x0 needs a value for each of {listing(order)}, but has {len(entries)}")
     return np.reshape(values, by_sample.shape if lags > 1 else -1)
+
+
+def _doses(name: str, times: np.ndarray, table: "Table | None") -> dict[float, float]:
+    """Return the amounts of an impulse by their own times, which need not be among the `times`."""
+    column = None if table is None else find(name, list(table.x))
+    if table is None or column is None:
+        raise ValueError(f"this model needs the doses {name!r}, as a column of the file in --u")
+    pairs = zip(times if table.t is None else table.t, table.x[column].fillna(0), strict=False)
+    return {float(t): amount for t, amount in pairs if amount and times[0] <= t <= times[-1]}
 
 
 def _control(name: str, times: np.ndarray, table: "Table | None", held: bool) -> np.ndarray:

@@ -27,11 +27,13 @@ class Testing:
         Option(metavar="N", min=1, help="The samples of --test that give the first state."),
     ] = None
 
-    def read(self, roles: Roles, reading: Reading, known: Sequence[str] = ()) -> dict[Path, Runs]:
+    def read(
+        self, roles: Roles, reading: Reading, known: Sequence[str] = (), amounts: Sequence[str] = ()
+    ) -> dict[Path, Runs]:
         """Before the fit, so that a bad file costs no time."""
         if self.warmup and not self.test:
             raise ValueError("--warmup is for the free run along a --test file")
-        return {file: read_runs([file], roles, reading, known) for file in self.test or ()}
+        return {file: read_runs([file], roles, reading, known, amounts) for file in self.test or ()}
 
     @staticmethod
     def shown(fitted: Runs, tests: dict[Path, Runs]) -> dict[str, Any]:
@@ -51,7 +53,7 @@ class Testing:
                 how = "Prediction"
                 found = np.vstack([model.predict(x, u) for x, _, u, _ in each])
             else:
-                names = signature.variables
+                names = signature.measured
                 truth = runs.data["x"]
                 how = "Free run"
                 found = np.vstack([model.free_run(x, t, u, self.warmup) for x, t, u, _ in each])

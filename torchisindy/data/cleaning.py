@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from torchisindy.data.chunks import chunks
+from torchisindy.data.jumps import restarts
 from torchisindy.data.noise import noise_level
 from torchisindy.data.record import Record, Run
 from torchisindy.data.sensors import wraps
@@ -64,7 +65,7 @@ def clean(record: Record, plain: bool = False) -> Survey:
         run.dropped = _missing(run, names, f" of run {number}" if len(record.runs) > 1 else "")
     missing = _dropped(record)
     stretches = _stretches(record)
-    gaps = len(stretches) - sum(len(run) > 0 for run in record.runs)
+    gaps = len(stretches) - sum((len(run) > 0) + len(run.jumps) for run in record.runs)
     noise = np.zeros(len(signature.variables))
     if signature.kind == "flow":
         noise = noise_level(record, _long_enough(record, stretches))
@@ -79,8 +80,8 @@ def clean(record: Record, plain: bool = False) -> Survey:
         (_dropped(record) - missing, "isolated spike", ""),
         (stretches.samples - usable.samples, "sample", " in stretches too short to use"),
     ]
-    left_out = [counted(count, noun) + rest for count, noun, rest in losses if count]
-    left_out += wraps(record)
+    left_out = [counted(count, noun) + rest for count, noun, rest in losses if count > 0]
+    left_out += restarts(record) + wraps(record)
 
     scale, deviation, copies = _columns(record, usable)
     redundant = {i for i in range(len(names) - len(signature.targets)) if copies[i] != i}
@@ -131,7 +132,8 @@ def _without_spikes(record: Record, stretches: Spans, noise: np.ndarray) -> Span
 def _stretches(record: Record) -> Spans:
     spans = []
     for number, run in enumerate(record.runs):
-        edges = [0, *_gaps(run, record.signature.kind), len(run)]
+        jumps = run.jumps - np.searchsorted(run.dropped, run.jumps)
+        edges = sorted([0, *_gaps(run, record.signature.kind), *jumps, len(run)])
         spans += [(number, start, end - start) for start, end in pairwise(edges) if end > start]
     return Spans(*np.array(spans, int).reshape(-1, 3).T)
 

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from torchisindy.data.times import in_seconds
+from torchisindy.data.times import apart, in_seconds
 
 
 class Arguments(NamedTuple):
@@ -62,7 +62,7 @@ def by_name(x: Any, t: Any, y: Any, u: Any, runs: Any) -> Arguments:
                 raise ValueError(
                     f"the times in {clock!r} repeat: name the column of runs in `runs`"
                 )
-            frame[clock] = times
+            frame[clock] = _with_doses_apart(times, frame[named.get("u", [])])
         ordered = [
             in_order(frame[kept].astype(float), frame[clock], 0 * frame[clock], [])[0]
             for frame in frames
@@ -92,6 +92,18 @@ def _with_numbers(frame: Any, labels: list[str]) -> Any:
                     raise ValueError(f"{words.iloc[0]!r} in the column {name!r} is not a number")
                 frame[name] = numbers
     return frame
+
+
+def _with_doses_apart(times: Any, controls: Any) -> Any:
+    """Return times that part each dose from a measurement, lest they be taken for replicates."""
+    is_given = controls.astype(float).fillna(0).ne(0).any(axis=1)
+    is_event = is_given & ~is_given.groupby(times).transform("all")
+    if not is_event.any():
+        return times
+    order = times.sort_values(kind="stable").index
+    parted = times.astype(float)
+    parted[order] = apart(parted[order].to_numpy(), is_event[order].to_numpy())
+    return parted
 
 
 def _has_runs(frame: Any, times: Any) -> bool:

@@ -8,7 +8,9 @@ from itertools import pairwise
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from torchisindy.data.cleaning import FLOW_GAP, MAP_GAP
+from torchisindy.data.cleaning import FLOW_GAP, MAP_GAP, SHORTEST_FLOW
+from torchisindy.data.hidden import are_hidden
+from torchisindy.data.jumps import restarts
 from torchisindy.data.noise import VELOCITY_DEGREE
 from torchisindy.data.record import Record, Run
 from torchisindy.data.sensors import wraps
@@ -43,6 +45,12 @@ class Observations:
     starts: np.ndarray
     """(runs, states): first guesses."""
     left_out: list[str] = field(default_factory=list)
+    subjects: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    """(runs,): the run of the record that each belongs to, in order. By default it is its own."""
+    at_rest: np.ndarray = field(default_factory=lambda: np.empty((0, 0), bool))
+    """(runs, states): those that are known to be zero before the first dose. By default none."""
+    first_doses: np.ndarray = field(default_factory=lambda: np.empty((0, 0, 1)))
+    """(runs, controls, 1): the impulses at the first sample, of a run with states at rest."""
 
     def __post_init__(self) -> None:
         self.seen, self.origin = np.isfinite(self.y), np.arange(len(self.y))
@@ -53,9 +61,17 @@ class Observations:
         scale = self.scale[: y.shape[1]]
         self.deviation = np.where(spread > 1e-12 * scale, spread, scale)
         """(variables,). One that never varies has its size instead."""
+        runs = len(self.starts)
+        if not len(self.subjects):
+            self.subjects = np.arange(runs)
+        if not len(self.at_rest):
+            self.at_rest = np.zeros(self.starts.shape, bool)
+            self.first_doses = np.zeros((runs, self.controls.shape[1], 1))
         runs_seen = np.logical_or.reduceat(self.seen, self.edges[:-1]).sum(0)
         self.spare = self.seen.sum(0) - runs_seen * len(self.scale) // y.shape[1]
         """(variables,): their values, less those that the starts use up."""
+        self.hidden = are_hidden(self.signature, self.seen.sum(0), self.spare)
+        """(variables,): which have next to no values."""
 
     @cached_property
     def predicted(self) -> np.ndarray:
@@ -63,6 +79,22 @@ class Observations:
         count = self.seen.cumsum(0)
         before_run = (count - self.seen)[self.edges[:-1]].repeat(np.diff(self.edges), axis=0)
         return self.seen & (count - before_run > len(self.scale) // self.y.shape[1])
+
+    @cached_property
+    def is_on_a_schedule(self) -> bool:
+        """Say whether it is a flow whose steps differ much, as if it was sampled by hand."""
+        steps = self.durations[self.durations > 0]
+        return self.signature.kind == "flow" and bool(len(steps) and steps.max() > 2 * steps.min())
+
+    @cached_property
+    def first_of_subjects(self) -> np.ndarray:
+        """Return the first run of each subject that has any."""
+        return np.unique(self.subjects, return_index=True)[1]
+
+    @cached_property
+    def subject_of_runs(self) -> np.ndarray:
+        """Return each run's place among those subjects."""
+        return np.unique(self.subjects, return_inverse=True)[1]
 
     def cut(self, spans: np.ndarray, starts: np.ndarray) -> "Observations":
         """Return the runs between these (first, end) samples.
@@ -117,6 +149,7 @@ class Observations:
             np.ascontiguousarray(self.controls[:, :0]),
             self.scale[own],
             np.ascontiguousarray(self.starts[:, own]),
+            subjects=self.subjects,
         )
 
     def runs(self, which: np.ndarray) -> "Observations":
@@ -132,24 +165,27 @@ def spread(record: Record, share: float) -> Record:
     whole = Spans(np.arange(len(lengths)), 0 * lengths, lengths)
     pieces = whole.cut(max(samples // FEWEST_WINDOWS, 2)).thinned(samples)
     runs = [
-        record.runs[run].part(slice(start, start + length))
+        replace(record.runs[run].part(slice(start, start + length)), subject=int(run))
         for run, start, length in zip(pieces.run, pieces.start, pieces.length, strict=True)
     ]
     return replace(record, runs=runs)
 
 
 def observe(record: Record) -> Observations:
-    """Return the record's runs, broken at gaps and missing controls. Spikes count as missing."""
+    """Return the record's runs, broken at gaps, jumps and missing controls, without spikes."""
     signature = record.signature
     by_run = [list(_unbroken(run, signature)) for run in record.runs]
     parts = [part for each in by_run for part in each]
     if not parts:
         raise ValueError("too few samples: no run of `x` has values at two times")
+    numbers = [k if run.subject is None else run.subject for k, run in enumerate(record.runs)]
     data = joined(signature, parts)
+    data.subjects = np.repeat(numbers, list(map(len, by_run)))
     spikes = sum(len(run.spikes) for run in record.runs)
-    missing = sum(int(np.isnan(run.x).sum()) for run in record.runs)
+    missing = sum(_missing(run, signature) for run in record.runs)
     lost = sum(len(run.x) for run in record.runs) - sum(len(t) for t, _, _ in parts)
-    gaps = len(parts) - sum(map(bool, by_run))
+    jumps = sum(len(run.jumps) for run in record.runs)
+    gaps = max(len(parts) - sum(map(bool, by_run)) - jumps, 0)
     losses = [
         (missing, "missing value", ""),
         (gaps, "gap", " in the sampling"),
@@ -157,8 +193,25 @@ def observe(record: Record) -> Observations:
         (lost, "sample", " that no run could take in"),
     ]
     data.left_out = [counted(count, noun) + rest for count, noun, rest in losses if count]
-    data.left_out += wraps(record)
+    data.left_out += restarts(record) + wraps(record)
     return data
+
+
+def places_in_runs(record: Record) -> np.ndarray:
+    """Return (samples, 2): for each sample that `observe` gives, its run and its place in that."""
+    lead = record.signature.lags - 1
+    places = []
+    for number, run in enumerate(record.runs):
+        times = run.times(np.arange(len(run.x)))
+        for t, _, _ in _unbroken(run, record.signature):
+            places += [(number, sample) for sample in np.searchsorted(times, t[lead:]).tolist()]
+    return np.array(places)
+
+
+def _missing(run: Run, signature: Signature) -> int:
+    """Count the missing values. A hidden state has none to miss, nor a row that logs a dose."""
+    is_dose = (run.u[:, signature.impulse_places()] != 0).any(1)
+    return int(np.isnan(run.x[~is_dose, : len(signature.measured)]).sum())
 
 
 def windows(data: Observations, states: np.ndarray, horizon: int, most: float) -> Observations:
@@ -222,14 +275,14 @@ def joined(signature: Signature, parts: list[Part]) -> Observations:
     controls = []
     powers = 1 if held.all() else STENCIL
     for t, _, u in parts:
-        polynomials = through_samples(u, t, held)[lead:, :, :powers]
+        polynomials = through_samples(u, t, held, signature.impulse_places())[lead:, :, :powers]
         durations.append(np.append(np.diff(t[lead:]), 0))
         controls.append(np.pad(polynomials, [(0, 1), (0, 0), (0, powers - polynomials.shape[2])]))
     scale = np.tile(size, signature.lags)
     if signature.order == 2:
         span = max(t[-1] - t[0] for t, _, _ in parts)
         scale = np.concatenate([size, size / (np.sqrt(span * (signature.step or span)) or 1.0)])
-    return Observations(
+    data = Observations(
         signature,
         np.cumsum([0, *map(len, durations)]),
         np.ascontiguousarray(np.vstack([x[lead:] for _, x, _ in parts])),
@@ -238,6 +291,28 @@ def joined(signature: Signature, parts: list[Part]) -> Observations:
         scale,
         np.array([_first_state(signature, t, x, mean) for t, x, _ in parts]),
     )
+    return _with_rest(data, parts) if signature.impulses else data
+
+
+def _with_rest(data: Observations, parts: list[Part]) -> Observations:
+    """Return the record with the starts at zero that no value could tell from the first dose.
+
+    That is the custom in pharmacokinetics. It holds for a hidden state if the dose comes before the
+    second value, and for all states if it comes before the first.
+    """
+    impulses = data.signature.impulse_places()
+    at_rest = np.zeros(data.starts.shape, bool)
+    first_doses = np.zeros(data.first_doses.shape)
+    for run, (_, x, u) in enumerate(parts):
+        doses = np.flatnonzero(u[:, impulses].any(1))
+        values = np.flatnonzero(np.isfinite(x).any(1))
+        if not len(doses) or (values < doses[0]).sum() > 1:
+            continue
+        at_rest[run, : x.shape[1]] = np.isnan(x[0]) & data.hidden
+        at_rest[run] |= not (values <= doses[0]).any()
+        first_doses[run, impulses, 0] = u[0, impulses] * at_rest[run].any()
+    starts = np.where(at_rest, 0.0, data.starts)
+    return replace(data, starts=starts, at_rest=at_rest, first_doses=first_doses)
 
 
 def _unbroken(run: Run, signature: Signature) -> Iterator[Part]:
@@ -246,21 +321,34 @@ def _unbroken(run: Run, signature: Signature) -> Iterator[Part]:
     u = run.u.astype(float)
     x[run.spikes] = np.nan
     lacking = np.isnan(u).any(1)
-    seen = np.flatnonzero(np.isfinite(x).any(1) & ~lacking)
+    is_dose = np.nan_to_num(u[:, signature.impulse_places()]).any(1)
+    seen = np.flatnonzero((np.isfinite(x).any(1) | is_dose) & ~lacking)
     if len(seen) < 2:
         return
     steps = np.diff(t[seen])
     breaks = np.diff(lacking.cumsum()[seen]) > 0
+    breaks |= np.diff(np.searchsorted(run.jumps, seen, "right")) > 0
     if signature.kind == "map":
         breaks |= steps > (np.diff(seen) + MAP_GAP - 1) * typical_step(run.t)
-    elif len(steps) > 1:  # A step far longer than its neighbours is no change of pace.
-        reach = round(1 / np.isfinite(x[seen]).mean())  # Sensors may be read in turn.
-        around = sliding_window_view(np.pad(steps, reach), 2 * reach + 1)
-        breaks |= steps > FLOW_GAP * np.delete(around, reach, axis=1).max(1)
+    elif len(steps) > 1 and not is_dose.any():  # A restart would forget the doses so far.
+        measured = np.isfinite(x[seen][:, np.isfinite(x).any(0)])
+        breaks |= _are_gaps(steps, reach=round(1 / measured.mean()))  # Sensors may take turns.
     for first, end in pairwise([0, *np.flatnonzero(breaks) + 1, len(seen)]):
         if end - first > signature.lags:
             part = slice(seen[first], seen[end - 1] + 1)
             yield t[part], x[part], u[part]
+
+
+def _are_gaps(steps: np.ndarray, reach: int) -> np.ndarray:
+    """Mark the steps that are far longer than the others within `reach`, and no change of pace.
+
+    A schedule's last few samples could not stand alone. A step to them is crossed, unless it is far
+    longer than the whole run before it.
+    """
+    around = sliding_window_view(np.pad(steps, reach), 2 * reach + 1)
+    is_long = steps > FLOW_GAP * np.delete(around, reach, axis=1).max(1)
+    is_late = np.arange(len(steps), 0, -1) < SHORTEST_FLOW
+    return is_long & ~(is_late & (steps <= FLOW_GAP * (steps.cumsum() - steps)))
 
 
 def _first_state(

@@ -30,6 +30,12 @@ class Run:
     """Those of them that have all their values, but wrong ones."""
     wrapped: np.ndarray | None = None
     """`x` as it was given, if its angles have been unwrapped since."""
+    jumps: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    """The samples to which the state has jumped, for no reason that the record gives."""
+    trusted: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    """The samples that looked like spikes or jumps, until a model accounted for them."""
+    subject: int | None = None
+    """If it is a piece of a run, the number of that run."""
 
     def __len__(self) -> int:
         return len(self.x) - len(self.dropped)
@@ -43,11 +49,12 @@ class Run:
 
     def part(self, samples: slice) -> "Run":
         t = self.t if isinstance(self.t, float) else self.t[samples]
-        dropped, spikes = (
+        dropped, spikes, jumps = (
             each[(each >= samples.start) & (each < samples.stop)] - samples.start
-            for each in (self.dropped, self.spikes)
+            for each in (self.dropped, self.spikes, self.jumps)
         )
-        return Run(self.x[samples], t, self.u[samples], self.y[samples], dropped, spikes)
+        x, u, y = self.x[samples], self.u[samples], self.y[samples]
+        return Run(x, t, u, y, dropped, spikes, jumps=jumps, subject=self.subject)
 
     def times(self, samples: np.ndarray) -> np.ndarray:
         if isinstance(self.t, float):

@@ -14,6 +14,8 @@ SURVEYED = 100_000
 JUMPY = 0.5
 # The full turns of an angle. A step of more than this share of one may be a wrap.
 TURNS, WRAP = (2 * np.pi, 360.0), 0.75
+# Noise may widen an angle's range to this many turns.
+WIDEST = 1.1
 # A sensor reads in steps if a value is repeated at the next sample at least this often.
 REPEATS = 0.05
 # A control with more levels than this can bear any power in use.
@@ -36,7 +38,8 @@ def with_hold(record: Record, hold: Any) -> Record:
     held = tuple(
         name
         for i, name in enumerate(signature.controls if signature.kind == "flow" else ())
-        if (_jumps(record, i) if wishes.get(name) is None else wishes[name])
+        if name not in signature.impulses
+        and (_jumps(record, i) if wishes.get(name) is None else wishes[name])
     )
     return Record(record.runs, replace(signature, held=held))
 
@@ -63,19 +66,36 @@ def unwrap(record: Record) -> None:
         lows = np.fmin.reduce([np.fmin.reduce(run.x[:SURVEYED]) for run in record.runs])
         spans = highs.astype(float) - lows
     for turn in TURNS:
-        for v in np.flatnonzero((spans > WRAP * turn) & (spans < 1.05 * turn)):
-            steps = np.abs(
-                np.concatenate([np.diff(_known(run.x[:SURVEYED, v])) for run in record.runs])
-            )
-            jumps = steps > WRAP * turn
-            # Every step is either nearly a turn, or small.
-            if jumps.any() and not (steps[~jumps] > (1 - WRAP) * turn).any():
+        for v in np.flatnonzero((spans > WRAP * turn) & (spans < WIDEST * turn)):
+            steps = np.concatenate([np.diff(_known(run.x[:SURVEYED, v])) for run in record.runs])
+            if _lies_within_a_turn(lows[v], highs[v], turn) and _wraps(steps, turn):
                 record.unwrapped.append(record.signature.variables[v])
                 for run in record.runs:
                     run.wrapped = run.x if run.wrapped is None else run.wrapped
                     run.x = run.x.astype(float)
                     known = np.isfinite(run.x[:, v])
                     run.x[known, v] = np.unwrap(run.x[known, v], period=turn)
+
+
+def _lies_within_a_turn(low: float, high: float, turn: float) -> bool:
+    """Say whether the values fit a turn from a multiple of half a turn, as an angle's do."""
+    middle = round((low + high) / turn) * turn / 2
+    return bool(max(high - middle, middle - low) < WIDEST * turn / 2)
+
+
+def _wraps(steps: np.ndarray, turn: float) -> bool:
+    """Say whether each step is small or nearly a turn, and the motion is smooth without the turns.
+
+    A concentration that doses raise by about a turn fails the second.
+    """
+    is_wrap = np.abs(steps) > WRAP * turn
+    if not is_wrap.any() or (np.abs(steps[~is_wrap]) > (1 - WRAP) * turn).any():
+        return False
+    bends = np.abs(np.diff(steps - turn * np.sign(steps) * is_wrap))
+    at_wraps = is_wrap[1:] | is_wrap[:-1]
+    if at_wraps.all():
+        return True
+    return bool(np.median(bends[at_wraps]) <= 2 * np.quantile(bends[~at_wraps], 0.95) + 1e-6 * turn)
 
 
 def wraps(record: Record) -> list[str]:

@@ -46,8 +46,8 @@ def drop_spikes(record: Record, stretches: Spans, noise: np.ndarray) -> int:
     count = 0
     for number, positions in found.items():
         run = record.runs[number]
-        kept = np.unique(positions)
-        run.spikes = np.union1d(run.spikes, run.samples(kept))
+        kept = np.setdiff1d(run.samples(np.array(positions)), run.trusted)
+        run.spikes = np.union1d(run.spikes, kept)
         run.dropped = np.union1d(run.dropped, run.spikes)
         count += len(kept)
     return count

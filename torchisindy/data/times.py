@@ -13,6 +13,8 @@ Clock = float | np.ndarray
 
 # Times that stray less than this many steps from an even grid were only rounded.
 EVEN = 1e-7
+# Rows of one time that must be told apart are this share of the shortest step from each other.
+INSTANT = 1e-5
 # Enough steps to tell the usual one.
 SURVEYED_STEPS = 10_000
 
@@ -32,6 +34,20 @@ def typical_step(t: Clock, quantile: float = 0.5) -> float:
         return t
     starts = np.arange(0, len(t) - 1, max(len(t) // SURVEYED_STEPS, 1))
     return float(np.quantile(t[starts + 1] - t[starts], quantile))
+
+
+def apart(t: np.ndarray, is_event: np.ndarray) -> np.ndarray:
+    """Return sorted times, in which each event has an instant of its own among rows of one time.
+
+    The order of the rows is kept, so a value that is listed before a dose was measured before it.
+    """
+    steps = np.diff(t)
+    is_parted = (steps == 0) & (is_event[1:] | is_event[:-1])
+    if not is_parted.any():
+        return t
+    parted = np.append(0, is_parted.cumsum())
+    instant = INSTANT * (steps[steps > 0].min() if steps.any() else 1.0)
+    return t + instant * (parted - parted[np.searchsorted(t, t)])
 
 
 def _one_for_each_run(t: Any, states: list[np.ndarray]) -> bool:

@@ -10,8 +10,10 @@ from torchisindy.assessment.doubts import doubts
 from torchisindy.assessment.report import report_on
 from torchisindy.budget import Work
 from torchisindy.discovery import (
+    all_runs,
     free_runs,
     functions,
+    hidden,
     lawless,
     machines,
     pruning,
@@ -46,10 +48,12 @@ PROPOSERS: Sequence[Proposer] = (
     functions,  # Numbers inside functions, and the functions of "auto".
     rows,  # Iterative SINDy on regression rows, which settles a clear record.
     machines,  # The sparsest map with inputs whose free runs follow the record.
+    hidden,  # A law with states that nobody measured.
     trajectory,  # A law that one simulation bears out.
     free_runs,  # If there is none, the sparsest flow whose free runs follow the record.
     trajectory,  # Free runs may have led to the law after all.
     smooth_noise,  # Or to a law behind a filter.
+    all_runs,  # Each run's own coefficients, if the search saw only some runs.
     uneven_noise,  # Where nothing could be simulated, fewer terms under uneven noise
     pruning,  # or under misfit,
     shrinkage,  # or a Lasso that forecasts better.
@@ -77,4 +81,5 @@ def report(problem: Problem, pool: Pool, of_training: Sequence[Finding] = ()) ->
     idle_columns = problem.rows.survey.idle_columns if problem.has_rows else []
     with one_numpy_thread(), np.errstate(all="ignore"):
         findings = [*of_training, *doubts(problem, pool.best, pool.findings)]
-        return report_on(pool.best, findings, idle_columns, problem.bootstrap, problem.seed)
+        runs = len(problem.record.runs)
+        return report_on(pool.best, findings, idle_columns, problem.bootstrap, problem.seed, runs)

@@ -32,6 +32,8 @@ class Pool:
     def best(self) -> Candidate:
         # Where a trapping region was asked for and can be had, no candidate without one will do.
         admissible = [each for each in self.candidates if each.trapping_region] or self.candidates
+        # Likewise where the user has said that coefficients vary between runs.
+        admissible = [each for each in admissible if each.varies_as_required] or admissible
         if judged := [(each.judgement.criterion, each) for each in admissible if each.judgement]:
             return min(judged, key=lambda entry: entry[0])[1]
         by_objective: dict[type, list[Candidate]] = {}

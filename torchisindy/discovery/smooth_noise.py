@@ -9,7 +9,7 @@ import numpy as np
 from torchisindy.budget import Work
 from torchisindy.discovery.pool import Pool
 from torchisindy.evidence.trajectory.continuation import CLOSELY, descend
-from torchisindy.evidence.trajectory.likelihood import Estimate
+from torchisindy.evidence.trajectory.fit import Estimate
 from torchisindy.evidence.trajectory.noise import Noise
 from torchisindy.objectives.objective import Candidate
 from torchisindy.objectives.simulations import FreeRunObjective, SmoothNoiseObjective

@@ -24,7 +24,7 @@ SMOOTHING = 4
 
 def applies(problem: Problem, pool: Pool) -> bool:
     """Say whether the best candidate is in doubt, and a simulation would see enough to help."""
-    if pool.is_settled or problem.beta is not None:
+    if pool.is_settled or problem.beta is not None or problem.has_hidden_states:
         return False
     # Part of a record is worth more than rows on all of it only if their assumptions fail.
     return problem.budget.load(WORK) <= 1 or not _rows_hold(pool)

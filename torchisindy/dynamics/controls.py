@@ -13,11 +13,17 @@ POINTS, HALVINGS, SMOOTH = 9, 32, 1e-9
 MOST_ADDED = 100
 
 
-def through_samples(u: np.ndarray, times: np.ndarray, held: np.ndarray) -> np.ndarray:
-    """(intervals, controls, powers), from `u` (times, controls). The `held` ones are steps."""
+def through_samples(
+    u: np.ndarray, times: np.ndarray, held: np.ndarray, impulses: np.ndarray
+) -> np.ndarray:
+    """(intervals, controls, powers), from `u` (times, controls). The `held` ones are steps.
+
+    Those that `impulses` indexes hold the amount that arrives at the end of each interval.
+    """
     width, count = min(STENCIL, len(times)), len(times) - 1
     polynomials = np.zeros((count, u.shape[1], width))
     polynomials[..., 0] = u[:count]
+    polynomials[:, impulses, 0] = u[1:, impulses]
     if count and not held.all():
         near = (np.arange(count) - 1).clip(0, len(times) - width)[:, None] + np.arange(width)
         shares = (times[near] - times[:-1, None]) / np.diff(times)[:, None]

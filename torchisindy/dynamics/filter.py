@@ -12,7 +12,7 @@ states of the last pass for those, this is the iterated Kalman smoother (Bell, 1
 import numpy as np
 
 from torchisindy.dynamics.field import allocating_kernel, kernel
-from torchisindy.dynamics.integrator import Workspace, advance, iterate
+from torchisindy.dynamics.integrator import Workspace, advance, iterate, jump
 from torchisindy.dynamics.program import VANISHED, Program
 
 
@@ -47,7 +47,7 @@ def run_filter(
     program: Program,
     coefficients: np.ndarray,
     starts: np.ndarray,
-    record: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    record: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     flow: bool,
     noise: tuple[np.ndarray, np.ndarray],
     tolerance: float,
@@ -55,24 +55,30 @@ def run_filter(
     near: np.ndarray,
     results: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray],
 ) -> bool:
-    """Fill in the `results` for every run, from its start. False if one diverges.
+    """Fill in the `results` for every run, from its start and with its own `coefficients`.
 
     They are the states after each sample, the prediction errors, their variances, the gains, the
     predictions' derivatives by the run's start and by the coefficients, and the `matrices` that
     `smooth` needs. If the derivatives have no columns, the variances, gains and matrices are only
     read. `near` and the matrices may have no rows. `noise` holds the variance of each measurement,
-    and that which each state gains on the way to the next sample.
+    and that which each state gains on the way to the next sample. Return False if a run diverges.
     """
-    (edges, y, durations, controls, scale), (measurement, process) = record, noise
+    edges, y, durations, controls, first_doses, scale = record
+    measurement, process = noise
     states, errors, variances, gains, rows, matrices = results
     n, variables, columns = starts.shape[1], y.shape[1], rows.shape[2]
     z, covariance = np.zeros((n, 1 + columns)), np.zeros((n, n))
     sensitivity, work = np.zeros((n, columns)), np.zeros((n, columns))
     for run in range(len(starts)):
+        own = coefficients[run]
         for i in range(n):
             z[i, 0] = starts[run, i]
             for c in range(columns):
-                sensitivity[i, c] = i == c
+                z[i, 1 + c] = i == c
+        jump(program, own, z, first_doses[run], workspace)
+        for i in range(n):
+            for c in range(columns):
+                sensitivity[i, c] = z[i, 1 + c]
             for j in range(n):
                 covariance[i, j] = process[edges[run], i] * (i == j)
         for k in range(edges[run], edges[run + 1]):
@@ -106,11 +112,9 @@ def run_filter(
                 for c in range(columns):
                     z[i, 1 + c] = i == c
             if not (
-                advance(
-                    program, coefficients, z, durations[k], controls[k], scale, tolerance, workspace
-                )
+                advance(program, own, z, durations[k], controls[k], scale, tolerance, workspace)
                 if flow
-                else iterate(program, coefficients, z, variables, controls[k], workspace)
+                else iterate(program, own, z, variables, controls[k], workspace)
             ):
                 return False
             for i in range(n if len(matrices) else 0):

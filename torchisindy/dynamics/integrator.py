@@ -51,13 +51,43 @@ class Workspace(NamedTuple):
 
 
 @kernel
-def set_controls(registers: np.ndarray, first: int, polynomials: np.ndarray, s: float) -> None:
+def set_controls(program: Program, first: int, polynomials: np.ndarray, s: float) -> None:
     """`polynomials` (controls, powers) are in the share `s` of an interval that has passed."""
+    registers = program.registers
     for i in range(len(polynomials)):
         value = 0.0
         for power in range(polynomials.shape[1] - 1, -1, -1):
             value = value * s + polynomials[i, power]
         registers[first + i] = value
+    for i in range(len(program.impulses)):
+        registers[first + program.impulses[i]] = 0.0
+
+
+@kernel
+def jump(
+    program: Program,
+    coefficients: np.ndarray,
+    z: np.ndarray,
+    controls: np.ndarray,
+    workspace: Workspace,
+) -> None:
+    """Move `z` by f(x, amounts) - f(x, 0), for the amounts of the impulses among the `controls`."""
+    (operations, terms, registers, impulses), (_, table, slopes, _) = program, workspace
+    n, width = z.shape
+    is_given = False
+    for i in range(len(impulses)):
+        is_given |= controls[impulses[i], 0] != 0
+    if not is_given:
+        return
+    along = slopes if width > 1 else slopes[:0]
+    set_controls(program, n, controls, 1.0)
+    evaluate(operations, terms, registers, coefficients, z, table[0], along)
+    for i in range(len(impulses)):
+        registers[n + impulses[i]] = controls[impulses[i], 0]
+    evaluate(operations, terms, registers, coefficients, z, table[1], along)
+    for i in range(n):
+        for k in range(width):
+            z[i, k] += table[1, i, k] - table[0, i, k]
 
 
 @kernel
@@ -127,7 +157,7 @@ def advance(
     workspace: Workspace,
 ) -> bool:
     """Move `z`, as in `evaluate`, across one interval. False if it diverges or stands still."""
-    (operations, terms, registers), (memory, table, slopes, matrices) = program, workspace
+    (operations, terms, registers, _), (memory, table, slopes, matrices) = program, workspace
     (n, width), t, attempts = z.shape, 0.0, 0
     first_rate, rate, y, d = table[PASSES], table[PASSES + 1], table[PASSES + 2], table[PASSES + 3]
     along = slopes if width > 1 else slopes[:0]
@@ -139,7 +169,7 @@ def advance(
         if memory[EVALUATIONS] < 0 or step <= 1e-14 * t + 1e-60 * duration:
             return False
         review = attempts % REVIEW == 0 and 0 < len(slopes) <= MOST_IMPLICIT
-        set_controls(registers, n, controls, t / duration)
+        set_controls(program, n, controls, t / duration)
         wanted = slopes if review or memory[IMPLICIT] else along
         evaluate(operations, terms, registers, coefficients, z, first_rate, wanted)
         if review or memory[IMPLICIT]:
@@ -159,7 +189,7 @@ def advance(
                 _invert(matrices, h)
             for s in range(m + 1):
                 if s:
-                    set_controls(registers, n, controls, (t + s * h) / duration)
+                    set_controls(program, n, controls, (t + s * h) / duration)
                     evaluate(operations, terms, registers, coefficients, y, rate, along)
                 for p in entries:
                     rate.flat[p] = h * rate.flat[p] - d.flat[p] if s else h * first_rate.flat[p]
@@ -200,6 +230,7 @@ def advance(
                 return False
             for k in range(width):
                 z[i, k] = table[0, i, k]
+    jump(program, coefficients, z, controls, workspace)
     return True
 
 
@@ -213,9 +244,9 @@ def iterate(
     workspace: Workspace,
 ) -> bool:
     """One step of a map, whose states are its `variables` and then their lags."""
-    (operations, terms, registers), (_, table, slopes, _) = program, workspace
+    (operations, terms, registers, _), (_, table, slopes, _) = program, workspace
     (n, width), out, finite = z.shape, table[0], True
-    set_controls(registers, n, controls, 0.0)
+    set_controls(program, n, controls, 0.0)
     evaluate(
         operations, terms, registers, coefficients, z, out, slopes if width > 1 else slopes[:0]
     )

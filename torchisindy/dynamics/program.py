@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchisindy.language.expressions import ARRAYS, FLOATS, FUNCTIONS, Expression
+from torchisindy.language.signature import Signature
 from torchisindy.language.terms import Equation, Term, columns_of
 from torchisindy.language.vocabulary import Vocabulary
 
@@ -34,6 +35,8 @@ class Program(NamedTuple):
     """
     registers: np.ndarray
     """Scratch space, with the constants filled in."""
+    impulses: np.ndarray = np.empty(0, np.int64)
+    """The controls that are amounts, which arrive at the end of an interval."""
 
     @classmethod
     def of(
@@ -73,6 +76,7 @@ class Program(NamedTuple):
 
 
 def compiled(
+    signature: Signature,
     vocabulary: Vocabulary,
     equations: Sequence[Equation],
     typical: np.ndarray | None = None,
@@ -82,7 +86,8 @@ def compiled(
     """The program of `equations`, and their coefficients in its order, then any free `numbers`."""
     columns = columns_of(equations)
     values = np.array([*(equations[e][term] for e, term in columns), *numbers], float)
-    return Program.of(vocabulary, columns, typical, len(numbers), softness), values
+    program = Program.of(vocabulary, columns, typical, len(numbers), softness)
+    return program._replace(impulses=signature.impulse_places()), values
 
 
 def _sizes_in_signs(factor: Expression, values: dict[str, np.ndarray]) -> list[float]:

@@ -16,7 +16,7 @@ class Simulator:
         self, system: System, tolerance: float = TOLERANCE, evaluations: int = EVALUATIONS
     ) -> None:
         self.signature, self.tolerance, self.evaluations = system.signature, tolerance, evaluations
-        self.program, self.coefficients = compiled(system.vocabulary, system.equations)
+        self.program, self.coefficients = compiled(*system)
 
     def path(
         self, start: np.ndarray, times: np.ndarray, controls: np.ndarray, scale: np.ndarray

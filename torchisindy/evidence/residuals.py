@@ -20,12 +20,15 @@ def deviance(count: Any, squares: Any, floor: Any) -> Any:
     return count * (np.log(np.maximum(ratio, 1)) + np.minimum(ratio, 1))
 
 
-def independent_share(residuals: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def independent_share(
+    residuals: np.ndarray, seen: np.ndarray, run: int | None = None
+) -> np.ndarray:
     """Return each variable's effective sample size, as a share of its number of residuals.
 
     `residuals` is (samples, variables), and `seen` marks its real values. The share is
     `1 / (1 + 2 s)`, where s sums the autocorrelations that exceed chance: the first ones, or all
-    their squares if that is more, as it is for an error that oscillates.
+    their squares if that is more, as it is for an error that oscillates. Lags are shorter
+    than the longest `run`, since runs on one schedule may well err alike.
     """
     shares = np.ones(seen.shape[1])
     for v, column in enumerate(residuals.T):
@@ -34,7 +37,7 @@ def independent_share(residuals: np.ndarray, seen: np.ndarray) -> np.ndarray:
         if count < 2 or not errors.any():
             continue
         power = np.abs(np.fft.rfft(errors, 2 * count)) ** 2
-        correlation = np.fft.irfft(power)[1:count] / (errors @ errors)
+        correlation = np.fft.irfft(power)[1:count][: run and run - 1] / (errors @ errors)
         real = np.abs(correlation) > CHANCE / np.sqrt(count)
         first = correlation[: np.append(real & (correlation > 0), False).argmin()]
         shares[v] = 1 / (1 + 2 * max(first.sum(), np.square(correlation[real]).sum()))

@@ -76,6 +76,10 @@ class Constraints:
             for weights, bound, equal in [*self.conditions, *implied]
         ]
 
+    def tied(self, columns: Iterable[Column]) -> set[Column]:
+        """Return the columns that an equality among these `columns` holds."""
+        return {column for weights, _, equal in self.rows(columns) if equal for column in weights}
+
     def partners(self, columns: Iterable[Column], all_of_them: bool = False) -> set[Column]:
         """The coefficients that could make up for these, and those that a constraint needs."""
         found = {column for condition in self.conditions for column in condition.weights}

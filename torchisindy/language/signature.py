@@ -52,7 +52,7 @@ def lag_name(name: str, lag: int) -> str:
 
 @dataclass(frozen=True)
 class Signature:
-    """The measured variables, and how they make a model's inputs and equations.
+    """The variables, and how they make a model's inputs and equations.
 
     Inputs come in blocks: the variables, then their velocities (`order=2`) or each further lag
     (`lags`), then the controls, lag by lag (`u_lags`). With `space` all are fields, and their
@@ -74,6 +74,15 @@ class Signature:
     """The lags at which a map sees each control. It is empty if that is lag 0 for all."""
     space: tuple[Axis, ...] = ()
     max_derivative: int = 0
+    hidden: tuple[str, ...] = ()
+    """The last of the variables, for which a record has no columns."""
+    impulses: tuple[str, ...] = ()
+    """The controls of a flow that are amounts, each added at once at its sample."""
+
+    @property
+    def measured(self) -> tuple[str, ...]:
+        """The variables for which a record has columns."""
+        return self.variables[: len(self.variables) - len(self.hidden)]
 
     def with_u_lags(self, u_lags: Iterable[Iterable[int]]) -> Self:
         lags = tuple(tuple(sorted(set(each))) for each in u_lags)
@@ -101,7 +110,12 @@ class Signature:
 
     def held_mask(self) -> np.ndarray:
         """Over the controls. A map's are all held."""
-        return np.array([self.kind != "flow" or name in self.held for name in self.controls], bool)
+        steps = self.controls if self.kind != "flow" else self.held + self.impulses
+        return np.array([name in steps for name in self.controls], bool)
+
+    def impulse_places(self) -> np.ndarray:
+        """Return where the impulses stand among the controls."""
+        return np.array([self.controls.index(name) for name in self.impulses], np.int64)
 
     @property
     def states(self) -> tuple[str, ...]:

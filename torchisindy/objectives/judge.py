@@ -16,7 +16,8 @@ from torchisindy.data.sensors import quantum
 from torchisindy.dynamics.simulation import Simulator
 from torchisindy.evidence.trajectory.continuation import RUNG, tracked
 from torchisindy.evidence.trajectory.effort import EVALUATIONS
-from torchisindy.evidence.trajectory.likelihood import Estimate, Fit, Likelihood
+from torchisindy.evidence.trajectory.fit import Estimate, Fit
+from torchisindy.evidence.trajectory.likelihood import Likelihood
 from torchisindy.evidence.trajectory.noise import PARAMETER_PRICE, Noise
 from torchisindy.evidence.trajectory.wandering import Wander, wander
 from torchisindy.language.system import System

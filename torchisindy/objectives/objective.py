@@ -14,9 +14,10 @@ from torchisindy.data.observations import Observations
 from torchisindy.data.tables import counted
 from torchisindy.evidence.moments import FOLDS, Dictionaries, Equations, Moments, with_constant
 from torchisindy.evidence.protocol import Evidence
+from torchisindy.evidence.trajectory.effects import Effects
 from torchisindy.findings import Finding
 from torchisindy.language.signature import Signature
-from torchisindy.language.terms import Column
+from torchisindy.language.terms import Column, Equation
 from torchisindy.results.report import TrappingRegion
 from torchisindy.search.rivals import Alternative, Alternatives, single_moves, with_occam
 from torchisindy.search.selection import Selection
@@ -85,6 +86,12 @@ class Objective:
     """The equations that leave more than noise."""
     misfit_kind = "structured residual"
     findings: Sequence[Finding] = ()
+    notes: Sequence[Finding] = ()
+    """What a reader must know, although it is no reason for doubt."""
+    effects = Effects()
+    """The coefficients that differ between runs."""
+    hidden: Sequence[int] = ()
+    """The variables that have next to no values."""
     left_out: Sequence[str] = ()
     noise: Sequence[float] = ()
     """Each variable's measurement noise, as a deviation, where that is known."""
@@ -179,6 +186,10 @@ class Objective:
         """Return each variable's noise and forcing, as far as the objective knows them."""
         return [Disturbance(deviation**2) for deviation in self.noise]
 
+    def of_run(self, run: int) -> list[Equation]:
+        """Return the equations with the coefficients of one run of the record."""
+        return self.search.equations
+
     @property
     def is_approximate(self) -> bool:
         """Say whether the equations leave more than noise, even if too little to warn of."""
@@ -268,6 +279,11 @@ class Candidate:
     def search(self) -> Search:
         """Its terms, coefficients and functions, and the stages that led to them."""
         return self.objective.search
+
+    @property
+    def varies_as_required(self) -> bool:
+        """Say whether a coefficient differs between runs which the user has named for that."""
+        return any(c in self.search.rules.variation.required for c in self.objective.effects.each)
 
 
 def describe(signature: Signature, samples: int, runs: int, method: str) -> str:

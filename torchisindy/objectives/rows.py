@@ -122,6 +122,8 @@ class RowObjective(Objective):
         # Rows choose terms well, but a simulation fits given terms and numbers more precisely.
         if not search.rules.grows or search.rules.function_prices:
             return False
+        if search.rules.variation.required:
+            return False
         if any(search.close_calls.values()) or "stages" in search.reasons.values():
             return False
         if self.rows.is_heavily_noisy:

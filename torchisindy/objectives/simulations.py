@@ -13,10 +13,11 @@ from torchisindy.evidence.moments import Dictionaries, Equations, Moments
 from torchisindy.evidence.residuals import WHITE, effective_samples, neighbours_agree
 from torchisindy.evidence.trajectory.continuation import from_scratch
 from torchisindy.evidence.trajectory.evidence import FreeRunEvidence, Linearised, TrajectoryEvidence
+from torchisindy.evidence.trajectory.fit import Fit
 from torchisindy.evidence.trajectory.free_runs import Approximation, FreeRuns
-from torchisindy.evidence.trajectory.likelihood import Fit, Likelihood
+from torchisindy.evidence.trajectory.likelihood import Likelihood
 from torchisindy.findings import finding
-from torchisindy.language.terms import in_order
+from torchisindy.language.terms import Equation, in_order
 from torchisindy.objectives.objective import Faithfulness, Objective, Tracks, describe
 from torchisindy.search.approximation import EXACT
 from torchisindy.search.rivals import Alternatives, with_occam
@@ -86,7 +87,8 @@ class LikelihoodObjective(Simulated):
         moved = vocabulary.with_numbers(fit.numbers or vocabulary.numbers)
         search = search.at(fit.equations, vocabulary=moved)
         super().__init__(search, fit, Tracks(fit.data, fit.filtered.states), "by its trajectory")
-        self.solver, self.fit = solver, fit
+        self.solver, self.fit, self.effects = solver, fit, fit.effects
+        self.hidden = np.flatnonzero(fit.data.hidden).tolist()
         self.score = solver.score(fit)
         self.closest = solver.closest
         if solver.cut_short and search.rules.grows:
@@ -123,7 +125,8 @@ class LikelihoodObjective(Simulated):
         if not (was_searched and search.rules.grows):
             return super().alternatives
         fitted = self.solver.alternatives(search.equations)
-        if not fitted or search.rules.constraints:
+        # Occam's factors come from one linearisation, which holds in one set of coordinates.
+        if not fitted or search.rules.constraints or self.hidden:
             return [fitted]
         sets = [search.current, *(each.equations for each in fitted)]
         terms = {e: in_order(chain(*(each[e] for each in sets))) for e in search.rules.searched}
@@ -132,6 +135,13 @@ class LikelihoodObjective(Simulated):
     @property
     def disturbances(self) -> list[Disturbance]:
         return self.fit.disturbances()
+
+    def of_run(self, run: int) -> list[Equation]:
+        """A run of which the fit saw nothing has the typical coefficients."""
+        data = self.fit.data
+        for place in data.subject_of_runs[data.subjects == run][:1].tolist():
+            return self.effects.of_subject(self.search.equations, place)
+        return self.search.equations
 
     def _with_numbers_held(self, dictionaries: Dictionaries) -> Moments:
         if not self.fit.numbers:

@@ -69,11 +69,8 @@ def compare(
 ) -> Comparison:
     """Compare on the start of the record, or of the longest run if `x` is a list of runs."""
     signature = system.signature
-    if isinstance(x, list | tuple) and _holds_runs(x, signature):
-        run = max(range(len(x)), key=lambda i: len(x[i]))
-        per_run = [isinstance(v, list | tuple) and len(v) == len(x) for v in (t, u, y)]
-        t, u, y = (v[run] if each else v for v, each in zip((t, u, y), per_run, strict=True))
-        x = x[run]
+    if _holds_runs(x, signature):
+        x, t, u, y = max(each_run(signature, x, t, u, y), key=lambda run: len(run[0]))
     if u is None and signature.controls and has_columns(x, signature.controls):
         u = x
     check_controls(signature, u)
@@ -105,18 +102,28 @@ def compare(
     return comparison
 
 
+def each_run(signature: Signature, x: Any, *beside: Any) -> list[tuple]:
+    """Return `x` with the arguments `beside` it for each run. They may be lists, or one for all."""
+    if not _holds_runs(x, signature):
+        return [(x, *beside)]
+    by_run = [
+        v if isinstance(v, list | tuple) and len(v) == len(x) else [v] * len(x) for v in beside
+    ]
+    return list(zip(x, *by_run, strict=True))
+
+
 def with_forecast(
     system: System, report: Report, x: Any, t: Any, u: Any, warmup: int | None, level: float
 ) -> Comparison:
     """Return one whole run beside its forecast."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)  # The picture says so.
-        found = forecast.along_record(system, report, x, t, u, warmup, level)
+    forecast.check_level(level)
     signature = system.signature
-    (times, data, controls), warmup = read_run(system, x, t, u, warmup, until_missing=True)
+    part, warmup = read_run(system, x, t, u, warmup, until_missing=True)
+    with np.errstate(all="ignore"):
+        path, low, high = forecast.forecast(system, report, part, warmup, float(level))
+    times, data, controls = part
     if t is not None and np.ndim(t) == 1:
         times = times + as_table(t, ("t",), "t")[0].item() - times[0]
-    path, low, high = (each.reshape(data.shape) for each in found)
     clock = "sample" if t is None and signature.step is None else "time"
     band = Band(low, high, level, warmup)
     inputs = controls if signature.controls else None
@@ -125,11 +132,9 @@ def with_forecast(
 
 def ends_unmeasured(x: Any, signature: Signature) -> bool:
     """Say whether `x` is one run of a flow or a map, whose last row holds nothing but NaN."""
-    if signature.kind == "regression" or (
-        isinstance(x, list | tuple) and _holds_runs(x, signature)
-    ):
+    if signature.kind == "regression" or _holds_runs(x, signature):
         return False
-    names = signature.states if _has_velocities(x, signature) else signature.variables
+    names = signature.states if _has_velocities(x, signature) else signature.measured
     table = as_table(x, names, "x")
     missing = np.isnan(to_numpy(table) if isinstance(table, Tensor) else table)
     return table.ndim == 2 and len(table) > 1 and bool(missing[-1].all() and not missing.all())
@@ -160,10 +165,10 @@ def input_correlations(comparison: Comparison, most: int) -> tuple[NDArray, NDAr
     )
 
 
-def _holds_runs(x: list | tuple, signature: Signature) -> bool:
-    if not x or np.ndim(x[0]) == 0:
+def _holds_runs(x: Any, signature: Signature) -> bool:
+    if not isinstance(x, list | tuple) or not x or np.ndim(x[0]) == 0:
         return False
-    return np.ndim(x[0]) == 2 or (len(signature.variables) == 1 and len(x[0]) > signature.order)
+    return np.ndim(x[0]) == 2 or (len(signature.measured) == 1 and len(x[0]) > signature.order)
 
 
 def _has_velocities(x: Any, signature: Signature) -> bool:

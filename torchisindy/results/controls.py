@@ -1,7 +1,7 @@
 """Control inputs as a function of time, however they were given."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import prod
 from typing import Any
 
@@ -42,7 +42,8 @@ def read_controls(u: Any, signature: Signature, times: NDArray, like: Tensor) ->
     # A map never uses the controls at its last time.
     if count != len(times) and not (signature.kind == "map" and count == len(times) - 1 > 0):
         raise ValueError(f"`u` has {count} samples but `t` has {len(times)} times")
-    return Sampled(samples, (times - times[0])[:count], signature.held_mask())
+    is_impulse = np.isin(signature.controls, signature.impulses)
+    return Sampled(samples, (times - times[0])[:count], signature.held_mask(), is_impulse)
 
 
 def _tapped(samples: Tensor, signature: Signature, times: int) -> Tensor:
@@ -66,9 +67,14 @@ class Sampled:
     times: NDArray
     """Since the start."""
     held: NDArray
+    is_impulse: NDArray = field(default_factory=lambda: np.zeros(1, bool))
 
     def __call__(self, elapsed: float) -> Tensor:
-        """(..., controls)."""
+        """(..., controls). Impulses are zero, since they act in no time."""
+        values = self._interpolated(elapsed)
+        return values * values.new_tensor(~self.is_impulse) if np.any(self.is_impulse) else values
+
+    def _interpolated(self, elapsed: float) -> Tensor:
         times = self.times
         width = min(STENCIL, len(self.times))
         following = int(np.searchsorted(times, elapsed, "right"))
@@ -87,7 +93,8 @@ class Sampled:
         samples = np.moveaxis(to_numpy(self.samples), -2, 0)
         samples = samples[np.minimum(np.arange(len(times)), len(samples) - 1)]
         held = np.broadcast_to(self.held, samples.shape[1:]).ravel()
-        flat = through_samples(samples.reshape(len(times), len(held)), times, held)
+        impulses = np.flatnonzero(np.broadcast_to(self.is_impulse, samples.shape[1:]))
+        flat = through_samples(samples.reshape(len(times), len(held)), times, held, impulses)
         return times, flat.reshape(len(flat), *samples.shape[1:], flat.shape[-1])
 
 

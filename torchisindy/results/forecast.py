@@ -20,11 +20,14 @@ from torchisindy.dynamics.simulation import Simulator
 from torchisindy.errors import FitWarning
 from torchisindy.evidence.residuals import CHANCE
 from torchisindy.evidence.trajectory.effort import EVALUATIONS
+from torchisindy.evidence.trajectory.fit import Fit
+from torchisindy.language.signature import Signature
 from torchisindy.language.system import System
 from torchisindy.results import ensemble
-from torchisindy.results.free_run import Course, fit_to_warmup, laid_out, read_run
+from torchisindy.results.free_run import Course, laid_out, read_run
 from torchisindy.results.report import Report
 from torchisindy.results.state_estimate import Drifts, estimate_state
+from torchisindy.results.warmup import drawn_effects, fit_to_warmup, own_system
 
 # So many paths lie beyond each edge of the band, within these bounds on all of them.
 BEYOND, FEWEST_PATHS, MOST_PATHS = 25, 1000, 20_000
@@ -50,11 +53,11 @@ def along_record(
     system: System, report: Report, x: Any, t: Any, u: Any, warmup: int | None, level: float
 ) -> Forecast:
     """Return the forecast for a user's arguments, and warn of what makes it doubtful."""
-    if isinstance(level, bool) or not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise ValueError(f"`level` must be a share between 0 and 1, such as 0.95, not {level!r}")
+    check_level(level)
     part, warmup = read_run(system, x, t, u, warmup, until_missing=True)
     with np.errstate(all="ignore"):
         found = forecast(system, report, part, warmup, float(level))
+    found = Forecast(*(each[:, : len(system.signature.measured)] for each in found))
     if report.stages and not report.uncertainty:
         message = (
             "this model does not know how far its coefficients may err, so the band leaves that "
@@ -69,25 +72,23 @@ def along_record(
     return Forecast(*(each[:, 0] for each in found)) if np.ndim(x) == 1 else found
 
 
-def forecast(system: System, report: Report, part: Part, warmup: int, level: float) -> Forecast:
-    """Return the forecast along a `part` of a record, of which only the `warmup` is read."""
-    t, x, _ = part
-    course = laid_out(system, part, warmup, _affordable_samples(system))
-    data = course.warmup
-    fit = fit_to_warmup(system, data)
-    near = fit.filtered.states if fit else _rough(data)
-    if report.uncertainty:
-        disturbances = _rescaled(report.uncertainty.disturbances, system, data)
-    elif fit and data.spare.max() >= FEWEST_VALUES:
-        disturbances = fit.disturbances()
-    else:
-        raise ValueError(
-            "this model has no record of its noise, so the warm-up must show it: give at least "
-            f"{FEWEST_VALUES + len(data.scale) // x.shape[1]} samples, or `refit` the model"
-        )
+def check_level(level: Any) -> None:
+    if isinstance(level, bool) or not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ValueError(f"`level` must be a share between 0 and 1, such as 0.95, not {level!r}")
 
-    simulator = Simulator(system, TOLERANCE, EVALUATIONS)
-    drifts = _as_noisy_as_the_warmup(simulator, data, near, disturbances)
+
+def forecast(system: System, report: Report, part: Part, warmup: int, level: float) -> Forecast:
+    """Return the forecast along a `part` of a record, of which only the `warmup` is read.
+
+    It has a column for each hidden state too, whose band holds the state itself.
+    """
+    t, x, _ = part
+    course = laid_out(system, part, warmup, report.uncertainty, _affordable_samples(system))
+    data = course.warmup
+    fit = fit_to_warmup(system, data, report.uncertainty)
+    near = fit.filtered.states if fit else _rough(data)
+    simulator = Simulator(own_system(system, fit), TOLERANCE, EVALUATIONS)
+    drifts = drifts_along(simulator, report, data, fit, near)
     estimate = estimate_state(simulator, data, near, drifts)
     unread = filled(t[:warmup], x[:warmup], near[0])[: max(warmup - len(near), 0)]
     known = np.vstack([unread, estimate.track])
@@ -97,13 +98,31 @@ def forecast(system: System, report: Report, part: Part, warmup: int, level: flo
     no_change = np.zeros((1, len(simulator.coefficients)))
     likeliest = ensemble.paths(simulator, course, drifts, estimate, no_change, None, len(t))
     path = np.vstack([known, *(block[0] for block in likeliest)])
-    bands = list(_bands(system, report, course, near, drifts, level))
+    bands = list(_bands(system, report, course, fit, drifts, level))
     low = np.vstack([known - reach, *(each for each, _ in bands)])
     high = np.vstack([known + reach, *(each for _, each in bands)])
     # A comparison with a path that has diverged is false, and opens the band.
     low = np.where(np.isfinite(path + low), np.minimum(low, path), -np.inf)
     high = np.where(np.isfinite(path + high), np.maximum(high, path), np.inf)
     return Forecast(*(each[-len(t) :] for each in (path, low, high)))
+
+
+def drifts_along(
+    simulator: Simulator, report: Report, data: Observations, fit: Fit | None, near: np.ndarray
+) -> Drifts:
+    """Return the disturbances of a new run: the fitted record's, or else those of its own `fit`."""
+    if report.uncertainty:
+        disturbances = _rescaled(report.uncertainty.disturbances, simulator.signature, data)
+    elif fit and data.spare.max() >= FEWEST_VALUES:
+        disturbances = fit.disturbances()
+    else:
+        raise ValueError(
+            "this model has no record of its noise, so the warm-up must show it: give at least "
+            f"{FEWEST_VALUES + len(data.scale) // data.y.shape[1]} samples, or `refit` the model"
+        )
+    for h in np.flatnonzero(data.hidden):  # Nothing measures it.
+        disturbances[h] = replace(disturbances[h], noise=0.0)
+    return _as_noisy_as_the_warmup(simulator, data, near, disturbances)
 
 
 def _affordable_samples(system: System) -> int:
@@ -117,10 +136,9 @@ def _rough(data: Observations) -> np.ndarray:
 
 
 def _rescaled(
-    disturbances: Sequence[Disturbance], system: System, data: Observations
+    disturbances: Sequence[Disturbance], own: Signature, data: Observations
 ) -> list[Disturbance]:
     """Return the disturbances of a fitted record, for the typical step of this `data`."""
-    own = system.signature
     ratio = (data.signature.step or 1.0) / own.step if own.step and own.kind == "flow" else 1.0
     return [
         replace(each, forcing=each.forcing * ratio ** (2 * each.order - 1)) for each in disturbances
@@ -148,21 +166,29 @@ def _noise(drifts: Drifts, levels: np.ndarray) -> np.ndarray:
 
 
 def _bands(
-    system: System, report: Report, course: Course, near: np.ndarray, drifts: Drifts, level: float
+    system: System, report: Report, course: Course, fit: Fit | None, drifts: Drifts, level: float
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the lower and the upper edge after the warm-up, a block of steps at a time."""
     tail = (1 - level) / 2
     draws = int(np.clip(BEYOND / tail, FEWEST_PATHS, MOST_PATHS))
-    block = max(BLOCK_VALUES // (draws * near.shape[1]), 1)
+    data = course.warmup
+    block = max(BLOCK_VALUES // (draws * len(data.scale)), 1)
     rng = np.random.default_rng(0)
     covariances = report.uncertainty.covariances if report.uncertainty else []
     groups = []
     counts = []
     for rival, probability in _rivals(system, report):
         if count := round(draws * probability):
-            simulator = Simulator(rival, TOLERANCE, EVALUATIONS)
-            estimate = estimate_state(simulator, course.warmup, near, drifts)
+            own = fit
+            # A rival has its own coordinates for hidden states, and its own offsets.
+            if rival is not system and fit and (fit.effects or data.hidden.any()):
+                own = fit_to_warmup(rival, data, report.uncertainty)
+            simulator = Simulator(own_system(rival, own), TOLERANCE, EVALUATIONS)
+            near = own.filtered.states if own else _rough(data)
+            estimate = estimate_state(simulator, data, near, drifts)
             changes = ensemble.coefficient_changes(rival, covariances, count, rng)
+            if own and own.effects:
+                changes = drawn_effects(changes, own, rng)
             groups.append(ensemble.paths(simulator, course, drifts, estimate, changes, rng, block))
             counts.append(count)
 

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torchisindy.data.hidden import padded
+from torchisindy.data.jumps import no_dose_where_blank
 from torchisindy.data.lags import tapped
 from torchisindy.data.observations import Observations, Part, joined
 from torchisindy.data.record import Run, check_count
@@ -17,27 +19,31 @@ from torchisindy.data.times import read_times
 from torchisindy.dynamics.controls import through_samples
 from torchisindy.dynamics.simulation import Simulator
 from torchisindy.errors import FitWarning
-from torchisindy.evidence.trajectory.continuation import from_scratch, tracked
-from torchisindy.evidence.trajectory.likelihood import Fit, Likelihood
 from torchisindy.language.signature import Signature
 from torchisindy.language.system import System
 from torchisindy.results.arguments import as_table, check_controls, has_columns
+from torchisindy.results.report import Report, Uncertainty
+from torchisindy.results.warmup import fit_to_warmup, in_fitted_units, own_system
 from torchisindy.tensors import to_numpy
 
-# Enough samples to estimate a velocity from, unless they are very noisy.
+# Enough samples to estimate a velocity or a hidden state from, unless they are very noisy.
 VELOCITY_SAMPLES = 20
 
 
 def shortest_warmup(system: System) -> int:
     signature = system.signature
-    return VELOCITY_SAMPLES if signature.order == 2 else signature.lags + signature.lead_in
+    is_unmeasured = signature.order == 2 or signature.hidden
+    return VELOCITY_SAMPLES if is_unmeasured else signature.lags + signature.lead_in
 
 
-def along_record(system: System, x: Any, t: Any, u: Any, warmup: int | None) -> np.ndarray:
+def along_record(
+    system: System, report: Report, x: Any, t: Any, u: Any, warmup: int | None
+) -> np.ndarray:
     """Return the free run for a user's arguments, and warn if it diverges."""
     part, warmup = read_run(system, x, t, u, warmup)
     with np.errstate(all="ignore"):
-        path = free_run(system, part, warmup)
+        path = free_run(system, part, warmup, report.uncertainty)
+    path = path[:, : len(system.signature.measured)]
     if (lost := np.isnan(path).any(1)).any():
         message = f"the free run diverged at sample {lost.argmax():,}: later rows are NaN"
         warnings.warn(message, FitWarning, stacklevel=3)
@@ -45,11 +51,18 @@ def along_record(system: System, x: Any, t: Any, u: Any, warmup: int | None) -> 
 
 
 def read_run(
-    system: System, x: Any, t: Any, u: Any, warmup: int | None, until_missing: bool = False
+    system: System,
+    x: Any,
+    t: Any,
+    u: Any,
+    warmup: int | None,
+    until_missing: bool = False,
+    whole: bool = False,
 ) -> tuple[Part, int]:
     """Return a user's record and its warm-up, both checked.
 
     With `until_missing`, a record that ends in rows of NaN has all others as its default warm-up.
+    With `whole`, all of the record is the warm-up.
     """
     signature = system.signature
     if signature.kind == "regression":
@@ -57,23 +70,30 @@ def read_run(
     if u is None and signature.controls and has_columns(x, signature.controls):
         u = x
     check_controls(signature, u)
-    table = _samples(x, signature.variables, "x")
+    table = padded(_samples(x, signature.measured, "x"), signature)
     if t is None and signature.kind == "flow" and signature.step is None:
         raise ValueError("`t` is needed to run a flow: give the step or the sample times")
     [clock] = read_times(signature.step if t is None else t, [table])
     times = Run(table, clock, table, table).times(np.arange(len(table))).astype(float)
     controls = table[:, :0] if u is None else _samples(u, signature.controls, "u")
     check_lengths("u", [controls], [table])
+    controls = no_dose_where_blank(controls, signature)
     if not np.isfinite(controls).all():
         raise ValueError("`u` must be finite, but it has NaN or infinite values")
+    warmup = len(table) if whole else warmup
     measured = np.flatnonzero(~np.isnan(table).all(1))
     if warmup is None and until_missing and len(measured) and measured[-1] + 1 < len(table):
         warmup = int(measured[-1]) + 1
+    if warmup is None and until_missing and not len(measured):
+        warmup = 1
     warmup = min(shortest_warmup(system), len(table)) if warmup is None else warmup
     check_count("warmup", warmup, 1, len(table))
-    if np.isinf(table[:warmup]).any() or np.isnan(table[:warmup]).all():
+    first = table[:warmup, : len(signature.measured)]
+    # Before a first dose the state is at rest, and needs no sample.
+    is_dosed = controls[:1, signature.impulse_places()].any() and np.isnan(first[0]).all()
+    if np.isinf(first).any() or (np.isnan(first).all() and not is_dosed):
         raise ValueError(f"the first {warmup} samples of `x` must give a finite state")
-    if warmup <= signature.lags and np.isnan(table[:warmup]).all(0).any():
+    if warmup <= signature.lags and np.isnan(first).all(0).any() and not is_dosed:
         raise ValueError("a variable of `x` is missing at the start: raise `warmup` to estimate it")
     return (times, table, controls), int(warmup)
 
@@ -105,7 +125,13 @@ class Course(NamedTuple):
     """(steps, controls, powers)."""
 
 
-def laid_out(system: System, part: Part, warmup: int, most: float = inf) -> Course:
+def laid_out(
+    system: System,
+    part: Part,
+    warmup: int,
+    uncertainty: Uncertainty | None = None,
+    most: float = inf,
+) -> Course:
     """Return the course along a `part` of a record, with at `most` so many samples to warm up on.
 
     A map is taken to have rested before the record, if it has more lags than `warmup` gives it.
@@ -114,37 +140,32 @@ def laid_out(system: System, part: Part, warmup: int, most: float = inf) -> Cour
     lags = system.signature.lags
     if (lacking := lags - warmup) > 0:
         x, u = (np.pad(table, ((lacking, 0), (0, 0)), "edge") for table in (x, u))
-        return laid_out(system, (np.arange(len(x), dtype=float), x, u), lags)
+        return laid_out(system, (np.arange(len(x), dtype=float), x, u), lags, uncertainty)
     step = float(np.median(np.diff(t))) if len(t) > 1 else 1.0
     u = _tapped(u, system.signature)
     signature = replace(system.signature.unrolled(), step=step)
     read = slice(int(max(warmup - max(most, lags * signature.order), 0)), warmup)
-    controls = through_samples(u, t, signature.held_mask())[warmup - 1 :]
+    controls = through_samples(u, t, signature.held_mask(), signature.impulse_places())
+    controls = controls[warmup - 1 :]
     data = joined(signature, [(t[read], x[read], u[read])])
-    return Course(data, np.diff(t[warmup - 1 :]), controls)
+    return Course(in_fitted_units(data, uncertainty), np.diff(t[warmup - 1 :]), controls)
 
 
-def fit_to_warmup(system: System, data: Observations) -> Fit | None:
-    """Return the likeliest trajectory. None if it diverges, or there is only a start to read."""
-    if len(data.y) == 1:
-        return None
-    likelihood = Likelihood(data, system.vocabulary, dict(enumerate(system.equations)))
-    return (tracked if data.signature.kind == "map" else from_scratch)(likelihood, system.equations)
-
-
-def free_run(system: System, part: Part, warmup: int) -> np.ndarray:
+def free_run(
+    system: System, part: Part, warmup: int, uncertainty: Uncertainty | None = None
+) -> np.ndarray:
     """Return (samples, variables), NaN after a divergence. Only `warmup` samples are read.
 
     Within those, it is the likeliest trajectory.
     """
     samples, count = part[1].shape
-    course = laid_out(system, part, warmup)
+    course = laid_out(system, part, warmup, uncertainty)
     data = course.warmup
-    fit = fit_to_warmup(system, data)
+    fit = fit_to_warmup(system, data, uncertainty)
     states = fit.filtered.states if fit else data.starts
     if not fit:  # The run starts from the first samples as they are.
-        course = laid_out(system, part, min(warmup, system.signature.lags))
+        course = laid_out(system, part, min(warmup, system.signature.lags), uncertainty)
     times = np.append(0, course.durations.cumsum())
-    path = Simulator(system).path(states[-1], times, course.controls, data.scale)
+    path = Simulator(own_system(system, fit)).path(states[-1], times, course.controls, data.scale)
     earliest = states[0].reshape(-1, count)[1 : system.signature.lags][::-1]
     return np.vstack([earliest, states[:, :count], path[1:, :count]])[-samples:]

@@ -95,20 +95,20 @@ def _draw_series(
     if controls is not None:
         for values, colour in zip(controls.T, INPUT_COLOURS, strict=False):
             column[-1].plot(times, values, lw=0.9, color=colour)
-        column[-1].set_ylabel(_short(", ".join(signature.controls), 16), **PLAIN)
+        column[-1].set_ylabel(short(", ".join(signature.controls), 16), **PLAIN)
     for i, axes in enumerate(column[:count]):
         if data is not None:
-            axes.plot(times, data[shown, i], ".", ms=_dot_size(times), color=GREY, label="data")
+            axes.plot(times, data[shown, i], ".", ms=dot_size(times), color=GREY, label="data")
         if comparison.predicted is not None and controls is None:
             label, colour = ("one step ahead", ORANGE) if kind == "map" else ("model", BLUE)
             axes.plot(times, comparison.predicted[shown, i], lw=0.9, color=colour, label=label)
         if simulated is not None and data is not None:
             axes.plot(times, simulated[shown, i], lw=1.1, color=BLUE, label=run)
             drawn = [simulated[shown, i], *([band.low[:, i], band.high[:, i]] if band else [])]
-            axes.set_ylim(_limits(data[shown, i], np.concatenate(drawn)))
+            axes.set_ylim(limits_of(data[shown, i], np.concatenate(drawn)))
         if band:
             _draw_band(band, i, times, axes)
-        axes.set_ylabel(_short(comparison.names[i], 16), **PLAIN)
+        axes.set_ylabel(short(comparison.names[i], 16), **PLAIN)
     column[-1].set_xlabel(comparison.clock)
     panel.align_ylabels()
 
@@ -136,12 +136,12 @@ def _draw_portrait(comparison: Comparison, system: System, panel: SubFigure) -> 
     is_map = system.signature.kind == "map"
     if len(names) == 1:
         heading = "Return map"
-        labels = [f"{_short(names[0])}[k]", f"{_short(names[0])}[k+1]"]
+        labels = [f"{short(names[0])}[k]", f"{short(names[0])}[k+1]"]
     else:
         heading = "Phase portrait"
         # A position against its velocity, or else the first variable against the second or third.
         partner = len(names) // 2 if system.signature.order == 2 else min(2, len(names) - 1)
-        labels = [_short(names[0]), _short(names[partner])]
+        labels = [short(names[0]), short(names[partner])]
 
     def plane(rows: NDArray | None) -> NDArray:
         assert rows is not None
@@ -149,9 +149,9 @@ def _draw_portrait(comparison: Comparison, system: System, panel: SubFigure) -> 
 
     data = plane(comparison.data)
     simulated = plane(comparison.simulated)
-    axes.plot(*data, ".", ms=_dot_size(data[0]) + is_map, color=GREY)
+    axes.plot(*data, ".", ms=dot_size(data[0]) + is_map, color=GREY)
     axes.plot(*simulated, "." if is_map else "-", ms=2, lw=0.7, color=BLUE)
-    axes.set(xlim=_limits(data[0], simulated[0]), ylim=_limits(data[1], simulated[1]))
+    axes.set(xlim=limits_of(data[0], simulated[0]), ylim=limits_of(data[1], simulated[1]))
     axes.set_xlabel(labels[0], **PLAIN)
     axes.set_ylabel(labels[1], **PLAIN)
     title(axes, heading)
@@ -166,11 +166,11 @@ def _draw_correlations(comparison: Comparison, signature: Signature, panel: SubF
     for name, values, colour in zip(
         signature.controls, correlations.T, INPUT_COLOURS, strict=False
     ):
-        axes.plot(lags, values, lw=1.1, color=colour, label=_short(name, 12).replace("$", r"\$"))
+        axes.plot(lags, values, lw=1.1, color=colour, label=short(name, 12).replace("$", r"\$"))
     axes.legend(frameon=False, fontsize=9, ncols=3)
     axes.margins(y=0.2)
     axes.set_xlabel("samples by which the input came earlier")
-    axes.set_ylabel(f"correlation with the error of {_short(comparison.names[0], 12)}", **PLAIN)
+    axes.set_ylabel(f"correlation with the error of {short(comparison.names[0], 12)}", **PLAIN)
     title(axes, "Residual against input")
 
 
@@ -178,11 +178,11 @@ def _draw_agreement(comparison: Comparison, panel: SubFigure) -> None:
     assert comparison.data is not None and comparison.predicted is not None
     axes = panel.subplots()
     data = comparison.data[:, 0]
-    axes.plot(data, comparison.predicted[:, 0], ".", ms=_dot_size(data), color=BLUE)
-    ends = _limits(data, data)
+    axes.plot(data, comparison.predicted[:, 0], ".", ms=dot_size(data), color=BLUE)
+    ends = limits_of(data, data)
     axes.plot(ends, ends, lw=0.8, color=GREY)
-    axes.set_xlabel(f"{_short(comparison.names[0])}, data", **PLAIN)
-    axes.set_ylabel(f"{_short(comparison.names[0])}, model", **PLAIN)
+    axes.set_xlabel(f"{short(comparison.names[0])}, data", **PLAIN)
+    axes.set_ylabel(f"{short(comparison.names[0])}, model", **PLAIN)
     title(axes, "Model against data")
 
 
@@ -205,9 +205,7 @@ def _draw_coefficients(system: System, report: Report, panel: SubFigure) -> None
         axes.errorbar(value, row, xerr=margin if known else None, fmt="o", ms=4, capsize=3, c=BLUE)
         note = f"{value:.4g} ± {float(f'{margin:.2g}'):g}" if known else f"{value:.4g}"
         axes.text(1.02, row, note, transform=axes.get_yaxis_transform(), va="center", size=9)
-        labels.append(
-            f"{_short(left_side(system.signature, name), 18)}:  {_short(shortened(term))}"
-        )
+        labels.append(f"{short(left_side(system.signature, name), 18)}:  {short(shortened(term))}")
         values.append(value)
 
     axes.set_yticks(range(len(labels)), labels, **PLAIN)
@@ -246,9 +244,11 @@ def _draw_growth(report: Report, panel: SubFigure) -> None:
     _legend(axes)
 
 
-def _limits(data: NDArray, simulated: NDArray) -> tuple[float, float]:
+def limits_of(data: NDArray, simulated: NDArray) -> tuple[float, float]:
     """The range of the data, widened for the simulation but not as far as a divergence."""
     data = data[np.isfinite(data)]
+    if not len(data) and np.isfinite(simulated).any():  # It is a hidden state.
+        data = np.quantile(simulated[np.isfinite(simulated)], [0.02, 0.98])
     low, high = (data.min(), data.max()) if len(data) else (0.0, 0.0)
     span = (high - low) or abs(high) or 1.0
     both = np.append(simulated[np.isfinite(simulated)], [low, high])
@@ -256,11 +256,11 @@ def _limits(data: NDArray, simulated: NDArray) -> tuple[float, float]:
     return both.min() - span / 20, both.max() + span / 20
 
 
-def _dot_size(points: NDArray) -> float:
+def dot_size(points: NDArray) -> float:
     return 6 if len(points) <= MAX_MAP_SAMPLES else 3
 
 
-def _short(text: str, length: int = MAX_LABEL) -> str:
+def short(text: str, length: int = MAX_LABEL) -> str:
     return text if len(text) <= length else text[: length - 1] + "…"
 
 

@@ -48,6 +48,17 @@ class Covariance:
 
 
 @dataclass
+class Varying:
+    """A coefficient that differs between runs."""
+
+    equation: str
+    term: str
+    spread: float
+    is_relative: bool
+    """Whether the spread is that of its logarithm."""
+
+
+@dataclass
 class Uncertainty:
     """What `forecast` draws its paths from, besides the rivals."""
 
@@ -55,6 +66,11 @@ class Uncertainty:
     """By variable."""
     covariances: list[Covariance]
     """For each set of terms that the model or a likely rival has in a group of equations."""
+    sizes: list[float] = field(default_factory=list)
+    """Each state's root mean square, if the model has hidden states or impulses."""
+    starts: list[float] = field(default_factory=list)
+    """Then also each state's median at the start of a run."""
+    varying: list[Varying] = field(default_factory=list)
 
 
 def differences(first: ByTerm, other: ByTerm) -> list[tuple[str, str]]:
@@ -156,6 +172,12 @@ class Report:
     """Up to ten sets of terms, likeliest first. The first is the model's own."""
     uncertainty: Uncertainty | None = field(default=None, repr=False)
     """It is kept for `forecast`, and its contents may change between releases."""
+    by_run: list[ByTerm] = field(default_factory=list)
+    """Each run's own coefficients. It is empty if none differs between runs."""
+    spread: ByTerm = field(default_factory=dict)
+    """The standard deviation between runs, of only those coefficients that differ."""
+    notes: list[str] = field(default_factory=list)
+    """What a reader of the equations must know, such as the units of a hidden state."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An older pickle lacks the newer fields."""
@@ -178,6 +200,7 @@ class Report:
             for n in self.numbers
         ]
         lines += [str(self.trapping_region)] if self.trapping_region else []
+        lines += [f"Note: {note}" for note in self.notes]
         lines += [f"Left out: {what}" for what in self.left_out]
         lines += [f"Warning: {warning}" for warning in self.warnings]
         return "\n".join(lines) or "This model has not been fitted."
@@ -223,6 +246,7 @@ class Report:
         details = [", ".join(quality)] if quality else []
         for label, form, by_term in [
             ("standard errors", "{} +-{:.2g}", self.standard_errors),
+            ("spread between runs", "{} +-{:.2g}", self.spread),
             ("inclusion", "{} {:.0%}", self.inclusion),
         ]:
             if by_term.get(name):

@@ -3,6 +3,8 @@
 import warnings
 from collections.abc import Callable, Sequence
 from decimal import Decimal
+from functools import partial
+from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
@@ -49,6 +51,8 @@ def simulate(
     controls = read_controls(u, signature, times, start)
     elapsed = times - times[0]
     first_controls = controls(elapsed[0].item())
+    if signature.impulses:
+        _check_doses(controls, start, len(times))
     try:
         batch = np.broadcast_shapes(start.shape[:-2], first_controls.shape[:-1])
     except ValueError:
@@ -64,6 +68,11 @@ def simulate(
             x = torch.cat([x, controls(time).expand(*batch, -1).reshape(len(x), -1)], 1)
         return model(x if members is None else x[members])
 
+    def jump(k: int, x: Tensor) -> Tensor:
+        assert isinstance(controls, Sampled)
+        amounts = controls.samples[..., k, :].expand(*batch, -1).reshape(len(x), -1)
+        return x + model(torch.cat([x, amounts], 1)) - field(elapsed[k].item(), x, None)
+
     def run() -> Tensor:
         if not len(start):
             return start.new_zeros(len(times), 0, start.shape[-1])
@@ -78,6 +87,8 @@ def simulate(
                 return _compiled(system(), start, elapsed, controls, batch, scale)
             if signature.kind == "map":
                 return _iterate(field, start, elapsed)
+            if signature.impulses:
+                return _between_jumps(field, jump, start[:, 0], elapsed, controls)
             return integrate(field, start[:, 0], elapsed, forced=u is not None)
 
     learning = [each for each in parameters if each.requires_grad and torch.is_grad_enabled()]
@@ -86,6 +97,18 @@ def simulate(
     rows = Replayed.apply(run, *learning) if learning and only_those else run()
     _warn_of_divergence(rows, times, signature)
     return rows.transpose(0, 1).reshape(*batch, len(times), rows.shape[-1]).contiguous()
+
+
+def _check_doses(controls: Sampled | Called, start: Tensor, times: int) -> None:
+    if not isinstance(controls, Sampled) or len(controls.times) != times:
+        raise ValueError("`u` must have a row for each of the times, since this model has impulses")
+    if to_numpy(controls.samples[..., 0, :])[..., controls.is_impulse].any() and not start.any():
+        warnings.warn(
+            "`x0` is the state after any dose at the first time, so that dose does nothing: to "
+            "give it to a state of zero, begin just before it",
+            FitWarning,
+            stacklevel=4,
+        )
 
 
 def counting(rows: int, signature: Signature) -> NDArray:
@@ -168,6 +191,28 @@ def _compiled(
     result = torch.from_numpy(rows).to(start.dtype).transpose(0, 1)
     lost = (~result.isfinite()).any(-1, keepdim=True).cummax(0).values  # float32 ends sooner.
     return result.masked_fill(lost, torch.nan).to(start.device)
+
+
+def _between_jumps(
+    field: Field, jump: Callable[[int, Tensor], Tensor], x0: Tensor, times: NDArray, controls: Any
+) -> Tensor:
+    """Return a flow's states (times, members, states), which `jump` at each later dose."""
+    amounts = to_numpy(controls.samples)[..., controls.is_impulse]
+    doses = np.flatnonzero(np.moveaxis(amounts, -2, 0).reshape(len(times), -1).any(1))
+    rows = x0[None]
+    for first, last in pairwise(sorted({0, *doses.tolist(), len(times) - 1})):
+        since = times[first].item()
+        is_lost = rows[-1].isnan().any(-1, keepdim=True)
+        start = rows[-1].masked_fill(is_lost, 0.0)
+        later = partial(_later, field, since)
+        part = integrate(later, start, times[first : last + 1] - since, forced=True)[1:]
+        part = torch.cat([part[:-1], jump(last, part[-1])[None]])
+        rows = torch.cat([rows, part.masked_fill(is_lost, torch.nan)])
+    return rows
+
+
+def _later(field: Field, since: float, time: float, x: Tensor, members: Tensor | None) -> Tensor:
+    return field(since + time, x, members)
 
 
 def _iterate(field: Field, start: Tensor, times: NDArray) -> Tensor:

@@ -47,6 +47,18 @@ class Drifts:
         return transition, self.disturbances[v].forcing * gained
 
 
+class Step(NamedTuple):
+    """The filter at one sample."""
+
+    updates: list[tuple[int, np.ndarray, float, np.ndarray]]
+    """For each value: its variable, gain and variance, and its error with that error's slopes."""
+    estimate: np.ndarray
+    """(states and drifts, 1 + coefficients): the mean after those, and its slopes."""
+    covariance: np.ndarray
+    transition: np.ndarray
+    """From the sample before."""
+
+
 class StateEstimate(NamedTuple):
     """Of the states and then the drifts, at the last sample of a warm-up."""
 
@@ -60,10 +72,16 @@ class StateEstimate(NamedTuple):
     """(samples, variables): their variances."""
     surprise: np.ndarray
     """(variables,): the mean squared prediction error, over the variance that was expected."""
+    steps: list[Step]
+    """The way there, which `smoothed` retraces. It is empty unless it was asked for."""
 
 
 def estimate_state(
-    simulator: Simulator, data: Observations, near: np.ndarray, drifts: Drifts
+    simulator: Simulator,
+    data: Observations,
+    near: np.ndarray,
+    drifts: Drifts,
+    keeps_steps: bool = False,
 ) -> StateEstimate:
     """Return the estimate from one run of `data`, linearised at the states `near` it."""
     samples, n = near.shape
@@ -77,18 +95,27 @@ def estimate_state(
     mean = np.append(near[0], np.zeros(drifts.size - n))
     covariance = np.diag(_first_variances(data, drifts, noise[0], sizes[0]))
     slopes = np.zeros((drifts.size, len(simulator.coefficients)))
+    if data.first_doses.any():  # The first state has taken a dose, which a coefficient weighs.
+        dosed = simulator.steps(data.starts, np.zeros(1), data.first_doses, data.scale, slopes=True)
+        slopes[:n] = dosed[0, :, 1 + n :]
     track, variances, surprise = np.zeros((3, samples, count))
+    way: list[Step] = []
+    transition = np.eye(drifts.size)
     for k in range(samples):
+        updates = []
         for v in np.flatnonzero(data.seen[k]).tolist():
             variance = covariance[v, v] + noise[k, v]
             gain = covariance[:, v] / variance
             error = data.y[k, v] - mean[v]
             surprise[k, v] = error**2 / variance
+            updates.append((v, gain, variance, np.append(error, -slopes[v])))
             mean = mean + gain * error
             slopes = slopes - np.outer(gain, slopes[v])
             covariance = covariance - variance * np.outer(gain, gain)
         track[k] = mean[:count]
         variances[k] = covariance.diagonal()[:count]
+        if keeps_steps:
+            way.append(Step(updates, np.c_[mean, slopes], covariance, transition))
         if k + 1 == samples:
             break
 
@@ -106,7 +133,29 @@ def estimate_state(
         covariance = transition @ covariance @ transition.T + gained
         covariance = (covariance + covariance.T) / 2
     mean_surprise = surprise.sum(0) / data.spare.clip(1)
-    return StateEstimate(mean, covariance, slopes, track, variances.clip(0), mean_surprise)
+    return StateEstimate(mean, covariance, slopes, track, variances.clip(0), mean_surprise, way)
+
+
+def smoothed(steps: Sequence[Step]) -> tuple[np.ndarray, np.ndarray]:
+    """Return each state given the whole run, by Bryson and Frazier's backward pass.
+
+    The first array (samples, states and drifts, 1 + coefficients) holds the means and their slopes,
+    and the second (samples, states and drifts) their variances.
+    """
+    size, width = steps[0].estimate.shape
+    pull, information = np.zeros((size, width)), np.zeros((size, size))
+    estimates, variances = [], []
+    for updates, estimate, covariance, transition in reversed(steps):
+        estimates.append(estimate + covariance @ pull)
+        variances.append((covariance - covariance @ information @ covariance).diagonal())
+        for v, gain, variance, error in reversed(updates):
+            kept = np.eye(size)
+            kept[:, v] -= gain
+            pull, information = kept.T @ pull, kept.T @ information @ kept
+            pull[v] += error / variance
+            information[v, v] += 1 / variance
+        pull, information = transition.T @ pull, transition.T @ information @ transition
+    return np.array(estimates[::-1]), np.array(variances[::-1]).clip(0)
 
 
 def _first_variances(
@@ -123,6 +172,7 @@ def _first_variances(
             np.minimum(VAGUE * noise, data.scale[:count] ** 2) / (signature.step or 1.0) ** 2
         )
     variances[:count] = np.where(data.seen[0], VAGUE * noise, data.scale[:count] ** 2)
+    variances[:n] *= ~data.at_rest[0]
     # A drift has wandered for as long as the warm-up lasts, as the likelihood has it.
     for v, (_, *places) in enumerate(drifts.places):
         variances[places] = (

@@ -22,8 +22,9 @@ from torchisindy.results.report import Report, Uncertainty
 from torchisindy.results.schema import decode, encode
 
 # Format 2 added `constraints`, and `held`, `u_lags`, `space` and `max_derivative` in the signature.
-# Format 3 added `fixed`, `include` and `exclude`, and the report's `verdict`, `rivals` and
-# `uncertainty`. All have defaults, so every format is read alike.
+# Format 3 added `fixed`, `include` and `exclude`, the signature's `hidden` and `impulses`, and the
+# report's `verdict`, `rivals`, `uncertainty`, `by_run`, `spread` and `notes`. All have defaults, so
+# every format is read alike.
 FORMAT = 3
 
 # All are far above real use: 4,000 equations of 4 terms take 0.4 MB, and 32 million table entries.
@@ -174,6 +175,13 @@ def _check_description(description: Description) -> None:
         raise ValueError("it has no variables or no equations")
     if not set(signature.held) <= set(signature.controls):
         raise ValueError("`held` names something that is no control")
+    if not set(signature.impulses) <= set(signature.controls if kind == "flow" else ()):
+        raise ValueError("`impulses` names something that is no control of a flow")
+    if signature.hidden and not (
+        signature.measured
+        and signature.measured + signature.hidden == signature.variables == signature.states
+    ):
+        raise ValueError("`hidden` does not name the last of its states")
     if uncertainty := description.report.uncertainty:
         _check_uncertainty(uncertainty, signature)
     if description.max_degree < 0:
@@ -189,6 +197,11 @@ def _check_uncertainty(uncertainty: Uncertainty, signature: Signature) -> None:
     are_known = all(d.order in ORDERS and d.on_velocity < signature.order for d in disturbances)
     if len(disturbances) != len(signature.variables) or not are_known:
         raise ValueError("`report.uncertainty` does not describe its variables")
+    if {len(uncertainty.sizes), len(uncertainty.starts)} not in ({0}, {len(signature.states)}):
+        raise ValueError("`report.uncertainty` does not describe its states")
+    for varying in uncertainty.varying:
+        if varying.equation not in signature.equations or not 0 < varying.spread < math.inf:
+            raise ValueError("`report.uncertainty` has a spread that fits no coefficient")
     for each in uncertainty.covariances:
         if {len(each.equations), *map(len, each.root)} != {len(each.terms)}:
             raise ValueError("`report.uncertainty` has a covariance of the wrong shape")

@@ -7,6 +7,8 @@ from math import ceil, isfinite
 from numbers import Real
 from typing import Any
 
+from torchisindy.data.record import Record
+from torchisindy.evidence.trajectory.effects import POOLED, Variation
 from torchisindy.language.constraints import Constraints
 from torchisindy.language.signature import Signature
 from torchisindy.language.terms import Equation, Term, columns_of, monomials, multiply
@@ -17,6 +19,8 @@ TermNames = Iterable[str] | Mapping[str, Iterable[str]] | None
 
 # Beyond this many factors, the terms per capita are too many to hold in every equation.
 MOST_SPECIES = 100
+# Two runs that differ may as well lack a term, so unless the user says so it takes this many.
+FEWEST_SUBJECTS = 3
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,8 @@ class Rules:
     max_derivative: int = 0
     are_amounts: bool = False
     """Whether the equations are the rates of variables that are never negative."""
+    variation: Variation = POOLED
+    """The coefficients that may differ between runs."""
 
     @cached_property
     def factors(self) -> list[int]:
@@ -163,6 +169,40 @@ def make_rules(
             term = vocabulary.spell(min(both))
             raise ValueError(f"{term} is both required in and excluded from {names[e]}")
     return rules.in_space(signature)
+
+
+def with_variation(rules: Rules, vary: TermNames | bool, record: Record) -> Rules:
+    """Return the rules that know which coefficients differ between the runs of the `record`.
+
+    A term that `vary` names for one equation must be in it. One that it names for all equations
+    varies wherever it is chosen.
+    """
+    signature = record.signature
+    if vary is None:
+        has_subjects = len(record.runs) >= FEWEST_SUBJECTS and signature.kind != "regression"
+        return replace(rules, variation=Variation(is_open=has_subjects))
+    if vary is True:
+        raise ValueError("`vary` must name terms, or be False to pool the runs, or None to decide")
+    searched = {signature.equations[e]: e for e in rules.searched}
+    named = _terms("vary", vary or None, searched, rules.vocabulary)
+    columns = [(e, term) for e, terms in named.items() for term in terms]
+    if not columns:
+        return rules
+    if len(record.runs) < 2:
+        raise ValueError("`vary` needs several runs, but there is one: give a list, or `runs`")
+    if signature.kind == "regression":
+        raise ValueError("`vary` is for flows and maps, and this is a regression")
+    tied = rules.constraints.tied(columns) if rules.constraints else set()
+    for e, term in columns:
+        if (e, term) in tied or term in [*rules.fixed.get(e, ()), *rules.exclude.get(e, ())]:
+            raise ValueError(
+                f"{rules.vocabulary.spell(term)} in {signature.equations[e]} cannot vary, since it "
+                "is fixed, excluded or constrained"
+            )
+    include = dict(rules.include)
+    for e, terms in named.items() if isinstance(vary, Mapping) or len(named) == 1 else ():
+        include[e] = list(dict.fromkeys([*include.get(e, ()), *terms]))
+    return replace(rules, include=include, variation=Variation(frozenset(columns)))
 
 
 def as_texts(argument: str, given: Any) -> Sequence[str]:

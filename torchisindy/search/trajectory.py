@@ -20,8 +20,9 @@ from torchisindy.evidence.trajectory.continuation import (
     tracked,
 )
 from torchisindy.evidence.trajectory.evidence import TrajectoryEvidence
+from torchisindy.evidence.trajectory.fit import Estimate, Fit
 from torchisindy.evidence.trajectory.growth import guess_per_capita
-from torchisindy.evidence.trajectory.likelihood import Estimate, Fit, Likelihood
+from torchisindy.evidence.trajectory.likelihood import Likelihood
 from torchisindy.evidence.trajectory.noise import Noise
 from torchisindy.language.terms import Equation
 from torchisindy.search.rules import Rules
@@ -32,7 +33,10 @@ from torchisindy.search.verified import Score, Verified
 def likelihood_under(rules: Rules, data: Observations) -> Likelihood:
     """Return the likelihood of `data`, for equations that keep to the rules."""
     vocabulary = rules.vocabulary
-    return Likelihood(data, vocabulary, rules.fixed, vocabulary.numbers, rules.constraints)
+    likelihood = Likelihood(data, vocabulary, rules.fixed, vocabulary.numbers, rules.constraints)
+    if len(data.first_of_subjects) > 1:
+        likelihood.variation = rules.variation
+    return likelihood
 
 
 def first_tracked(starts: Iterable[Search], data: Observations) -> Fit | None:
@@ -49,7 +53,7 @@ class TrajectorySolver(Verified[Fit]):
     def __init__(self, likelihood: Likelihood, rules: Rules, operations: float) -> None:
         super().__init__(rules, likelihood.effort, operations)
         self.likelihood = likelihood
-        self.effort.limit = 1.5 * operations if rules.grows else inf
+        self.effort.limit = self.effort.work + 1.5 * operations if rules.grows else inf
 
     def score(self, fit: Fit) -> Score:
         values = float(fit.data.spare.clip(0).sum())
@@ -63,7 +67,7 @@ class TrajectorySolver(Verified[Fit]):
         """Fit complete dictionaries of low degree, and the sparse equations that they suggest."""
         likelihood = self.likelihood
         for start in self._dense_starts():
-            if self.effort.work > self.allowance * 2 / 3:
+            if self.effort.work > self.allowance - self.operations / 3:
                 return
             fit = likelihood.maximise(start, TRIAL_STEPS)
             simulated = fit and descend(likelihood, fit)

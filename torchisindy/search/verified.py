@@ -13,8 +13,8 @@ from torchisindy.evidence.moments import Dictionaries
 from torchisindy.evidence.protocol import Evidence
 from torchisindy.evidence.trajectory.effort import Effort
 from torchisindy.evidence.trajectory.evidence import Linearised
+from torchisindy.evidence.trajectory.fit import Fit
 from torchisindy.evidence.trajectory.free_runs import Approximation
-from torchisindy.evidence.trajectory.likelihood import Fit
 from torchisindy.language.terms import (
     Equation,
     Term,
@@ -68,9 +68,9 @@ class Verified(ABC, Generic[Fitted]):
     """A move is not worth a fit if it is expected to lose by this much, nor after such a gain."""
 
     def __init__(self, rules: Rules, effort: Effort, operations: float) -> None:
-        """Once it has spent so many `operations`, it only drops terms."""
+        """Once it has spent so many more `operations`, it only drops terms."""
         self.rules, self.effort, self.operations = rules, effort, operations
-        self.allowance = operations
+        self.allowance = effort.work + operations
         self.fits: dict[Support, tuple[Score, Fitted]] = {}
         self.tries: Counter[Support] = Counter()
         self._studied: tuple[Fitted | None, Dictionaries] = None, {}
@@ -95,6 +95,10 @@ class Verified(ABC, Generic[Fitted]):
     def review(self, search: Search) -> Search:
         return search
 
+    def rules_at(self, fit: Fitted) -> Rules:
+        """Return the rules for choosing terms by linear algebra about this fit."""
+        return self.rules
+
     def too_many(self, equations: list[Equation], values: float) -> bool:
         most = max(values / VALUES_PER_TERM, 2 * len(self.searched))
         return len(priced_degrees(self.rules, equations)) > most
@@ -105,11 +109,16 @@ class Verified(ABC, Generic[Fitted]):
     def keep(self, fit: Fitted | None) -> None:
         constraints = self.rules.constraints
         if fit is not None and (constraints is None or obeys(constraints, fit.equations)):
-            score = self.score(fit)
-            terms = support(fit.equations)
-            if terms not in self.fits or score < self.fits[terms][0]:
-                self.fits[terms] = score, fit
-                self.best = min(self.fits.values(), key=lambda entry: entry[0])[1]
+            self.adopt(fit, self.score(fit))
+
+    def adopt(self, fit: Fitted | None, score: Score) -> None:
+        """Keep a fit that has been scored already, unless its terms have had a better score."""
+        if fit is None:
+            return
+        terms = support(fit.equations)
+        if terms not in self.fits or score < self.fits[terms][0]:
+            self.fits[terms] = score, fit
+            self.best = min(self.fits.values(), key=lambda entry: entry[0])[1]
 
     def lead(self, terms: Support) -> float:
         """Return by how much the best fit beats the one of these terms."""
@@ -166,7 +175,7 @@ class Verified(ABC, Generic[Fitted]):
         chosen = support(self.best.equations)
         calls = {}
         for terms, (_, fit) in self.fits.items():
-            if self._is_rewriting(fit):
+            if self.is_rewriting(fit):
                 continue
             lost = chosen - terms
             gained = terms - chosen
@@ -184,10 +193,10 @@ class Verified(ABC, Generic[Fitted]):
         return [
             Alternative(lag, dict(enumerate(self.fits[terms][1].equations)))
             for terms, lag in lags.items()
-            if abs(lag) < FAR_BEHIND and not self._is_rewriting(self.fits[terms][1])
+            if abs(lag) < FAR_BEHIND and not self.is_rewriting(self.fits[terms][1])
         ]
 
-    def _is_rewriting(self, fit: Fitted) -> bool:
+    def is_rewriting(self, fit: Fitted) -> bool:
         """Say whether an identity among the functions makes it the best fit, written otherwise."""
         return bool(self.rules.function_prices) and np.allclose(fit.error, self.best.error, atol=0)
 
@@ -223,12 +232,14 @@ class Verified(ABC, Generic[Fitted]):
         terms = {e: list(equations[e]) for e in self.searched}
         if not any(terms.values()):
             return equations
-        selection = selection_of(evidence.moments(terms), self.rules, dict(enumerate(equations)))
+        selection = selection_of(
+            evidence.moments(terms), self.rules_at(evidence.fit), dict(enumerate(equations))
+        )
         return merged(equations, selection.refit(selection.best({})))
 
     def selection(self, fit: Fitted, dictionaries: Dictionaries) -> Selection:
         moments = self.linearised(fit).moments(dictionaries)
-        return selection_of(moments, self.rules, dict(enumerate(fit.equations)))
+        return selection_of(moments, self.rules_at(fit), dict(enumerate(fit.equations)))
 
     def proposals(
         self, fit: Fitted, held: Dictionaries, count: int

@@ -73,6 +73,7 @@ def read(
         A `Table`. Its `x` is a DataFrame of shape `(samples, variables)`, and its `t` holds the
         times, of shape `(samples,)`, or is None. If the file holds several runs, both list them.
         It also has the time column's `time_name`, and a one-line `summary` of what was read.
+        For a pharmacometric table, `impulses` names the columns of `x` that hold doses.
 
     Raises:
         ValueError: The file is malformed, too large or ambiguous. The message names the place

@@ -12,6 +12,7 @@ from torchisindy.data.files.limits import MAX_COLUMNS, check_limit
 from torchisindy.data.files.long import widened
 from torchisindy.data.files.names import names_a_run, names_a_saved_index, names_an_identifier, tidy
 from torchisindy.data.files.options import Options
+from torchisindy.data.files.pharmacometric import event_columns, read_events
 from torchisindy.data.files.runs import (
     Split,
     by_columns,
@@ -38,12 +39,15 @@ class Table:
         time_name: The name of the time column. It is "t" if that has none, and None if the file
             has no times.
         summary: One line that says what was read, and what was skipped, reversed or assumed.
+        impulses: The columns of `x` that hold doses, if the file is a pharmacometric table. Give
+            them to `fit` as both `u` and `impulses`.
     """
 
     x: Any
     t: Any
     time_name: str | None
     summary: str
+    impulses: tuple[str, ...] = ()
 
     def runs(self) -> list["Table"]:
         """Split the table by run.
@@ -64,6 +68,10 @@ def to_table(sheet: Sheet, options: Options, file_name: str) -> Table:
         raise ValueError("it has no rows of values")
     _drop_repeated_headers(sheet)
     columns = Columns(sheet, options)
+    if places := event_columns(columns):
+        subjects, doses = read_events(columns, places)
+        table = _table(subjects, sheet.names[places["TIME"]], file_name, sheet.notes)
+        return replace(table, impulses=doses)
     step = columns.take_step()
     time = take_time(columns)
     if time is None:

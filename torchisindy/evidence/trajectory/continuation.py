@@ -8,7 +8,8 @@ import numpy as np
 
 from torchisindy.evidence.moments import TYPICAL_PRICE
 from torchisindy.evidence.newton import ROUGH_STEPS
-from torchisindy.evidence.trajectory.likelihood import Estimate, Fit, Likelihood
+from torchisindy.evidence.trajectory.fit import Estimate, Fit
+from torchisindy.evidence.trajectory.likelihood import Likelihood
 from torchisindy.evidence.trajectory.noise import PARAMETER_PRICE, Noise
 from torchisindy.language.terms import Equation
 

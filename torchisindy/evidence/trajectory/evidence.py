@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,11 +12,12 @@ from torch import Tensor
 from torchisindy.evidence.moments import Dictionaries, Moments, inverse, standardised
 from torchisindy.evidence.residuals import effective_samples
 from torchisindy.evidence.rows import TOLERANCE
+from torchisindy.evidence.trajectory.fit import Fit
 from torchisindy.evidence.trajectory.free_runs import TOLERANCE as INTEGRATOR
 from torchisindy.evidence.trajectory.free_runs import Approximation, FreeRuns, finite_gram
-from torchisindy.evidence.trajectory.likelihood import Fit, Likelihood
+from torchisindy.evidence.trajectory.likelihood import Likelihood
 from torchisindy.evidence.trajectory.noise import LEAST_NOISE
-from torchisindy.language.terms import Equation, Term, columns_of, in_order, multiply
+from torchisindy.language.terms import Column, Equation, Term, columns_of, in_order, multiply
 
 
 class Linearised(ABC):
@@ -23,6 +25,7 @@ class Linearised(ABC):
 
     coupled, screens_pairs, precision = True, False, 1e-14
     name: str
+    fit: Any
 
     def __init__(self, fit: Fit | Approximation, factors: int, rows: float, floor: float) -> None:
         self.equations, self.factors, self.rows, self.floor = fit.equations, factors, rows, floor
@@ -96,7 +99,7 @@ class TrajectoryEvidence(Linearised):
         return self.fit.white
 
     def table(self, equations: list[Equation]) -> np.ndarray:
-        """The starts and the numbers are profiled out, as if they were fitted with the terms."""
+        """The starts, the effects and the numbers are eliminated, as if fitted with the terms."""
         likelihood = self.likelihood
         wide = replace(self.fit, equations=equations)
         columns = columns_of(equations)
@@ -106,8 +109,11 @@ class TrajectoryEvidence(Linearised):
         normal = likelihood.normal_equations(fit)
         place = {column: j for j, column in enumerate(normal.columns, 1)}
         wanted = [0, *(place.get(column, -1) for column in columns)]
-        gram, regression = normal.profiled()
+        regression = normal.regression()
         table = normal.table - normal.by_start @ regression.repeat(np.diff(fit.data.edges), axis=0)
+        if fit.effects:
+            table = _decorrelated(table, normal.columns, fit)
+        gram = normal.profiled()
         numbers = slice(1 + len(normal.columns), None)
         table -= table[..., numbers] @ (inverse(gram[numbers, numbers]) @ gram[numbers])
         return np.pad(table, ((0, 0), (0, 0), (0, 1)))[..., wanted]
@@ -115,12 +121,36 @@ class TrajectoryEvidence(Linearised):
     def number_errors(self) -> list[float]:
         """Return the standard errors of the fit's numbers."""
         normal = self.likelihood.normal_equations(self.fit)
-        gram = normal.profiled()[0]
+        gram = normal.profiled()
         free = 1 + normal.free
         noise = gram[0, 0] / max(self.rows - len(free), 1)
         errors = np.sqrt(np.abs(noise * inverse(gram[np.ix_(free, free)]).diagonal()))
         errors[gram.diagonal()[free] == 0] = np.nan  # The place of a map's jump has no slope.
         return errors[len(free) - len(self.fit.numbers) :].tolist()
+
+
+def _decorrelated(table: np.ndarray, columns: list[Column], fit: Fit) -> np.ndarray:
+    """Return the `table` about the typical coefficients, with errors that are independent again.
+
+    Offsets of spread w give a subject's errors the covariance I + Z w^2 Z^T, where Z holds the
+    slopes by the offsets. Its rows are multiplied by the inverse root of that.
+    """
+    data = fit.data
+    places = [1 + columns.index(column) for column in fit.effects.each]
+    effects = list(fit.effects.each.values())
+    slopes = [effect.slopes(fit.equations[e][t]) for (e, t), effect in fit.effects.each.items()]
+    by_offset = np.transpose([own for own, _ in slopes])
+    offsets = np.transpose([effect.offsets for effect in effects])
+    whitened = []
+    for subject, own in enumerate(np.split(table, data.edges[data.first_of_subjects][1:])):
+        rows = own.reshape(-1, table.shape[2]).copy()
+        design = rows[:, places] * by_offset[subject]
+        rows[:, 0] += design @ offsets[subject]
+        rows[:, places] = design / [typical for _, typical in slopes]
+        axes, sizes, _ = np.linalg.svd(design * [e.spread for e in effects], full_matrices=False)
+        rows -= axes * (1 - 1 / np.hypot(1, sizes)) @ (axes.T @ rows)
+        whitened.append(rows.reshape(own.shape))
+    return np.concatenate(whitened)
 
 
 class FreeRunEvidence(Linearised):

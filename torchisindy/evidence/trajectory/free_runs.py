@@ -126,7 +126,7 @@ class FreeRuns:
         from torchisindy.dynamics.shooting import shoot
 
         data = self.data
-        program, coefficients = compiled(self.vocabulary, equations, self.typical)
+        program, coefficients = compiled(data.signature, self.vocabulary, equations, self.typical)
         n = len(data.scale)
         width = 1 + n * (by_terms or self.by_starts) + len(coefficients) * by_terms
         paths = np.zeros((*data.y.shape, width))

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchisindy.data.observations import Observations, rough_states
-from torchisindy.evidence.trajectory.likelihood import Estimate
+from torchisindy.evidence.trajectory.fit import Estimate
 from torchisindy.evidence.trajectory.noise import Noise
 from torchisindy.language.terms import Equation
 

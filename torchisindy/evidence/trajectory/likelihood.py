@@ -11,23 +11,22 @@ keep a chaotic simulation beside the samples, and much of it removes the local m
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from torchisindy.data.disturbance import Disturbance, Shape
+from torchisindy.data.disturbance import Disturbance
 from torchisindy.data.observations import Observations, rough_states
 from torchisindy.dynamics.program import SOFTNESS, compiled
-from torchisindy.evidence.feasible import nearest, newton_step
-from torchisindy.evidence.moments import RIDGE
+from torchisindy.evidence.feasible import nearest
 from torchisindy.evidence.newton import CONVERGED, FULL_STEPS, LEAST_DAMPING, damped_step
-from torchisindy.evidence.residuals import WHITE, deviance, independent_share
+from torchisindy.evidence.trajectory.effects import POOLED, Effects
 from torchisindy.evidence.trajectory.effort import Effort
-from torchisindy.evidence.trajectory.noise import LEAST_NOISE, Noise
+from torchisindy.evidence.trajectory.fit import Estimate, Fit, Pass, trace_of_process
+from torchisindy.evidence.trajectory.mixed_model import EffectChoice
+from torchisindy.evidence.trajectory.noise import Noise
+from torchisindy.evidence.trajectory.normal_equations import NormalEquations
 from torchisindy.language.constraints import Constraints
-from torchisindy.language.terms import Equation, Term, columns_of, stepped
+from torchisindy.language.terms import Term, columns_of
 from torchisindy.language.vocabulary import Vocabulary
 
 # The integrator may err by this share of the noise, within these bounds.
@@ -38,102 +37,10 @@ SAME_NOISE = 0.05
 SAME_PATH = 0.01
 
 
-class Pass(NamedTuple):
-    """One run of the filter, as `run_filter` fills it in."""
-
-    states: np.ndarray
-    errors: np.ndarray
-    variances: np.ndarray
-    gains: np.ndarray
-    rows: np.ndarray
-    matrices: np.ndarray
-
-    @property
-    def squares(self) -> np.ndarray:
-        return self.errors**2 / self.variances
-
-    def predictions(self, data: Observations) -> np.ndarray:
-        """Return each value as it was expected. A variance must not follow the value itself."""
-        return np.where(data.seen, data.y - self.errors, self.states[:, : data.y.shape[1]])
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """Everything that is fitted."""
-
-    equations: list[Equation]
-    starts: np.ndarray
-    """(runs, states)."""
-    noise: Noise
-    numbers: tuple[float, ...] = field(default=(), kw_only=True)
-    """Those inside functions, if they have moved."""
-    near: np.ndarray | None = field(default=None, kw_only=True)
-    """(samples, states): the smoothed path that the filter linearises about, if there is one."""
-
-
-@dataclass(frozen=True)
-class Fit(Estimate):
-    """An estimate that stays finite over the record."""
-
-    data: Observations
-    filtered: Pass
-
-    def deviance(self) -> float:
-        """Return -2 log likelihood, at each variable's likeliest noise."""
-        data = self.data
-        (variances, squares) = (self.filtered.variances, self.filtered.squares)
-        counts = np.maximum(data.seen.sum(0), 1)
-        # A start can meet its first values exactly, so their variances could vanish at no cost.
-        predicted = data.predicted
-        level = np.exp((np.log(variances) * predicted).sum(0) / predicted.sum(0).clip(1))
-        least = (LEAST_NOISE * data.scale[: len(level)]) ** 2
-        mean = level * squares.sum(0) / counts
-        return float(deviance(data.spare.clip(0), mean, least).sum()) + self.noise.price
-
-    @cached_property
-    def error(self) -> np.ndarray:
-        """Return each variable's root mean square prediction error, over its deviation."""
-        counts = np.maximum(self.data.seen.sum(0), 1)
-        return np.sqrt((self.filtered.errors**2).sum(0) / counts) / self.data.deviation
-
-    @cached_property
-    def independence(self) -> np.ndarray:
-        """Return the share of each variable's errors that is independent: 1 for white noise."""
-        filtered, data = self.filtered, self.data
-        shares = independent_share(filtered.errors / np.sqrt(filtered.variances), data.seen)
-        rounding = self.error * data.deviation < LEAST_NOISE * data.scale[: len(shares)]
-        return np.where(rounding, 1.0, shares)
-
-    @property
-    def white(self) -> bool:
-        return bool(self.independence.min() > WHITE)
-
-    @property
-    def is_forced(self) -> bool:
-        """Say whether it has more process noise than a simulation needs to stay on track."""
-        return self.noise.process > _trace_of_process(self.data)
-
-    def disturbances(self) -> list[Disturbance]:
-        """Return each variable's noise and forcing, in a form that holds for other records."""
-        signature = self.data.signature
-        forms = self.noise.forms or [Shape()] * len(self.noise.variance)
-        ratio = self.noise.process / (signature.step or 1.0) ** (2 * signature.order - 2)
-        ratio = ratio if self.is_forced else 0.0
-        return [
-            Disturbance(variance, float(ratio * variance), 1, signature.order == 2, form)
-            for variance, form in zip(self.noise.variance.tolist(), forms, strict=True)
-        ]
-
-
 def _is_same_path(fit: Fit, near: np.ndarray | None) -> bool:
     if near is None or fit.near is None:
         return near is None
     return bool((np.abs(near - fit.near) < SAME_PATH * fit.data.scale).all())
-
-
-def _trace_of_process(data: Observations) -> float:
-    """Return process noise that moves no state noticeably, unless chaos amplifies it."""
-    return float(0.01 / np.diff(data.edges).max() ** 2)
 
 
 class Likelihood:
@@ -158,7 +65,11 @@ class Likelihood:
         self.fits_starts = True
         self.smooths = False
         """Whether the filter linearises about smoothed states, as heavy noise calls for."""
-        self.no_process = _trace_of_process(data)
+        self.variation = POOLED
+        """Which coefficients may differ between subjects. Any others keep their spread."""
+        self.known_noise: Sequence[Disturbance] = ()
+        """By variable, that of another record. It is fitted if there is none."""
+        self.no_process = trace_of_process(data)
         # A number that places a jump in a flow has a slope once the jump is a steep `tanh`.
         is_soft = vocabulary.fits_a_jump and data.signature.kind == "flow"
         self.typical = data.inputs(rough_states(data)) if is_soft else None
@@ -177,6 +88,7 @@ class Likelihood:
         deviations = np.sqrt(noise[0].mean(0) * (1 + estimate.noise.process))
         finest = (deviations / data.scale[: len(deviations)]).min()
         program, coefficients = compiled(
+            data.signature,
             self.vocabulary,
             estimate.equations,
             self.typical,
@@ -188,13 +100,14 @@ class Likelihood:
         columns = 0 if gains_of else n + len(coefficients)
         smooths = self.smooths and estimate.noise.process > 0
         near = estimate.near if smooths and estimate.near is not None else np.empty((0, n))
+        keeps_matrices = smooths or bool(data.hidden.any())
         result = Pass(
             np.empty((shape[0], n)),
             np.zeros(shape),
             gains_of.variances if gains_of else np.ones(shape),
             gains_of.gains if gains_of else np.zeros((*shape, n)),
             np.zeros((*shape, columns)),
-            gains_of.matrices if gains_of else np.zeros((shape[0] * smooths, 2, n, n)),
+            gains_of.matrices if gains_of else np.zeros((shape[0] * keeps_matrices, 2, n, n)),
         )
         effort = self.effort
         affordable = (effort.limit - effort.work) / effort.each(data, program, 1 + columns)
@@ -204,9 +117,9 @@ class Likelihood:
         workspace = Workspace.of(n, 1 + columns, len(program.registers), allowed)
         finite = run_filter(
             program,
-            coefficients,
+            self._by_run(coefficients, estimate),
             np.ascontiguousarray(estimate.starts),
-            (data.edges, data.y, data.durations, data.controls, data.scale),
+            (data.edges, data.y, data.durations, data.controls, data.first_doses, data.scale),
             data.signature.kind == "flow",
             noise,
             float(np.clip(INTEGRATION * finest, *TOLERANCES)),
@@ -219,55 +132,78 @@ class Likelihood:
             finite = finite and np.isfinite(result.squares.sum() + np.square(result.rows).sum())
         return result if finite else None
 
+    def _by_run(self, coefficients: np.ndarray, estimate: Estimate) -> np.ndarray:
+        """Return the typical `coefficients` with each run's offsets, as (runs, coefficients)."""
+        by_run = np.tile(coefficients, (len(estimate.starts), 1))
+        for column, effect in estimate.effects.each.items():
+            place = columns_of(estimate.equations).index(column)
+            by_run[:, place] = effect.own(coefficients[place])[self.data.subject_of_runs]
+        return by_run
+
     def maximise(self, estimate: Estimate, iterations: int = FULL_STEPS) -> Fit | None:
-        """Return the likeliest coefficients and starts, found in turn with the noise.
+        """Return the likeliest coefficients and starts, found in turn with the noise and spreads.
 
         Each step holds the gains and variances still. None if `estimate` diverges.
         """
         fit = None
         damping = LEAST_DAMPING
-        numbers = estimate.numbers or self.numbers
         if (equations := nearest(self.constraints, estimate.equations)) is None:
             return None
-        estimate = Estimate(
-            equations, estimate.starts, estimate.noise, numbers=numbers, near=estimate.near
+        estimate = estimate.changed(
+            equations=equations,
+            numbers=estimate.numbers or self.numbers,
+            effects=estimate.effects.within(equations),
         )
         for remaining in range(iterations, -1, -1):
             if (filtered := self.filter(estimate)) is None:
                 break
-            fit = Fit(
-                estimate.equations,
-                estimate.starts,
-                estimate.noise,
-                self.data,
-                filtered,
-                numbers=estimate.numbers,
-                near=estimate.near,
-            )
+            fit = Fit(**vars(estimate), data=self.data, filtered=filtered)
             if not remaining:
                 break
-            estimate, moved, damping = self._step(fit, damping)
-            noise = fit.noise.refitted(self.data, moved.squares, moved.predictions(self.data))
+            normal = self.normal_equations(fit)
+            estimate, moved, damping = self._step(normal, damping)
+            effects = self._likeliest_effects(normal, estimate)
+            noise = self._likeliest_noise(fit, moved)
             before, after = (each.variances(self.data)[0] for each in (fit.noise, noise))
             near = self._smoothed(moved)
             is_same_noise = np.abs(np.log(after / before)).mean() < SAME_NOISE
-            if estimate is fit and is_same_noise and _is_same_path(fit, near):
+            is_same = is_same_noise and effects.is_like(fit.effects) and _is_same_path(fit, near)
+            if estimate is fit and is_same:
                 break
-            estimate = replace(estimate, noise=noise, near=near)
+            estimate = estimate.changed(noise=noise, near=near, effects=effects)
         return fit
 
+    def _likeliest_noise(self, fit: Fit, moved: Pass) -> Noise:
+        data = self.data
+        used_up = fit.effects.freedom + fit.hidden_starts
+        if self.known_noise:
+            noise = fit.noise.as_known(self.known_noise, moved.predictions(data))
+        else:
+            noise = fit.noise.refitted(data, moved.squares, moved.predictions(data), used_up)
+        return noise.with_leverage(data, moved.matrices[:, 1]) if data.hidden.any() else noise
+
+    def _likeliest_effects(self, normal: NormalEquations, stepped: Estimate) -> Effects:
+        """Return the effects that suit the errors, with the offsets of the `stepped` ones."""
+        if not any(self.variation):
+            return stepped.effects
+        fit = normal.fit
+        choice = EffectChoice(
+            self.variation,
+            normal.free.tolist(),
+            self.constraints.tied(normal.columns) if self.constraints else (),
+            max(float(self.data.spare.clip(0).sum()), 2.0),
+            float(fit.independence.min()),
+        )
+        chosen = choice.likeliest(normal.mixed_model(normal.regression()))
+        return chosen.moved_like(stepped.effects, stepped.equations)
+
     def _smoothed(self, filtered: Pass) -> np.ndarray | None:
-        from torchisindy.dynamics.filter import smooth
+        return filtered.smoothed(self.data) if self.smooths and len(filtered.matrices) else None
 
-        if not len(filtered.matrices):
-            return None
-        weighted = filtered.errors / filtered.variances
-        return smooth(self.data.edges, filtered.states, weighted, filtered.gains, filtered.matrices)
-
-    def _step(self, fit: Fit, damping: float) -> tuple[Estimate, Pass, float]:
-        """Return a better estimate or else `fit`, then its pass, and then the next damping."""
-        normal = self.normal_equations(fit)
-        cost = fit.filtered.squares.sum()
+    def _step(self, normal: NormalEquations, damping: float) -> tuple[Estimate, Pass, float]:
+        """Return a better estimate or else the same fit, its pass, and the next damping."""
+        fit = normal.fit
+        cost = fit.filtered.squares.sum() + fit.effects.squares
         normal.cross *= self.fits_starts
         # Until the noise has been refitted, the errors' variances may be far off.
         unit = max(cost / max(self.data.spare.sum(), 1), 1e-4)
@@ -279,7 +215,8 @@ class Likelihood:
             return moved, None if self._has_pole(fit, moved) else self.filter(moved, fit.filtered)
 
         def improves(point: tuple[Estimate, Pass | None]) -> bool:
-            return point[1] is not None and point[1].squares.sum() < cost
+            moved, filtered = point
+            return filtered is not None and filtered.squares.sum() + moved.effects.squares < cost
 
         better, damping = damped_step(trial, improves, damping, LEAST_DAMPING)
         estimate, filtered = better or (fit, None)
@@ -293,54 +230,6 @@ class Likelihood:
         has_pole = self.vocabulary.has_pole
         return has_pole(x, np.array(trial.numbers)) and not has_pole(x, np.array(fit.numbers))
 
-    def normal_equations(self, fit: Fit) -> "NormalEquations":
+    def normal_equations(self, fit: Fit) -> NormalEquations:
         self.effort.spend_on_gram(fit.filtered.rows)
         return NormalEquations(fit, self.fixed)
-
-
-class NormalEquations:
-    """Of the linearised errors. Each run's start meets only its own, and is eliminated by run."""
-
-    def __init__(self, fit: Fit, fixed: Mapping[int, Collection[Term]]) -> None:
-        data = fit.data
-        filtered = fit.filtered
-        n = len(fit.data.scale)
-        self.fit = fit
-        weights = filtered.variances**-0.5
-        self.columns = columns_of(fit.equations)
-        moves = [term not in fixed.get(e, ()) for e, term in self.columns]
-        self.free = np.flatnonzero(moves + [True] * len(fit.numbers))
-        by_start = filtered.rows[..., :n] * (weights[..., None] * data.scale)
-        table = filtered.rows[..., n - 1 :] * weights[..., None]
-        table[..., 0] = filtered.errors * weights
-        self.table, self.by_start = table, by_start
-        flat = table.reshape(-1, table.shape[2])
-        self.gram = flat.T @ flat
-        """Of the errors, and then of their derivatives by each coefficient and each number."""
-        self.own = np.add.reduceat(by_start.mT @ by_start, data.edges[:-1])
-        self.cross = np.add.reduceat(by_start.mT @ table, data.edges[:-1])
-
-    def profiled(self, damping: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-        """Return `gram` with the starts at their best, and the starts regressed on its columns."""
-        sizes = np.einsum("rii->ri", self.own)
-        ridge = (damping + RIDGE) * sizes + 1e-2  # An unobserved state stays near its guess.
-        own = self.own + ridge[..., None] * np.eye(sizes.shape[1])
-        regression = np.linalg.solve(own, self.cross)
-        return self.gram - np.tensordot(self.cross, regression, ((0, 1), (0, 1))), regression
-
-    def step(self, damping: float, constraints: Constraints | None) -> tuple[Estimate, float]:
-        """Return the estimate after a damped step, and the fall in the squares that it promises."""
-        fit = self.fit
-        free = 1 + self.free
-        gram, regression = self.profiled(damping)
-        hessian = gram[np.ix_(free, free)] + np.diag((damping + RIDGE) * self.gram.diagonal()[free])
-        # The errors after the step are the table's columns with these weights.
-        weights = np.zeros(len(gram))
-        weights[0] = 1
-        weights[free] = -newton_step(constraints, fit.equations, hessian, gram[free, 0])
-        equations = stepped(fit.equations, self.columns, -weights[1:])
-        equations = nearest(constraints, equations) or equations  # Sums are rounded.
-        starts = fit.starts + regression @ weights * fit.data.scale
-        numbers = tuple((fit.numbers - weights[1 + len(self.columns) :]).tolist())
-        fall = self.gram[0, 0] - weights @ gram @ weights
-        return Estimate(equations, starts, fit.noise, numbers=numbers, near=fit.near), fall
