@@ -39,7 +39,7 @@ LENGTHS = [
     ({"x": X[:5]}, "too few samples: a map needs 6 in a row.* has 5"),
     ({"x": X[:6], "t": 1}, "too few samples: a flow needs 7 in a row.* has 6"),
     ({"lags": 499}, "too few samples: a map needs 504"),
-    ({"x": changed(X, np.s_[:, 1], np.nan)}, "x1 is missing in 500 of 500"),
+    ({"x": changed(X, np.s_[:, 1], np.nan), "lags": 2}, "x1 is missing in 500 of 500"),
 ]
 VALUES = [
     ({"x": changed(X, (17, 1), np.inf)}, "x1 is infinite at sample 17"),

@@ -25,6 +25,8 @@ from torchisindy.language.signature import Signature
 SLOPE_SAMPLES = 5
 # Windows start at this many places at least.
 FEWEST_WINDOWS = 8
+# A sketch moves by at most this many deviations in a step, which is 20 samples to a period.
+SKETCHED_MOVE = 0.3
 
 
 @dataclass
@@ -67,7 +69,8 @@ class Observations:
         if not len(self.at_rest):
             self.at_rest = np.zeros(self.starts.shape, bool)
             self.first_doses = np.zeros((runs, self.controls.shape[1], 1))
-        runs_seen = np.logical_or.reduceat(self.seen, self.edges[:-1]).sum(0)
+        is_fitted = ~self.at_rest[:, : y.shape[1]]
+        runs_seen = (np.logical_or.reduceat(self.seen, self.edges[:-1]) & is_fitted).sum(0)
         self.spare = self.seen.sum(0) - runs_seen * len(self.scale) // y.shape[1]
         """(variables,): their values, less those that the starts use up."""
         self.hidden = are_hidden(self.signature, self.seen.sum(0), self.spare)
@@ -78,7 +81,9 @@ class Observations:
         """Return which values (samples, variables) come after those that a start uses up."""
         count = self.seen.cumsum(0)
         before_run = (count - self.seen)[self.edges[:-1]].repeat(np.diff(self.edges), axis=0)
-        return self.seen & (count - before_run > len(self.scale) // self.y.shape[1])
+        variables = self.y.shape[1]
+        is_known = self.at_rest[:, :variables].repeat(np.diff(self.edges), axis=0)
+        return self.seen & (is_known | (count - before_run > len(self.scale) // variables))
 
     @cached_property
     def is_on_a_schedule(self) -> bool:
@@ -169,6 +174,31 @@ def spread(record: Record, share: float) -> Record:
         for run, start, length in zip(pieces.run, pieces.start, pieces.length, strict=True)
     ]
     return replace(record, runs=runs)
+
+
+def sketch(record: Record, values: int) -> Record:
+    """Return about so many `values` of a record, which span as much of its motion as they can.
+
+    A flow with no controls first loses the samples that add little to their neighbours.
+    """
+    count = sum(int(np.isfinite(run.x).sum()) for run in record.runs)
+    if count > values and record.signature.kind == "flow" and not record.signature.controls:
+        stride = 1
+        while count > values * stride and _typical_move(record, 2 * stride) < SKETCHED_MOVE:
+            stride *= 2
+        runs = [run.every(stride) for run in record.runs]
+        step = (record.signature.step or 1.0) * stride
+        record = replace(record, runs=runs, signature=replace(record.signature, step=step))
+        count //= stride
+    return spread(record, values / count)
+
+
+def _typical_move(record: Record, stride: int) -> float:
+    """Return by how many deviations the fastest variable moves in so many samples."""
+    x = np.ma.masked_invalid(max((run.x for run in record.runs), key=len).astype(float))
+    if len(x) < stride * SHORTEST_FLOW or x[::stride].count() * stride < x.count() / 2:
+        return np.inf
+    return float(((x[stride:] - x[:-stride]).std(0) / x.std(0)).filled(0).max())
 
 
 def observe(record: Record) -> Observations:

@@ -56,6 +56,14 @@ class Run:
         x, u, y = self.x[samples], self.u[samples], self.y[samples]
         return Run(x, t, u, y, dropped, spikes, jumps=jumps, subject=self.subject)
 
+    def every(self, stride: int) -> "Run":
+        """Return the run of every so many samples. Its spikes are missing values."""
+        x = self.x.astype(float)
+        x[self.spikes] = np.nan
+        t = self.t * stride if isinstance(self.t, float) else self.t[::stride]
+        jumps = np.unique(-(-self.jumps // stride))
+        return Run(x[::stride], t, self.u[::stride], self.y[::stride], jumps=jumps)
+
     def times(self, samples: np.ndarray) -> np.ndarray:
         if isinstance(self.t, float):
             return samples * self.t

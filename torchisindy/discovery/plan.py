@@ -20,6 +20,7 @@ from torchisindy.discovery import (
     rows,
     shrinkage,
     smooth_noise,
+    subjects,
     trajectory,
     trapping,
     uneven_noise,
@@ -49,6 +50,7 @@ PROPOSERS: Sequence[Proposer] = (
     rows,  # Iterative SINDy on regression rows, which settles a clear record.
     machines,  # The sparsest map with inputs whose free runs follow the record.
     hidden,  # A law with states that nobody measured.
+    subjects,  # A start for a long study whose runs differ.
     trajectory,  # A law that one simulation bears out.
     free_runs,  # If there is none, the sparsest flow whose free runs follow the record.
     trajectory,  # Free runs may have led to the law after all.

@@ -39,6 +39,8 @@ def propose(problem: Problem, pool: Pool) -> list[Candidate]:
     assert isinstance(restarted, FreeRunObjective)
     search, (data, states) = restarted.search, restarted.along
     likelihood = likelihood_under(search.rules, data)
+    independence = float(restarted.fit.independence.min())
+    likelihood.variation = likelihood.variation._replace(independence=independence)
     noise = Noise.guess(data, likelihood.no_process)
     first = descend(likelihood, Estimate(search.equations, states[data.edges[:-1]], noise))
     if first is None:

@@ -54,12 +54,17 @@ def propose(problem: Problem, pool: Pool) -> list[Candidate]:
     solver = TrajectorySolver(likelihood, search.rules, share * OPERATIONS)
     for each in earlier:
         solver.keep(each.fit)
+    is_long = data.y.size > LONG
     for start in starts:
         numbers = start.rules.vocabulary.numbers
         own = numbers if len(numbers) == len(likelihood.numbers) else ()
         solver.keep(from_scratch(likelihood, start.equations, own))
+        if is_long and solver.fits and solver.best.white and solver.best.effects:
+            break  # A search on a sketch has led here, from all the other starts.
     # With plenty of values, a start that leaves only noise is no local minimum worth escaping.
-    convincing = solver.fits and solver.best.white and data.spare.sum() > PLENTY
+    # Coefficients that vary can make up for wrong terms, however, unless a sketch has seen to that.
+    is_white = solver.fits and solver.best.white and (is_long or not solver.best.effects)
+    convincing = is_white and data.spare.sum() > PLENTY
     if not (earlier or convincing):
         solver.consider_dense()
     if not solver.fits or any(solver.best is each.fit for each in earlier):

@@ -19,6 +19,7 @@ from torchisindy.evidence.trajectory.effort import EVALUATIONS
 from torchisindy.evidence.trajectory.fit import Estimate, Fit
 from torchisindy.evidence.trajectory.likelihood import Likelihood
 from torchisindy.evidence.trajectory.noise import PARAMETER_PRICE, Noise
+from torchisindy.evidence.trajectory.starts import cost_of_starts
 from torchisindy.evidence.trajectory.wandering import Wander, wander
 from torchisindy.language.system import System
 from torchisindy.language.terms import CONSTANT, Equation, Term
@@ -194,5 +195,7 @@ def _priced(fit: Fit) -> float:
     Wandering integrates over the start, which costs it the logarithm of a run's length.
     """
     data = fit.data
+    if data.hidden.any() or data.at_rest.any():
+        return fit.deviance() + cost_of_starts(fit) + PARAMETER_PRICE * fit.is_forced
     of_starts = len(data.scale) * float(np.log(np.diff(data.edges)).sum())
     return fit.deviance() + (PARAMETER_PRICE * data.y.shape[1] if fit.is_forced else of_starts)

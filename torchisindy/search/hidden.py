@@ -1,13 +1,18 @@
 """The search for an exact law in which some states were never measured."""
 
 from dataclasses import replace
-from math import inf
 
 import numpy as np
 
+from torchisindy.budget import OPERATIONS
 from torchisindy.evidence.newton import TRIAL_STEPS
+from torchisindy.evidence.trajectory.continuation import from_all_varying
+from torchisindy.evidence.trajectory.evidence import TrajectoryEvidence
 from torchisindy.evidence.trajectory.fit import Fit
 from torchisindy.evidence.trajectory.likelihood import Likelihood
+from torchisindy.evidence.trajectory.starts import cost_of_starts
+from torchisindy.language.terms import Equation
+from torchisindy.search.approximation import LEAST_COUNT
 from torchisindy.search.conventions import anchors, coordinates_of, of_free_origin, of_free_scale
 from torchisindy.search.coordinates import Coordinates, rescaled
 from torchisindy.search.rules import Rules
@@ -17,6 +22,8 @@ from torchisindy.search.verified import Score, Support, support
 
 # The shifts that are really fitted once the survivors repeat.
 SHIFTS = 4
+# Under misfit, the filter remembers for as long as a state takes to move so many deviations.
+MEMORY = 4.0
 
 
 class HiddenSolver(TrajectorySolver):
@@ -27,13 +34,9 @@ class HiddenSolver(TrajectorySolver):
         self._shifted: set[Support] = set()
 
     def score(self, fit: Fit) -> Score:
-        """Return the criterion with the starts integrated out, and not only fitted.
-
-        Otherwise a law could be chosen because it is so sensitive to its starts that they can
-        shape each run.
-        """
+        """Return the criterion with the starts integrated out, since nothing shows a hidden one."""
         too_many, rank, criterion = super().score(fit)
-        return too_many, rank, criterion + _occam_of_starts(fit)
+        return too_many, rank, criterion + cost_of_starts(fit)
 
     def rules_at(self, fit: Fit) -> Rules:
         """Return the rules that hold the anchors, which a change of scale could else remove."""
@@ -69,7 +72,10 @@ class HiddenSolver(TrajectorySolver):
         self._shifted.add(support(best.equations))
         shifts = coordinates_of(best, self.rules).shifts(of_free_origin(best, self.rules))
         for coordinates in sorted(shifts, key=Coordinates.density)[:SHIFTS]:
-            if shifted := self._in(best, coordinates):
+            shifted = self._in(best, coordinates)
+            if shifted and best.effects:  # Other coefficients vary in other coordinates.
+                shifted = from_all_varying(self.likelihood, shifted)
+            if shifted:
                 self.keep(self._fewer(shifted, shifted) or shifted)
         search = search.at(self.best.equations)
         return search if self.best is best else search.reopened()
@@ -110,21 +116,35 @@ class HiddenSolver(TrajectorySolver):
         return None
 
 
-def _occam_of_starts(fit: Fit) -> float:
-    """Return the sum over runs of log det(I + s G s), where G is the information on the start.
+class MisfitSolver(HiddenSolver):
+    """Only drops terms from a `first` fit that leaves misfit, whose errors count as fewer."""
 
-    Before the record is seen, a start may be anywhere within its state's size s. The deviance has
-    left out each variable's first value, which has paid for that much of the information.
-    """
-    data, filtered = fit.data, fit.filtered
-    n = len(data.scale)
-    squares = np.maximum(np.square(filtered.states).mean(0), np.square(fit.starts).mean(0))
-    sizes = np.where(data.hidden, np.sqrt(squares), data.scale)
-    slopes = filtered.rows[..., :n] / np.sqrt(filtered.variances)[..., None]
-    information = np.add.reduceat(slopes.mT @ slopes, data.edges[:-1])
-    priors = sizes * ~data.at_rest
-    scaled = information * priors[:, None] * priors[..., None]
-    if not np.isfinite(scaled).all():
-        return inf
-    paid = np.log1p(sizes**2 / filtered.variances)[data.seen & ~data.predicted].sum()
-    return float(np.log1p(np.linalg.eigvalsh(scaled).clip(0)).sum() - paid)
+    grows = False
+
+    def __init__(self, likelihood: Likelihood, rules: Rules, first: Fit) -> None:
+        super().__init__(likelihood, rules, OPERATIONS / 2)
+        # The filter forgets in the time that the states take to cross their range. With a longer
+        # memory, chaos would let no term go.
+        steps = np.diff(first.filtered.states, axis=0)[first.data.durations[:-1] > 0]
+        speed = np.nanmax(np.sqrt(np.square(steps).mean(0)) / first.filtered.states.std(0))
+        process = max(first.noise.process, float(speed / MEMORY) ** 3)
+        self.first = (
+            likelihood.maximise(first.changed(noise=first.noise.with_process(process))) or first
+        )
+        self.values = float(first.data.spare.clip(0).sum())
+        self.share = min(float(first.independence.min()), LEAST_COUNT / max(self.values, 1))
+        likelihood.variation = likelihood.variation._replace(independence=self.share)
+
+    def score(self, fit: Fit) -> Score:
+        """Return the criterion. It holds at one forcing, since with more a filter needs no term."""
+        deviance = self.share * (fit.deviance() + cost_of_starts(fit))
+        criterion = deviance + self.price(fit.equations, max(self.share * self.values, 1.0))
+        return False, fit.noise.process != self.first.noise.process, criterion
+
+    def linearised(self, fit: Fit) -> TrajectoryEvidence:
+        evidence = super().linearised(fit)
+        evidence.rows *= self.share
+        return evidence
+
+    def refitted(self, near: Fit, equations: list[Equation]) -> Fit | None:
+        return self.likelihood.maximise(near.changed(equations=equations), TRIAL_STEPS)

@@ -12,10 +12,19 @@ import numpy as np
 import torch
 
 from torchisindy.data.observations import rough_states
+from torchisindy.evidence.trajectory.continuation import from_all_varying
 from torchisindy.evidence.trajectory.fit import Estimate, Fit
 from torchisindy.evidence.trajectory.likelihood import Likelihood
 from torchisindy.evidence.trajectory.noise import Noise
-from torchisindy.language.terms import CONSTANT, Column, Equation, Term, monomials, multiply
+from torchisindy.language.terms import (
+    CONSTANT,
+    Column,
+    Equation,
+    Term,
+    columns_of,
+    monomials,
+    multiply,
+)
 from torchisindy.search.criterion import LOW_DEGREE
 from torchisindy.search.rules import Rules
 from torchisindy.search.verified import DENSE_TERMS
@@ -40,8 +49,9 @@ class Links:
     def fits(self, power: int) -> list[Fit]:
         """Return a dense fit for each link with this `power` of h, the best by BIC first."""
         degrees = self._degrees()
-        fits = []
+        fits: list[Fit | None] = []
         for link, sign in self._links(power):
+            fits.append(self._through_depot(link) if sign > 0 else None)
             if path := self._path(link, sign):
                 fits += [
                     self._fitted(link, path, d) for d in (degrees[-2:] if power > 1 else degrees)
@@ -105,6 +115,32 @@ class Links:
         held = Likelihood(data, self.rules.vocabulary, dict(enumerate(equations)))
         held.effort = self.likelihood.effort
         return held.maximise(Estimate(equations, starts, Noise.guess(data, PROCESS)), 2)
+
+    def _through_depot(self, link: Column) -> Fit | None:
+        """Return the fit in which every dose goes to h, which passes it on as a gut does."""
+        data, rules, h = self.likelihood.data, self.rules, self.h
+        e, term = link
+        doses = [(len(data.scale) + int(i),) for i in data.signature.impulse_places()]
+        if self.base or term != (h,) or not doses:
+            return None
+        # It empties within a typical step, and the state that it feeds within a run.
+        fast = 1 / (data.signature.step or 1.0)
+        slow = len(data.starts) / data.durations.sum()
+        amounts = np.vstack([data.controls[..., 0], data.first_doses[..., 0]])
+        largest = np.abs(amounts[:, data.signature.impulse_places()]).max(0).clip(1e-300)
+        equations: list[Equation] = [{} for _ in data.scale]
+        equations[e] = {(e,): -slow, term: fast * data.scale[e] / data.scale[h]}
+        equations[h] = {term: -fast} | dict(
+            zip(doses, (data.scale[h] / largest).tolist(), strict=True)
+        )
+        if not all(rules.allows(v, t) or t in rules.required(v) for v, t in columns_of(equations)):
+            return None
+        for v in rules.searched:
+            equations[v] = (
+                dict.fromkeys(rules.required(v), 0.0) | equations[v] | rules.fixed.get(v, {})
+            )
+        fit = self.likelihood.maximise(Estimate(equations, data.starts, Noise.guess(data, 0.0)))
+        return from_all_varying(self.likelihood, fit) if fit and self.likelihood.variation else fit
 
     def _fitted(self, link: Column, path: Fit, degree: int) -> Fit | None:
         """Return the fit of the dictionaries of this `degree`, which starts along a `path`."""

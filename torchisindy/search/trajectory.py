@@ -16,6 +16,7 @@ from torchisindy.evidence.trajectory.continuation import (
     FOLLOWS,
     RUNG,
     descend,
+    from_all_varying,
     rank,
     tracked,
 )
@@ -106,8 +107,12 @@ class TrajectorySolver(Verified[Fit]):
         best = self.best
         if best.noise.process:  # Better terms may need less of it.
             self.keep(descend(self.likelihood, best))
+        if self.likelihood.variation and (self.best.effects or rank(self.best)):
+            self.keep(from_all_varying(self.likelihood, self.best))
         search = search.at(self.best.equations)
-        return search.reopened() if self.best.noise.process < best.noise.process / 10 else search
+        is_less_forced = self.best.noise.process < best.noise.process / 10
+        varies_otherwise = self.best.effects.each.keys() != best.effects.each.keys()
+        return search.reopened() if is_less_forced or varies_otherwise else search
 
 
 class SmoothNoiseSolver(TrajectorySolver):

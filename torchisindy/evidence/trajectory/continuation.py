@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from torchisindy.evidence.moments import TYPICAL_PRICE
-from torchisindy.evidence.newton import ROUGH_STEPS
+from torchisindy.evidence.newton import ROUGH_STEPS, TRIAL_STEPS
+from torchisindy.evidence.trajectory.effects import Effects, Variation
 from torchisindy.evidence.trajectory.fit import Estimate, Fit
 from torchisindy.evidence.trajectory.likelihood import Likelihood
 from torchisindy.evidence.trajectory.noise import PARAMETER_PRICE, Noise
-from torchisindy.language.terms import Equation
+from torchisindy.language.terms import Equation, columns_of
 
 # Process noise starts here, where the filter trusts each measurement, and falls by this factor.
 MOST_PROCESS, RUNG = 1e3, 30.0
@@ -86,6 +87,20 @@ def unfiltered(likelihood: Likelihood, fit: Fit) -> Fit:
     # Under heavy noise, a simulation can stray by much before its errors look larger.
     has_strayed = fit.white and free.deviance() > fit.deviance() + PARAMETER_PRICE
     return fit if has_strayed else free
+
+
+def from_all_varying(likelihood: Likelihood, estimate: Estimate) -> Fit | None:
+    """Return the simulation that is reached if every coefficient varies at first, and then pays.
+
+    Effects that enter one at a time can stop short, since noise or forcing has taken their place.
+    """
+    everything = copy(likelihood)
+    required = likelihood.variation.required
+    columns = columns_of(estimate.equations) if likelihood.variation.is_open else required
+    everything.variation = Variation(frozenset(columns))
+    noise = Noise.guess(likelihood.data, 0.0)
+    fit = everything.maximise(estimate.changed(noise=noise, effects=Effects()), TRIAL_STEPS)
+    return fit and likelihood.maximise(fit)
 
 
 def rank(fit: Fit) -> int:

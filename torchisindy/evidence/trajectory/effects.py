@@ -22,6 +22,11 @@ class Variation(NamedTuple):
     required: Collection[Column] = ()
     is_open: bool = False
     """Whether any coefficient may, at a price."""
+    independence: float = 1.0
+    """The share of the errors that counts towards that price."""
+
+    def __bool__(self) -> bool:
+        return bool(self.required) or self.is_open
 
 
 POOLED = Variation()

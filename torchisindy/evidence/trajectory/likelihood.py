@@ -151,6 +151,7 @@ class Likelihood:
             return None
         estimate = estimate.changed(
             equations=equations,
+            starts=np.where(self.data.at_rest, 0.0, estimate.starts),
             numbers=estimate.numbers or self.numbers,
             effects=estimate.effects.within(equations),
         )
@@ -184,15 +185,13 @@ class Likelihood:
 
     def _likeliest_effects(self, normal: NormalEquations, stepped: Estimate) -> Effects:
         """Return the effects that suit the errors, with the offsets of the `stepped` ones."""
-        if not any(self.variation):
+        if not self.variation:
             return stepped.effects
-        fit = normal.fit
         choice = EffectChoice(
             self.variation,
             normal.free.tolist(),
             self.constraints.tied(normal.columns) if self.constraints else (),
             max(float(self.data.spare.clip(0).sum()), 2.0),
-            float(fit.independence.min()),
         )
         chosen = choice.likeliest(normal.mixed_model(normal.regression()))
         return chosen.moved_like(stepped.effects, stepped.equations)

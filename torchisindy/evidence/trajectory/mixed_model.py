@@ -118,15 +118,13 @@ class EffectChoice(NamedTuple):
     tied: Collection[Column]
     """The columns that constraints keep from varying."""
     values: float
-    independence: float
-    """The share of the `values` whose errors are independent."""
 
     def likeliest(self, model: MixedModel) -> Effects:
         """Return the effects that pay their price, each at its likeliest spread given the others.
 
         At most one effect is dropped or chosen, since the errors are linear only near the model.
         """
-        required = self.variation.required
+        required, is_open, share = self.variation
         columns = list(model.typical)
         fitted = [columns[j] for j in self.free if j < len(columns)]
         price = PARAMETER_PRICE + 2 * log(max(len(fitted), 1))
@@ -138,17 +136,17 @@ class EffectChoice(NamedTuple):
         effects = dict(model.effects)
         for column in model.effects:
             [(gain, effect)] = self._varying(model._replace(effects=effects), [column])
-            if not (gain * self.independence > price or column in required):
+            if not (gain * share > price or column in required):
                 del effects[column]
                 return priced(effects)
             effects[column] = effect
 
         others = [c for c in fitted if c not in effects and c not in self.tied and model.typical[c]]
-        others = [c for c in others if self.variation.is_open or c in required]
+        others = [c for c in others if is_open or c in required]
         offers = self._varying(model._replace(effects=effects), others)
         most = max((gain for gain, _ in offers), default=0.0)
         for column, (gain, effect) in zip(others, offers, strict=True):
-            if column in required or (gain == most and gain * self.independence > price):
+            if column in required or (gain == most and gain * share > price):
                 effects[column] = effect
         return priced(effects)
 
