@@ -331,12 +331,13 @@ class ISINDy(nn.Module):
                 samples, oldest first, as `(..., lags, variables)`.
             t: Increasing times, one for each row of the result. A map also takes a count of steps,
                 and then gives that many rows after those of `x0`.
-            u: The controls, as a function of time, as `(..., times, controls)`, or as one point
-                for all times. A flow interpolates the rows, but holds those of the controls in
-                `signature.held`. Those in `signature.impulses` need rows, and make the state jump
-                at each time after the first. A map's `u0` is the control at the row before the one
-                that it computes. If its inputs reach further back than `x0`, put
-                `signature.lead_in` more rows in front, or else the first row is taken to have held.
+            u: The controls, as a function of time, as `(..., times, controls)`, or as one point for
+                all times. A flow interpolates the rows, but holds those of the controls in
+                `signature.held`. Those in `signature.impulses` need rows, and the state has jumped
+                in the row of each. So `x0` has taken the first row's dose already, unless it is all
+                zero. A map's `u0` is the control at the row before the one that it computes. If its
+                inputs reach further back than `x0`, put `signature.lead_in` more rows in front, or
+                else the first row is taken to have held.
 
         Returns:
             A tensor of shape `(..., times, states)` that starts with `x0`. A map with lags has a

@@ -52,7 +52,7 @@ def simulate(
     elapsed = times - times[0]
     first_controls = controls(elapsed[0].item())
     if signature.impulses:
-        _check_doses(controls, start, len(times))
+        _check_doses(controls, len(times))
     try:
         batch = np.broadcast_shapes(start.shape[:-2], first_controls.shape[:-1])
     except ValueError:
@@ -76,20 +76,24 @@ def simulate(
     def run() -> Tensor:
         if not len(start):
             return start.new_zeros(len(times), 0, start.shape[-1])
+        first = start
+        if signature.impulses:  # A state of zero is at rest, and has yet to take the first dose.
+            is_at_rest = ~start.any(-1, keepdim=True)
+            first = torch.where(is_at_rest, jump(0, start[:, 0])[:, None].to(start), start)
         if len(times) == signature.lags:
-            return start.transpose(0, 1).clone()
+            return first.transpose(0, 1).clone()
         inputs = (*parameters, start, first_controls)
         learns = torch.is_grad_enabled() and any(each.requires_grad for each in inputs)
         with without_autocast(start):
             if not learns and len(start) <= COMPILED_MEMBERS * len(times):
                 flow = signature.kind == "flow"
-                scale = typical_sizes(field, start[:, 0], elapsed)[0] if flow else start.flatten(1)
-                return _compiled(system(), start, elapsed, controls, batch, scale)
+                scale = typical_sizes(field, first[:, 0], elapsed)[0] if flow else first.flatten(1)
+                return _compiled(system(), first, elapsed, controls, batch, scale)
             if signature.kind == "map":
-                return _iterate(field, start, elapsed)
+                return _iterate(field, first, elapsed)
             if signature.impulses:
-                return _between_jumps(field, jump, start[:, 0], elapsed, controls)
-            return integrate(field, start[:, 0], elapsed, forced=u is not None)
+                return _between_jumps(field, jump, first[:, 0], elapsed, controls)
+            return integrate(field, first[:, 0], elapsed, forced=u is not None)
 
     learning = [each for each in parameters if each.requires_grad and torch.is_grad_enabled()]
     own = all(isinstance(each, nn.Parameter) for each in learning)
@@ -99,16 +103,9 @@ def simulate(
     return rows.transpose(0, 1).reshape(*batch, len(times), rows.shape[-1]).contiguous()
 
 
-def _check_doses(controls: Sampled | Called, start: Tensor, times: int) -> None:
+def _check_doses(controls: Sampled | Called, times: int) -> None:
     if not isinstance(controls, Sampled) or len(controls.times) != times:
         raise ValueError("`u` must have a row for each of the times, since this model has impulses")
-    if to_numpy(controls.samples[..., 0, :])[..., controls.is_impulse].any() and not start.any():
-        warnings.warn(
-            "`x0` is the state after any dose at the first time, so that dose does nothing: to "
-            "give it to a state of zero, begin just before it",
-            FitWarning,
-            stacklevel=4,
-        )
 
 
 def counting(rows: int, signature: Signature) -> NDArray:

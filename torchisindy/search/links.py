@@ -140,7 +140,8 @@ class Links:
                 dict.fromkeys(rules.required(v), 0.0) | equations[v] | rules.fixed.get(v, {})
             )
         fit = self.likelihood.maximise(Estimate(equations, data.starts, Noise.guess(data, 0.0)))
-        return from_all_varying(self.likelihood, fit) if fit and self.likelihood.variation else fit
+        varied = fit and self.likelihood.variation and from_all_varying(self.likelihood, fit)
+        return min(filter(None, [fit, varied or None]), key=Fit.deviance, default=None)
 
     def _fitted(self, link: Column, path: Fit, degree: int) -> Fit | None:
         """Return the fit of the dictionaries of this `degree`, which starts along a `path`."""

@@ -9,6 +9,7 @@ from torchisindy.budget import OPERATIONS
 from torchisindy.data.observations import Observations
 from torchisindy.evidence.trajectory.continuation import descend, from_scratch, rank
 from torchisindy.evidence.trajectory.fit import Fit
+from torchisindy.evidence.trajectory.starts import cost_of_starts
 from torchisindy.language.terms import Equation, used_factors
 from torchisindy.progress import announce
 from torchisindy.search.hidden import HiddenSolver
@@ -128,7 +129,7 @@ class Multistart:
         solver = self.solver
         if not solver.fits or rank(solver.best) or not solver.best.white:
             return True
-        return dense.deviance() < solver.score(solver.best)[2]
+        return dense.deviance() + cost_of_starts(dense) < solver.score(solver.best)[2]
 
     def _search_from(self, fit: Fit | None, rules: Rules) -> Fit | None:
         """Run the stage loop from a fit, and return where it ends."""

@@ -189,7 +189,7 @@ def with_variation(rules: Rules, vary: TermNames | bool, record: Record) -> Rule
     if not columns:
         return rules
     if len(record.runs) < 2:
-        raise ValueError("`vary` needs several runs, but there is one: give a list, or `runs`")
+        raise ValueError("`vary` needs several runs, but the record has only one")
     if signature.kind == "regression":
         raise ValueError("`vary` is for flows and maps, and this is a regression")
     tied = rules.constraints.tied(columns) if rules.constraints else set()

@@ -145,7 +145,7 @@ class Likelihood:
 
         Each step holds the gains and variances still. None if `estimate` diverges.
         """
-        fit = None
+        fits: list[Fit] = []
         damping = LEAST_DAMPING
         if (equations := nearest(self.constraints, estimate.equations)) is None:
             return None
@@ -159,6 +159,9 @@ class Likelihood:
             if (filtered := self.filter(estimate)) is None:
                 break
             fit = Fit(**vars(estimate), data=self.data, filtered=filtered)
+            # The likeliest so far is kept too, since the effects may come and go without settling.
+            is_priced = remaining < iterations - 1 and bool(fit.effects or fits[0].effects)
+            fits = [min(fits, key=Fit.deviance), fit] if is_priced else [fit]
             if not remaining:
                 break
             normal = self.normal_equations(fit)
@@ -172,7 +175,7 @@ class Likelihood:
             if estimate is fit and is_same:
                 break
             estimate = estimate.changed(noise=noise, near=near, effects=effects)
-        return fit
+        return min(reversed(fits), key=Fit.deviance) if len(fits) > 1 else next(iter(fits), None)
 
     def _likeliest_noise(self, fit: Fit, moved: Pass) -> Noise:
         data = self.data
