@@ -28,11 +28,6 @@ def size(model):
     return sum(map(len, model.coefficients().values()))
 
 
-def rates_of(number):
-    written = {f"x{i}": side for i, side in enumerate(textbook.TABLE[number]["equations"])}
-    return ti.ISINDy.from_equations(written).to_numpy()
-
-
 def last_state_hidden(number):
     """It is found if it has at most one term too many, and forecasts a third run to 5%."""
     runs, true = textbook.system(number)
@@ -40,7 +35,7 @@ def last_state_hidden(number):
     ti.fit(x, STEP)  # The kernels load here.
     seen = timed(x, STEP)[1]
     model, seconds = timed([run[:, :-1] for run in x], STEP, hidden=1)
-    fresh = textbook.path(rates_of(number), 0.6 * runs[0][0] + 0.5 * runs[1][0])[:, :-1]
+    fresh = textbook.path(textbook.rates_of(number), 0.6 * runs[0][0] + 0.5 * runs[1][0])[:, :-1]
     run = model.free_run(noisy(fresh, 0.01, 2)[:45], STEP, warmup=30)
     miss = np.sqrt(np.square((run - fresh[:45])[30:] / fresh.std(0)).mean())
     terms = sum(map(len, true))
@@ -84,7 +79,10 @@ def alike_runs(number):
     """Fit four runs of one textbook system. Return whether anything varies, and anything jumps."""
     first, second = np.array(textbook.TABLE[number]["starts"], float)
     starts = [share * first + (1 - share) * second for share in (0, 0.3, 0.7, 1)]
-    x = [noisy(textbook.path(rates_of(number), start), 0.02, k) for k, start in enumerate(starts)]
+    x = [
+        noisy(textbook.path(textbook.rates_of(number), start), 0.02, k)
+        for k, start in enumerate(starts)
+    ]
     model, seconds = timed(x, STEP)
     pooled = timed(x, STEP, vary=False)[1]
     return bool(model.report.spread), has_a_jump(model), seconds, pooled

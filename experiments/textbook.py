@@ -34,12 +34,17 @@ def path(rates, start):
     return x if info["message"].startswith("Integration successful") else x * np.nan
 
 
+def rates_of(number):
+    sides = [sympy.sympify(side) for side in TABLE[number]["equations"]]
+    return sympy.lambdify([sympy.Symbol("t"), sympy.symbols(f"x0:{len(sides)}")], sides)
+
+
 @cache
 def system(number):
     """Its two runs, and its terms if it is polynomial."""
     sides = [sympy.sympify(side) for side in TABLE[number]["equations"]]
     states = sympy.symbols(f"x0:{len(sides)}")
-    rates = sympy.lambdify([sympy.Symbol("t"), states], sides)
+    rates = rates_of(number)
     polynomial = all(side.is_polynomial(*states) for side in sides)
     return [path(rates, start) for start in TABLE[number]["starts"]], polynomial and terms(sides)
 

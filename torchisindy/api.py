@@ -15,7 +15,6 @@ from torchisindy.data.record import make_record
 from torchisindy.data.sensors import with_hold
 from torchisindy.discovery import plan, pruning, rows
 from torchisindy.discovery.pool import Pool
-from torchisindy.discovery.vindication import vindicated
 from torchisindy.errors import FitWarning
 from torchisindy.lags import with_lags
 from torchisindy.language.system import System, narrowed, without_idle_functions
@@ -308,10 +307,7 @@ def train(
 
 def _discovered(problem: Problem, start: Pool) -> ISINDy:
     """Return the model that wins the plan, with its report."""
-    pool = plan.discover(problem, start)
-    if record := vindicated(problem, pool.best):
-        problem = problem.with_record(record)
-        pool = plan.discover(problem, start)
+    problem, pool = plan.solve(problem, start)
     announce("writing the report")
     search = pool.best.search
     system = _trimmed(problem, System(problem.signature, search.rules.vocabulary, search.equations))

@@ -162,6 +162,15 @@ def test_a_file_of_format_3_opens_with_its_fixed_coefficients():
     assert model.report.standard_errors["x0"]["x0"] == 0
 
 
+def test_a_file_of_format_3_opens_with_its_hidden_state_doses_and_spread():
+    """Its subjects absorb a drug at a rate of 1.2, and eliminate it at 0.15 from a volume of 30."""
+    model = load(Path(__file__).parents[1] / "fixtures/model_v3_study.json")
+    assert (model.signature.hidden, model.signature.impulses) == (("gut",), ("dose",))
+    assert (len(model.report.by_run), list(model.report.spread["blood"])) == (12, ["blood"])
+    _, low, high = model.forecast([np.nan, np.nan], [0, 2], [150, 0])
+    assert 2 < low[1] < 3.7 < high[1] < 6
+
+
 RIVALS = Path(__file__).parents[1] / "fixtures/model_v3_rivals.json"
 
 

@@ -15,7 +15,9 @@ from torchisindy.language.signature import Signature
 
 # A step is compared with this many on either side. It is a jump if it lies outside them by so many
 # times their range, and by so many deviations of the noise, which is 5.7 of a step's own.
-NEIGHBOURS, RANGES, DEVIATIONS = 4, 2.0, 8.0
+NEIGHBOURS, RANGES, DEVIATIONS = 4, 3.0, 8.0
+# A steep front is no jump: the steps on either side of it take this share of it, or more.
+SHOULDERS = 0.1
 # A longer record is not searched for jumps, since that would add a pass over it.
 MOST_VALUES = 1_000_000
 # The jumps whose times a report lists.
@@ -87,7 +89,7 @@ def _is_dose(record: Record, control: int) -> bool:
     if 2 * events > doses or record.signature.hidden:
         return True
     before, after = (np.nansum(np.square(np.vstack(each)), 0) for each in (into, out_of))
-    return bool((before > RANGES**2 * after).any())
+    return bool((before > 4 * after).any())
 
 
 def find_jumps(record: Record) -> None:
@@ -122,7 +124,10 @@ def _jumps_of(run: Run, column: np.ndarray) -> np.ndarray:
     low, high = around.min(1), around.max(1)
     beyond = np.maximum(low - step, step - high)
     least = max(least, DEVIATIONS * quantum(x[None])[0] / np.sqrt(12))
-    return samples[1 + steps[beyond > np.maximum(RANGES * (high - low), least)]]
+    stands_out = beyond > np.maximum(RANGES * (high - low), least)
+    next_to, further = (around[:, np.abs(sides) == k].sum(1) for k in (1, 2))
+    is_front = np.sign(step - low) * (next_to - further) > SHOULDERS * beyond + least / 2
+    return samples[1 + steps[stands_out & ~is_front]]
 
 
 def _is_provoked(run: Run, sample: int) -> bool:

@@ -25,6 +25,8 @@ from torchisindy.language.signature import Signature
 SLOPE_SAMPLES = 5
 # Windows start at this many places at least.
 FEWEST_WINDOWS = 8
+# A schedule's last step may be this many times all before it, as a week is to a working day.
+LATEST = 25
 # A sketch moves by at most this many deviations in a step, which is 20 samples to a period.
 SKETCHED_MOVE = 0.3
 
@@ -378,7 +380,7 @@ def _are_gaps(steps: np.ndarray, reach: int) -> np.ndarray:
     around = sliding_window_view(np.pad(steps, reach), 2 * reach + 1)
     is_long = steps > FLOW_GAP * np.delete(around, reach, axis=1).max(1)
     is_late = np.arange(len(steps), 0, -1) < SHORTEST_FLOW
-    return is_long & ~(is_late & (steps <= FLOW_GAP * (steps.cumsum() - steps)))
+    return is_long & ~(is_late & (steps <= LATEST * (steps.cumsum() - steps)))
 
 
 def _first_state(

@@ -26,8 +26,9 @@ from torchisindy.discovery import (
     uneven_noise,
 )
 from torchisindy.discovery.pool import Pool
+from torchisindy.discovery.vindication import vindicated
 from torchisindy.findings import Finding
-from torchisindy.objectives.objective import Candidate, Faithfulness
+from torchisindy.objectives.objective import Candidate, Faithfulness, Objective
 from torchisindy.problem import Problem
 from torchisindy.results.report import Report
 from torchisindy.threads import one_numpy_thread
@@ -75,6 +76,22 @@ def discover(problem: Problem, pool: Pool, proposers: Sequence[Proposer] = PROPO
     if pool.best.objective.faithfulness == Faithfulness.UNJUDGED:
         raise ValueError("every simulation of the record diverges: check `functions`")
     return pool
+
+
+def solve(problem: Problem, start: Pool) -> tuple[Problem, Pool]:
+    """Run the plan, and again if its model accounts for samples that cleaning had taken out."""
+    pool = discover(problem, start)
+    with np.errstate(all="ignore"):
+        record = vindicated(problem, pool.best)
+    if record is None:
+        return problem, pool
+    problem = problem.with_record(record)
+    found = pool.best.search
+    if found.rules.vocabulary == problem.rules.vocabulary:  # Its terms are then a start.
+        start = Pool(
+            (*start.candidates, Candidate(Objective(problem.search().at(found.equations))))
+        )
+    return problem, discover(problem, start)
 
 
 @torch.no_grad()

@@ -207,12 +207,19 @@ def _bands(
 def _rivals(system: System, report: Report) -> list[tuple[System, float]]:
     """Return the model and its rivals, with probabilities that add up to 1.
 
-    A rival is left out if it uses a function or a lag that the model has done without.
+    A rival is left out if it uses a function or a lag that the model has done without, or lacks a
+    term that varies between runs, since it could not suit itself to the warm-up.
     """
     found = [(system, report.rivals[0].probability if report.rivals else 1.0)]
     parse = system.vocabulary.parse
     for rival in report.rivals[1:]:
         written = (rival.coefficients.get(name, {}) for name in system.signature.equations)
+        if any(
+            term not in rival.coefficients.get(name, ())
+            for name in report.spread
+            for term in report.spread[name]
+        ):
+            continue
         try:
             equations = [{parse(term): c for term, c in each.items()} for each in written]
         except ValueError:

@@ -106,11 +106,16 @@ def drawn_effects(changes: np.ndarray, fit: Fit, rng: np.random.Generator) -> np
     normal = NormalEquations(fit, {})
     model = normal.mixed_model(normal.regression())
     places, [widths] = model.places(model.effects), model.widths()
-    information = model.grams[0][np.ix_(places, places)] * np.outer(widths, widths)
-    covariance = inverse(information + np.eye(len(places)))
+    gram = model.grams[0]
+    covariance = inverse(
+        gram[np.ix_(places, places)] * np.outer(widths, widths) + np.eye(len(places))
+    )
     offsets = rng.multivariate_normal(
         np.zeros(len(places)), covariance, draws, check_valid="ignore"
     )
+    # The warm-up makes its own coefficients follow any error in those that all subjects share.
+    changes[:, np.array(places) - 1] = 0
+    offsets -= changes @ (gram[1:, places] * widths) @ covariance
     for k, (column, effect) in enumerate(model.effects.items()):
         drawn = effect._replace(offsets=effect.offsets + effect.spread * offsets[:, k])
         changes[:, places[k] - 1] = drawn.own(model.typical[column]) - effect.own(

@@ -20,7 +20,9 @@ def coordinates_of(fit: Fit, rules: Rules) -> Coordinates:
     """Return the fit's equations, with the values of their factors along its path."""
     data = fit.data
     inputs = data.inputs(fit.filtered.states).T
-    if not data.signature.impulses:  # A spread could miss every dose.
+    if data.signature.impulses:  # A spread could miss every dose, and the first is in no step.
+        inputs = np.vstack([inputs, np.hstack([fit.starts, data.first_doses[..., 0]])])
+    else:
         inputs = inputs[:: len(inputs) // SURVEYED + 1]
     vocabulary = rules.vocabulary.with_numbers(fit.numbers or rules.vocabulary.numbers)
     factors = vocabulary.evaluate(torch.from_numpy(np.ascontiguousarray(inputs))).numpy()

@@ -85,6 +85,10 @@ class Coordinates:
         shares = np.linalg.norm(parts, axis=1) / (sums[owners] + 1e-300)
         return dict(zip(columns, shares.tolist(), strict=True))
 
+    def support(self) -> frozenset[Column]:
+        """Return the terms that are more than rounding."""
+        return frozenset(column for column, share in self.shares().items() if share > 1e-9)
+
     def density(self) -> float:
         """Return a smooth count of the terms, in which those of higher degree weigh more."""
         shares = self.shares()

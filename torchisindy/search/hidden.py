@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchisindy.budget import OPERATIONS
+from torchisindy.data.sensors import NEGATIVE
 from torchisindy.evidence.newton import TRIAL_STEPS
 from torchisindy.evidence.trajectory.continuation import from_all_varying
 from torchisindy.evidence.trajectory.evidence import TrajectoryEvidence
@@ -15,6 +16,7 @@ from torchisindy.language.terms import Equation
 from torchisindy.search.approximation import LEAST_COUNT
 from torchisindy.search.conventions import anchors, coordinates_of, of_free_origin, of_free_scale
 from torchisindy.search.coordinates import Coordinates, rescaled
+from torchisindy.search.criterion import CLOSE_CALL
 from torchisindy.search.rules import Rules
 from torchisindy.search.stages import Search, merged
 from torchisindy.search.trajectory import TrajectorySolver
@@ -36,7 +38,18 @@ class HiddenSolver(TrajectorySolver):
     def score(self, fit: Fit) -> Score:
         """Return the criterion with the starts integrated out, since nothing shows a hidden one."""
         too_many, rank, criterion = super().score(fit)
-        return too_many, rank, criterion + cost_of_starts(fit)
+        return too_many, rank, criterion + cost_of_starts(fit) + self._price_of_signs(fit)
+
+    def _price_of_signs(self, fit: Fit) -> float:
+        """Beside amounts, a hidden state is likelier to be one too, and so to keep its sign.
+
+        That costs less than a term, and so only chooses among equally sparse coordinates.
+        """
+        if not self.rules.are_amounts:
+            return 0.0
+        paths = fit.filtered.states[:, fit.data.hidden] * fit.data.durations[:, None]
+        lesser, greater = np.sort([paths.clip(0).sum(0), -paths.clip(max=0).sum(0)], 0)
+        return CLOSE_CALL * float((lesser > NEGATIVE * greater).sum())
 
     def rules_at(self, fit: Fit) -> Rules:
         """Return the rules that hold the anchors, which a change of scale could else remove."""
@@ -46,11 +59,18 @@ class HiddenSolver(TrajectorySolver):
         return replace(self.rules, fixed=fixed)
 
     def is_rewriting(self, fit: Fit) -> bool:
-        """Say whether it is the best fit in other coordinates: no larger, and with its errors."""
+        """Say whether it is the best fit in other coordinates, with any idle terms more."""
         best = self.best
+        own, chosen = support(fit.equations), support(best.equations)
         distance = np.square(fit.filtered.errors - best.filtered.errors) / best.filtered.variances
-        is_no_larger = len(support(fit.equations)) <= len(support(best.equations))
-        return bool(is_no_larger and distance.sum() < 1) or super().is_rewriting(fit)
+        by_chance = 1 + CLOSE_CALL * max(len(own) - len(chosen), 0)
+        if own > chosen:
+            return False
+        if distance.sum() < by_chance or super().is_rewriting(fit):
+            return True
+        # Other coefficients vary between runs in other coordinates, which moves the errors.
+        shifts = coordinates_of(best, self.rules).shifts(of_free_origin(best, self.rules))
+        return bool(best.effects) and any(own == each.support() for each in shifts)
 
     def simplified(self, fit: Fit) -> Fit:
         """Return a dense fit after shifts and drops, for as long as those lower its score."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchisindy.budget import OPERATIONS
 from torchisindy.data.observations import Observations
-from torchisindy.evidence.trajectory.continuation import descend, from_scratch, rank
+from torchisindy.evidence.trajectory.continuation import FOLLOWS, descend, from_scratch, rank
 from torchisindy.evidence.trajectory.fit import Fit
 from torchisindy.evidence.trajectory.starts import cost_of_starts
 from torchisindy.language.terms import Equation, used_factors
@@ -94,7 +94,7 @@ class Multistart:
             return False
         best = self.solver.best
         is_linear = all(len(term) <= 1 for _, term in support(best.equations))
-        return is_linear and best.white and not best.is_forced
+        return is_linear and best.white and not best.is_forced and best.error.max() < FOLLOWS
 
     def _search_from_best(
         self, rough: list[Fit], rules: Rules, searched: int, only_if_white: bool = False

@@ -95,9 +95,9 @@ def from_all_varying(likelihood: Likelihood, estimate: Estimate) -> Fit | None:
     Effects that enter one at a time can stop short, since noise or forcing has taken their place.
     """
     everything = copy(likelihood)
-    required = likelihood.variation.required
-    columns = columns_of(estimate.equations) if likelihood.variation.is_open else required
-    everything.variation = Variation(frozenset(columns))
+    if likelihood.variation.is_open:
+        columns = columns_of(estimate.equations)
+        everything.variation = Variation(frozenset(columns) - likelihood.unvarying(columns))
     noise = Noise.guess(likelihood.data, 0.0)
     fit = everything.maximise(estimate.changed(noise=noise, effects=Effects()), TRIAL_STEPS)
     return fit and likelihood.maximise(fit)

@@ -26,7 +26,7 @@ from torchisindy.evidence.trajectory.mixed_model import EffectChoice
 from torchisindy.evidence.trajectory.noise import Noise
 from torchisindy.evidence.trajectory.normal_equations import NormalEquations
 from torchisindy.language.constraints import Constraints
-from torchisindy.language.terms import Term, columns_of
+from torchisindy.language.terms import Column, Term, columns_of
 from torchisindy.language.vocabulary import Vocabulary
 
 # The integrator may err by this share of the noise, within these bounds.
@@ -193,11 +193,19 @@ class Likelihood:
         choice = EffectChoice(
             self.variation,
             normal.free.tolist(),
-            self.constraints.tied(normal.columns) if self.constraints else (),
+            self.unvarying(normal.columns).difference(self.variation.required),
             max(float(self.data.spare.clip(0).sum()), 2.0),
         )
         chosen = choice.likeliest(normal.mixed_model(normal.regression()))
         return chosen.moved_like(stepped.effects, stepped.equations)
+
+    def unvarying(self, columns: list[Column]) -> set[Column]:
+        """Return the columns that constraints tie, and those that set a hidden state's units."""
+        found = self.constraints.tied(columns) if self.constraints else set()
+        for h in np.flatnonzero(~self.data.seen.any(0)).tolist():
+            links = [(e, term) for e, term in columns if e != h and h in term]
+            found |= set(links) if len(links) == 1 else set()
+        return found
 
     def _smoothed(self, filtered: Pass) -> np.ndarray | None:
         return filtered.smoothed(self.data) if self.smooths and len(filtered.matrices) else None

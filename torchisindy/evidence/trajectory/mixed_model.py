@@ -9,7 +9,7 @@ That is the conditional estimation of Lindstrom and Bates (1990), which mixed-ef
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from math import log
+from math import inf, log
 from typing import NamedTuple
 
 import numpy as np
@@ -116,7 +116,7 @@ class EffectChoice(NamedTuple):
     free: Sequence[int]
     """The places of all that is fitted, among the columns."""
     tied: Collection[Column]
-    """The columns that constraints keep from varying."""
+    """The columns that may not vary."""
     values: float
 
     def likeliest(self, model: MixedModel) -> Effects:
@@ -136,22 +136,27 @@ class EffectChoice(NamedTuple):
         effects = dict(model.effects)
         for column in model.effects:
             [(gain, effect)] = self._varying(model._replace(effects=effects), [column])
-            if not (gain * share > price or column in required):
+            if column in self.tied or not (gain * share > price or column in required):
                 del effects[column]
                 return priced(effects)
             effects[column] = effect
 
         others = [c for c in fitted if c not in effects and c not in self.tied and model.typical[c]]
         others = [c for c in others if is_open or c in required]
-        offers = self._varying(model._replace(effects=effects), others)
+        offers = self._varying(model._replace(effects=effects), others, price / share)
         most = max((gain for gain, _ in offers), default=0.0)
         for column, (gain, effect) in zip(others, offers, strict=True):
             if column in required or (gain == most and gain * share > price):
                 effects[column] = effect
         return priced(effects)
 
-    def _varying(self, model: MixedModel, columns: list[Column]) -> list[tuple[float, Effect]]:
-        """Return what each of the `columns` gains in deviance by varying, and its effect."""
+    def _varying(
+        self, model: MixedModel, columns: list[Column], least: float = -inf
+    ) -> list[tuple[float, Effect]]:
+        """Return what each of the `columns` gains in deviance by varying, and its effect.
+
+        No spread is sought for one that could not gain the `least`, even if it varied freely.
+        """
         if not columns:
             return []
         others = {c: effect for c, effect in model.effects.items() if c not in columns}
@@ -163,13 +168,20 @@ class EffectChoice(NamedTuple):
         weights[shared] = -inverse(total[np.ix_(shared, shared)]) @ total[shared, 0]
         squares = max(weights @ total @ weights, 1e-300)
 
+        places = model.places(columns)
+        precisions = grams[:, places, places].clip(1e-300)
+        all_steps = grams[:, places] @ weights / precisions
+        rests = (squares - (precisions * all_steps**2).sum(0)).clip(RIDGE * squares)
+        could_gain = self.values * np.log(squares / rests) > least
+        alike = Effect(1.0, np.zeros(len(grams)), False)
+
         offers = []
-        for column, place in zip(columns, model.places(columns), strict=True):
-            typical = model.typical[column]
-            effect = model.effects.get(column) or Effect(1.0, np.zeros(len(grams)), False)
-            precision = grams[:, place, place].clip(1e-300)
-            steps = grams[:, place] @ weights / precision
-            rest = max(squares - precision @ steps**2, RIDGE * squares)
+        for k, (column, place) in enumerate(zip(columns, places, strict=True)):
+            if not (could_gain[k] or column in self.variation.required):
+                offers.append((-inf, alike))
+                continue
+            typical, effect = model.typical[column], model.effects.get(column, alike)
+            precision, steps, rest = precisions[:, k], all_steps[:, k], rests[k]
             own = effect.own(typical)
             estimates = own + steps - weights[place]
             gain, spread, shrunk = _meta_analysis(estimates, precision, rest, self.values)

@@ -63,7 +63,9 @@ class Noise:
         In one step, whose `jacobians` are (samples, states, states), a kick to a hidden state moves
         the others by as much as their own kicks do.
         """
-        slopes = np.square(jacobians[data.durations > 0]).mean(0)
+        slopes = np.square(jacobians[data.durations > 0]).sum(0) / max(
+            (data.durations > 0).sum(), 1
+        )
         precision = np.where(data.hidden, 0.0, 1 / self.variance.clip(1e-300))
         for _ in range(data.hidden.sum()):  # One hidden state may act only through another.
             precision = np.where(precision > 0, precision, precision @ slopes)
