@@ -8,7 +8,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, nn
 
-from torchisindy.data.dataframes import by_name, one_run_by_name
+from torchisindy.data.dataframes import by_name, naming_controls, one_run_by_name
 from torchisindy.language.expressions import listing
 from torchisindy.language.signature import Signature
 from torchisindy.language.system import System, Written, read_system
@@ -385,7 +385,7 @@ class ISINDy(nn.Module):
         Warns:
             FitWarning: The run diverged. Its later rows are NaN.
         """
-        x, t, _, u = one_run_by_name(x, t, None, u)
+        x, t, _, u = one_run_by_name(x, t, None, u, self.signature.controls)
         return free_run.along_record(self._system(), self.report, x, t, u, warmup)
 
     def forecast(
@@ -418,7 +418,7 @@ class ISINDy(nn.Module):
             FitWarning: Enough paths diverge for the band to be infinite, or the model comes from
                 a file or a loss that left no record of how far its coefficients may err.
         """
-        x, t, _, u = one_run_by_name(x, t, None, u)
+        x, t, _, u = one_run_by_name(x, t, None, u, self.signature.controls)
         return forecast.along_record(self._system(), self.report, x, t, u, warmup, level)
 
     def estimate(self, x: Any, t: Any = None, u: Any = None) -> NDArray:
@@ -443,7 +443,7 @@ class ISINDy(nn.Module):
         Warns:
             FitWarning: The model diverges along the record. The result is then NaN.
         """
-        x, t, _, u = one_run_by_name(x, t, None, u)
+        x, t, _, u = one_run_by_name(x, t, None, u, self.signature.controls)
         return smoothing.along_record(self._system(), self.report, x, t, u)
 
     def linearize(self, x: Any, u: Any = None) -> tuple[NDArray, NDArray]:
@@ -519,6 +519,7 @@ class ISINDy(nn.Module):
         if x is None and warmup is not None:
             raise ValueError("`warmup` needs a record `x` to forecast")
         if x is not None:
+            u = naming_controls(x, t, u, self.signature.controls)
             run = one_run_by_name(x, t, y, u) if runs is None else None
             if run and (warmup is not None or comparison.ends_unmeasured(run.x, self.signature)):
                 compared = comparison.with_forecast(

@@ -161,6 +161,8 @@ def pose(
         raise ValueError("`constraints` cannot go with `beta`, whose Lasso knows none")
     if auto and BOUNDED in conditions:
         raise ValueError('"bounded" is for polynomials: it cannot go with `functions="auto"`')
+    if signature.hidden and BOUNDED in conditions:
+        raise ValueError('"bounded" is about energy, which `hidden` states have no units for')
     if not expand:
         _check_memory(record, count_monomials(len(vocabulary), max_degree), plain)
     _check_domains(record, vocabulary)

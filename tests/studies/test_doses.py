@@ -154,3 +154,25 @@ def test_bad_wishes_are_refused_by_their_cause(options, message):
     x, dose = injected(40.0)
     with pytest.raises(ValueError, match=message):
         fit(x, T, u={"dose": dose}, **options)
+
+
+def test_trough_and_dose_of_one_time_stay_two_rows_along_a_record(dosed):
+    rows = {"t": [0, 1, 1, 2], "x0": [5, np.nan, np.nan, np.nan], "dose": [0, 0, 10, 0]}
+    trough = 5 * np.exp(-0.2)
+    expected = [5, trough, trough + 5, (trough + 5) * np.exp(-0.2)]
+    assert dosed.free_run(pd.DataFrame(rows), t="t")[:, 0] == pytest.approx(expected, rel=0.03)
+
+
+def test_subject_far_from_the_others_is_followed_with_a_warning(oral):
+    t = np.array([0, 0.5, 1, 2, 4, 8, 12])
+    values = np.r_[np.nan, concentration(t[1:], [0], 100 * 30, 1.2, 0.15, 30)]
+    with pytest.warns(ti.FitWarning, match="unlike those that were fitted"):
+        path = oral.free_run(values, t, [100] + [0] * 6, warmup=6)
+    assert path[1:5] == pytest.approx(values[1:5], rel=0.3)
+
+
+def test_picture_and_estimate_start_anew_at_a_jump_that_nobody_logged():
+    x = injected(100)[0]
+    model = fit(x, T)
+    assert model.estimate(x, T)[:, 0] == pytest.approx(x, rel=0.1)
+    assert model.plot(x, T).axes[0].lines[1].get_ydata() == pytest.approx(x, rel=0.15)

@@ -189,3 +189,9 @@ def test_bad_wishes_are_refused_by_their_cause(options, message):
 def test_train_says_that_it_has_no_hidden_states():
     with pytest.raises(ValueError, match="which `fit` has"):
         ti.train(hunt([6, 2]), 0.25, hidden=1)
+
+
+def test_functions_on_offer_do_not_hide_a_linear_law():
+    t = np.arange(80) * 0.2
+    model = fit(noisy(np.exp(-0.1 * t) * np.cos(1.5 * t), 0.02), t, hidden=1, functions=["sin"])
+    assert size(model) == 3

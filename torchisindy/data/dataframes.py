@@ -1,5 +1,6 @@
 """A DataFrame whose columns `t`, `u`, `y` and `runs` name, as the runs that they make."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torchisindy.data.times import apart, in_seconds
@@ -60,7 +61,8 @@ def by_name(x: Any, t: Any, y: Any, u: Any, runs: Any) -> Arguments:
         for frame, times in zip(frames, seconds, strict=True):
             if runs is None and _has_runs(frame.drop(columns=clock), times):
                 raise ValueError(
-                    f"the times in {clock!r} repeat: name the column of runs in `runs`"
+                    f"the times in {clock!r} repeat: name the column of runs in `runs`, "
+                    "or give one run"
                 )
             frame[clock] = _with_doses_apart(times, frame[named.get("u", [])])
         ordered = [
@@ -73,8 +75,15 @@ def by_name(x: Any, t: Any, y: Any, u: Any, runs: Any) -> Arguments:
     return Arguments([frame[variables] for frame in frames], t, y, u)
 
 
-def one_run_by_name(x: Any, t: Any, y: Any, u: Any) -> Arguments:
+def naming_controls(x: Any, t: Any, u: Any, controls: Sequence[str]) -> Any:
+    """Return `u`, or else the names of these `controls` in `x`, whose rows may not be averaged."""
+    is_among = set(controls) <= set(getattr(x, "columns", ()))
+    return list(controls) if u is None and controls and is_among and _names(t) else u
+
+
+def one_run_by_name(x: Any, t: Any, y: Any, u: Any, controls: Sequence[str] = ()) -> Arguments:
     """The same for a single run, which is not put in a list."""
+    u = naming_controls(x, t, u, controls)
     pairs = zip((x, t, y, u), by_name(x, t, y, u, None), strict=True)
     return Arguments(*(given if found is given else found[0] for given, found in pairs))
 

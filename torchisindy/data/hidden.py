@@ -54,6 +54,8 @@ def measured_part(signature: Signature) -> Signature:
 
 
 def _names(hidden: Any) -> tuple[str, ...]:
+    if hidden is None:
+        return ()
     listed = [hidden] if isinstance(hidden, str) else hidden
     if isinstance(listed, Sequence) and all(isinstance(name, str) for name in listed):
         check_count("hidden", len(listed), 0, MOST_HIDDEN)

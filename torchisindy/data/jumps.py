@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -97,9 +98,18 @@ def find_jumps(record: Record) -> None:
     if record.signature.kind != "flow" or sum(run.x.size for run in record.runs) > MOST_VALUES:
         return
     for run in record.runs:
-        found = [_jumps_of(run, column) for column in run.x.T]
-        jumps = np.setdiff1d(np.concatenate(found), run.trusted)
-        run.jumps = np.array([k for k in jumps if not _is_provoked(run, k)], int)
+        run.jumps = np.setdiff1d(_jumps_in(run), run.trusted)
+
+
+def between_jumps(signature: Signature, t: np.ndarray, x: np.ndarray, u: np.ndarray) -> list[slice]:
+    """Return the stretches of one run that a single trajectory could follow."""
+    jumps = _jumps_in(Run(x, t, u, x[:, :0])).tolist() if signature.kind == "flow" else []
+    return [slice(first, end) for first, end in pairwise([0, *jumps, len(x)])]
+
+
+def _jumps_in(run: Run) -> np.ndarray:
+    found = np.unique(np.concatenate([_jumps_of(run, column) for column in run.x.T]))
+    return np.array([k for k in found if not _is_provoked(run, k)], int)
 
 
 def _jumps_of(run: Run, column: np.ndarray) -> np.ndarray:

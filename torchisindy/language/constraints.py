@@ -77,8 +77,13 @@ class Constraints:
         ]
 
     def tied(self, columns: Iterable[Column]) -> set[Column]:
-        """Return the columns that an equality among these `columns` holds."""
-        return {column for weights, _, equal in self.rows(columns) if equal for column in weights}
+        """Return those of the `columns` of which a constraint says more than their sign."""
+        return {
+            column
+            for weights, bound, equal in self.rows(columns)
+            for column in weights
+            if equal or bound or len(weights) > 1
+        }
 
     def partners(self, columns: Iterable[Column], all_of_them: bool = False) -> set[Column]:
         """The coefficients that could make up for these, and those that a constraint needs."""

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy.signal import savgol_filter
 from torch import Tensor
 
+from torchisindy.data.jumps import between_jumps
 from torchisindy.data.stencils import filled
 from torchisindy.errors import FitWarning
 from torchisindy.language.signature import Signature
@@ -94,7 +95,10 @@ def compare(
         with np.errstate(all="ignore"):
             simulated = free_run(system, (times, data, filled(times, controls)), warmup)
     else:
-        simulated = _simulate(simulate, signature.lags, data, times, controls)
+        inputs = data[:, :0] if controls is None else controls
+        stretches = between_jumps(signature, times, data[:, : len(signature.variables)], inputs)
+        parts = ((data[s], times[s], None if controls is None else controls[s]) for s in stretches)
+        simulated = np.vstack([_simulate(simulate, signature.lags, *part) for part in parts])
     comparison = Comparison(names, clock, times, data, simulated, controls=controls)
     if signature.kind == "map":
         unknown = np.full_like(data[: signature.lags], np.nan)

@@ -27,7 +27,7 @@ from torchisindy.results import ensemble
 from torchisindy.results.free_run import Course, laid_out, read_run
 from torchisindy.results.report import Report
 from torchisindy.results.state_estimate import Drifts, estimate_state
-from torchisindy.results.warmup import drawn_effects, fit_to_warmup, own_system
+from torchisindy.results.warmup import drawn_effects, fit_to_warmup, own_system, warn_if_unlike
 
 # So many paths lie beyond each edge of the band, within these bounds on all of them.
 BEYOND, FEWEST_PATHS, MOST_PATHS = 25, 1000, 20_000
@@ -86,6 +86,7 @@ def forecast(system: System, report: Report, part: Part, warmup: int, level: flo
     course = laid_out(system, part, warmup, report.uncertainty, _affordable_samples(system))
     data = course.warmup
     fit = fit_to_warmup(system, data, report.uncertainty)
+    warn_if_unlike(system, fit)
     near = fit.filtered.states if fit else _rough(data)
     simulator = Simulator(own_system(system, fit), TOLERANCE, EVALUATIONS)
     drifts = drifts_along(simulator, report, data, fit, near)

@@ -23,7 +23,7 @@ from torchisindy.language.signature import Signature
 from torchisindy.language.system import System
 from torchisindy.results.arguments import as_table, check_controls, has_columns
 from torchisindy.results.report import Report, Uncertainty
-from torchisindy.results.warmup import fit_to_warmup, in_fitted_units, own_system
+from torchisindy.results.warmup import fit_to_warmup, in_fitted_units, own_system, warn_if_unlike
 from torchisindy.tensors import to_numpy
 
 # Enough samples to estimate a velocity or a hidden state from, unless they are very noisy.
@@ -86,13 +86,17 @@ def read_run(
         warmup = int(measured[-1]) + 1
     if warmup is None and until_missing and not len(measured):
         warmup = 1
+    if warmup is None and 0 < np.isnan(table).all(0).sum() < table.shape[1]:
+        warmup = min(VELOCITY_SAMPLES, len(table))
     warmup = min(shortest_warmup(system), len(table)) if warmup is None else warmup
     check_count("warmup", warmup, 1, len(table))
     first = table[:warmup, : len(signature.measured)]
     # Before a first dose the state is at rest, and needs no sample.
     is_dosed = controls[:1, signature.impulse_places()].any() and np.isnan(first[0]).all()
     if np.isinf(first).any() or (np.isnan(first).all() and not is_dosed):
-        raise ValueError(f"the first {warmup} samples of `x` must give a finite state")
+        raise ValueError(
+            f"the first {warmup} samples of `x` must give a finite state: raise `warmup`"
+        )
     if warmup <= signature.lags and np.isnan(first).all(0).any() and not is_dosed:
         raise ValueError("a variable of `x` is missing at the start: raise `warmup` to estimate it")
     return (times, table, controls), int(warmup)
@@ -162,6 +166,7 @@ def free_run(
     course = laid_out(system, part, warmup, uncertainty)
     data = course.warmup
     fit = fit_to_warmup(system, data, uncertainty)
+    warn_if_unlike(system, fit)
     states = fit.filtered.states if fit else data.starts
     if not fit:  # The run starts from the first samples as they are.
         course = laid_out(system, part, min(warmup, system.signature.lags), uncertainty)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchisindy.data.jumps import between_jumps
 from torchisindy.data.observations import Observations, Part
 from torchisindy.dynamics.simulation import Simulator
 from torchisindy.errors import FitWarning
@@ -32,17 +33,25 @@ class States(NamedTuple):
 
 def along_record(system: System, report: Report, x: Any, t: Any, u: Any) -> np.ndarray:
     """Return the states (samples, states) for a user's arguments, and warn if there are none."""
-    part, _ = read_run(system, x, t, u, None, whole=True)
+    (times, values, controls), _ = read_run(system, x, t, u, None, whole=True)
+    stretches = between_jumps(system.signature, times, values, controls)
     with np.errstate(all="ignore"):
-        data, fit = _fitted(system, report, part)
-        states = (
-            _smoothed_path(system, fit) if fit else np.full((len(data.y), len(data.scale)), np.nan)
-        )
-    if len(data.y) == 1 and not fit:
-        states = data.starts
+        parts = ((times[s], values[s], controls[s]) for s in stretches)
+        states = np.vstack([_states(system, report, part) for part in parts])
     if np.isnan(states).any():
         message = "the model diverges along this record, so its states are unknown and NaN"
         warnings.warn(message, FitWarning, stacklevel=3)
+    return states
+
+
+def _states(system: System, report: Report, part: Part) -> np.ndarray:
+    data, fit = _fitted(system, report, part)
+    if fit:
+        states = _smoothed_path(system, fit)
+    else:
+        states = (
+            data.starts if len(data.y) == 1 else np.full((len(data.y), len(data.scale)), np.nan)
+        )
     return _with_first_samples(states, len(part[0]), data.y.shape[1])
 
 

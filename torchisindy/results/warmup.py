@@ -1,11 +1,13 @@
 """What the first samples of a new run say of its state, and of its own coefficients."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from torchisindy.data.observations import Observations
+from torchisindy.errors import FitWarning
 from torchisindy.evidence.moments import inverse
 from torchisindy.evidence.trajectory.continuation import (
     MOST_PROCESS,
@@ -24,6 +26,8 @@ from torchisindy.results.report import Uncertainty
 
 # With fewer values than this to spare, a warm-up is taken to be as noisy as the fitted record.
 ENOUGH_VALUES = 20
+# One subject in a million is so many spreads from the typical one.
+UNLIKE = 5.0
 # A hidden state's start is sought from these multiples of its size, until one leaves only noise.
 GUESSES = (1.0, -1.0, 0.3, 3.0, -0.3, -3.0, 0.03, 30.0)
 
@@ -69,13 +73,28 @@ def fit_to_warmup(
     if uncertainty and data.spare.max() < ENOUGH_VALUES:
         likelihood.known_noise = uncertainty.disturbances
         noise = noise.as_known(uncertainty.disturbances, np.nan_to_num(data.y))
-    fits = []
+    fits: list[Fit] = []
     for starts in _guesses(data):
-        if fit := descend(likelihood, Estimate(system.equations, starts, noise, effects=effects)):
-            fits.append(fit)
-            if _is_convincing(fit, uncertainty):
-                break
+        estimate = Estimate(system.equations, starts, noise, effects=effects)
+        # Forcing could pass for a subject's own coefficients, so a pure simulation is tried too.
+        unforced = estimate.changed(noise=replace(noise, process=0.0))
+        found = [descend(likelihood, estimate), likelihood.maximise(unforced) if effects else None]
+        fits += filter(None, found)
+        if any(_is_convincing(fit, uncertainty) for fit in fits):
+            break
     return min(fits, key=lambda fit: (rank(fit), fit.deviance()), default=None)
+
+
+def warn_if_unlike(system: System, fit: Fit | None) -> None:
+    """Warn if the subject's own coefficients lie far outside the fitted spread."""
+    for (e, term), effect in fit.effects.each.items() if fit else ():
+        if (spreads := abs(effect.offsets[0]) / effect.spread) > UNLIKE:
+            where = f"{system.vocabulary.spell(term)} in {system.signature.equations[e]}"
+            message = (
+                f"this run is unlike those that were fitted: its {where} is {spreads:.0f} spreads "
+                "from the typical one"
+            )
+            warnings.warn(message, FitWarning, stacklevel=5)
 
 
 def _guesses(data: Observations) -> Iterator[np.ndarray]:

@@ -41,8 +41,12 @@ def of_free_scale(fit: Fit, rules: Rules) -> list[int]:
         if h in used
         and h not in inside
         and not any(scale_power(column, h) for column in fixed)
-        and (not rules.constraints or obeys(rules.constraints, rescaled(fit, h, 2.0).equations))
+        and all(_obeys(rules, rescaled(fit, h, a)) for a in (1e-6, 1e6))
     ]
+
+
+def _obeys(rules: Rules, estimate: Estimate) -> bool:
+    return not rules.constraints or obeys(rules.constraints, estimate.equations)
 
 
 def of_free_origin(fit: Fit, rules: Rules) -> list[int]:
@@ -81,9 +85,7 @@ def in_convention(fit: Fit, rules: Rules) -> tuple[Estimate, np.ndarray]:
         keeps_its_sign = abs(path.mean()) > path.std() / 2
         sign = np.sign(path.mean() if keeps_its_sign else coefficient)
         multiples[h] = sign * abs(coefficient) ** (1 / term.count(h))
-        if rules.constraints and not obeys(
-            rules.constraints, rescaled(estimate, h, -1.0).equations
-        ):
+        if not _obeys(rules, rescaled(estimate, h, -1.0)):
             multiples[h] = abs(multiples[h])
         estimate = rescaled(estimate, h, float(multiples[h]))
         estimate.equations[e][term] = float(np.sign(estimate.equations[e][term]))

@@ -6,6 +6,7 @@ import numpy as np
 
 from torchisindy.budget import OPERATIONS
 from torchisindy.data.sensors import NEGATIVE
+from torchisindy.evidence.moments import TYPICAL_PRICE
 from torchisindy.evidence.newton import TRIAL_STEPS
 from torchisindy.evidence.trajectory.continuation import from_all_varying
 from torchisindy.evidence.trajectory.evidence import TrajectoryEvidence
@@ -28,6 +29,10 @@ SHIFTS = 4
 MEMORY = 4.0
 
 
+def is_linear(fit: Fit) -> bool:
+    return all(len(term) <= 1 for _, term in support(fit.equations))
+
+
 class HiddenSolver(TrajectorySolver):
     """Also changes the coordinates of hidden states, wherever that removes a term."""
 
@@ -36,9 +41,14 @@ class HiddenSolver(TrajectorySolver):
         self._shifted: set[Support] = set()
 
     def score(self, fit: Fit) -> Score:
-        """Return the criterion with the starts integrated out, since nothing shows a hidden one."""
+        """Return the criterion with the starts integrated out, since nothing shows a hidden one.
+
+        A hidden state lets many nonlinear laws mimic a linear one, and the luckiest of them would
+        win. So a law that is not linear pays for one term more.
+        """
         too_many, rank, criterion = super().score(fit)
-        return too_many, rank, criterion + cost_of_starts(fit) + self._price_of_signs(fit)
+        criterion += cost_of_starts(fit) + self._price_of_signs(fit)
+        return too_many, rank, criterion + TYPICAL_PRICE * (not is_linear(fit))
 
     def _price_of_signs(self, fit: Fit) -> float:
         """Beside amounts, a hidden state is likelier to be one too, and so to keep its sign.

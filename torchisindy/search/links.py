@@ -6,6 +6,7 @@ terms of a small dictionary then start from zero, and are fitted along that path
 
 from collections.abc import Iterator
 from copy import copy
+from itertools import compress
 from math import log
 
 import numpy as np
@@ -87,10 +88,17 @@ class Links:
     def _dictionaries(self, degree: int, linked: int | None) -> list[list[Term]]:
         """Return each equation's terms. Outside its own, h is linear, and absent if `linked`."""
         rules, h = self.rules, self.h
+        # A function of a hidden state has no meaning until that state has its units.
+        vocabulary, hidden = rules.vocabulary, np.flatnonzero(self.likelihood.data.hidden).tolist()
+        is_plain = [
+            f < len(vocabulary.inputs) or vocabulary.inputs_of(f).isdisjoint(hidden)
+            for f in rules.factors
+        ]
+        factors = list(compress(rules.factors, is_plain))
         dictionaries = []
         for e in range(rules.n_equations):
             most = degree if e == h else int(e != linked)
-            terms = monomials(rules.factors, degree) if e in rules.searched else ()
+            terms = monomials(factors, degree) if e in rules.searched else ()
             allowed = [t for t in terms if t.count(h) <= most and rules.allows(e, t)]
             dictionaries.append([*rules.required(e), *allowed])
         return dictionaries
@@ -140,8 +148,9 @@ class Links:
                 dict.fromkeys(rules.required(v), 0.0) | equations[v] | rules.fixed.get(v, {})
             )
         fit = self.likelihood.maximise(Estimate(equations, data.starts, Noise.guess(data, 0.0)))
-        varied = fit and self.likelihood.variation and from_all_varying(self.likelihood, fit)
-        return min(filter(None, [fit, varied or None]), key=Fit.deviance, default=None)
+        if fit is None or not self.likelihood.variation:
+            return fit
+        return min(fit, from_all_varying(self.likelihood, fit) or fit, key=Fit.deviance)
 
     def _fitted(self, link: Column, path: Fit, degree: int) -> Fit | None:
         """Return the fit of the dictionaries of this `degree`, which starts along a `path`."""

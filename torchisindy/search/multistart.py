@@ -12,7 +12,7 @@ from torchisindy.evidence.trajectory.fit import Fit
 from torchisindy.evidence.trajectory.starts import cost_of_starts
 from torchisindy.language.terms import Equation, used_factors
 from torchisindy.progress import announce
-from torchisindy.search.hidden import HiddenSolver
+from torchisindy.search.hidden import HiddenSolver, is_linear
 from torchisindy.search.links import Links
 from torchisindy.search.rules import Rules
 from torchisindy.search.stages import Search
@@ -70,7 +70,7 @@ class Multistart:
         branch.consider_dense()
         if branch.fits:
             self.solver.keep(branch.best)
-            if branch.best.white and not branch.best.is_forced:
+            if _leaves_only_noise(branch.best):
                 self._search_from(branch.best, branch.rules)
 
     def _adding(self, h: int, absent: list[int], base: Fit | None) -> Fit | None:
@@ -86,15 +86,11 @@ class Multistart:
         return min(found, key=self.solver.score, default=None)
 
     def _is_settled(self) -> bool:
-        """Say whether a linear law leaves only noise, and no term of higher degree has got into it.
-
-        A hidden state lets many nonlinear laws mimic a linear one, and one would win by luck.
-        """
+        """Say whether a linear law leaves only noise, and no other term has got into it."""
         if not self.solver.fits:
             return False
         best = self.solver.best
-        is_linear = all(len(term) <= 1 for _, term in support(best.equations))
-        return is_linear and best.white and not best.is_forced and best.error.max() < FOLLOWS
+        return is_linear(best) and _leaves_only_noise(best) and best.error.max() < FOLLOWS
 
     def _search_from_best(
         self, rough: list[Fit], rules: Rules, searched: int, only_if_white: bool = False
@@ -105,11 +101,9 @@ class Multistart:
         for each in rough[:SIMPLIFIED]:
             self.likelihood.effort.limit = np.inf
             dense = descend(self.likelihood, each) if each.noise.process else each
-            if (
-                dense
-                and self._could_win(dense)
-                and not (only_if_white and (dense.is_forced or not dense.white))
-            ):
+            if dense is None or (only_if_white and not _leaves_only_noise(dense)):
+                continue
+            if self._could_win(dense):
                 sparse = branch.simplified(dense)
                 pairs.append((sparse, dense))
                 self.solver.keep(sparse)
@@ -141,6 +135,10 @@ class Multistart:
         for _, each in branch.fits.values():
             self.solver.keep(each)
         return branch.best
+
+
+def _leaves_only_noise(fit: Fit) -> bool:
+    return fit.white and not fit.is_forced
 
 
 def without_states(rules: Rules, absent: list[int]) -> Rules:

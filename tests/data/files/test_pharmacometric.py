@@ -58,3 +58,13 @@ def test_kinds_of_measurement_get_a_column_each(read):
 def test_event_that_cannot_be_followed_is_refused_with_its_place(read, header, row, message):
     with pytest.raises(ValueError, match=f"line 2.*{message}"):
         read(f"ID,TIME,DV,AMT,{header}", row, "1,1,2,0,0", "1,2,1,0,0")
+
+
+def test_value_below_the_limit_is_left_out_and_counted(read):
+    table = read("ID,TIME,DV,AMT", "1,0,.,5", "1,1,2.5,0", "1,9,BLQ,0", "1,12,<0.05,0")
+    assert table.x.DV.count() == 1
+    assert "2 censored values" in table.summary
+
+
+def test_plan_of_doses_needs_no_measurement(read):
+    assert read("ID,TIME,DV,AMT", "1,0,.,5", "1,1,.,0").x.shape == (2, 2)

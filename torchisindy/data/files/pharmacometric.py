@@ -19,6 +19,8 @@ UNSUPPORTED = {
     "RATE": "an infusion; give its rate as a column of an ordinary table, and name that with --u",
     "SS": "a dose at steady state; list the earlier doses instead, with ADDL and II",
 }
+# How a value below the limit of quantification is written.
+BELOW_LIMIT = r"(?i)\s*(b?lo?q|bql|<.*)\s*"
 # Far more than any study gives, while a mistyped ADDL fails at once.
 MOST_DOSES = 1_000_000
 
@@ -44,12 +46,15 @@ def read_events(columns: Columns, places: dict[str, int]) -> tuple[Runs, tuple[s
     for k in places.values():  # A lone point stands for no value.
         if sheet.frame[k].dtype.kind == "O":
             sheet.frame[k] = sheet.frame[k].mask(sheet.frame[k].astype(str).str.strip() == ".")
+    is_below = sheet.frame[places["DV"]].astype(str).str.fullmatch(BELOW_LIMIT, na=False)
+    sheet.frame[places["DV"]] = sheet.frame[places["DV"]].mask(is_below)
     numeric = {
         name: columns.floats(k) for name, k in places.items() if name not in ("ID", "CMT", "DVID")
     }
     rows = pd.DataFrame(numeric).reindex(columns=[*REQUIRED[1:], *EVENTS, *OPTIONAL])
     rows = rows.fillna(dict.fromkeys(["AMT", "MDV", *OPTIONAL], 0.0))
     rows["EVID"] = rows.EVID.fillna(1.0 * (rows.AMT != 0))
+    rows["CENS"] = rows.CENS.mask(is_below, 1.0)
     _check(columns, places, rows)
 
     subject = spelled_alike(sheet.frame[places["ID"]])
@@ -62,8 +67,8 @@ def read_events(columns: Columns, places: dict[str, int]) -> tuple[Runs, tuple[s
         sheet.names[places["DV"]], rows.DV.where(is_value), next(iter(labels.values()), None)
     )
     doses = _by_label(sheet.names[places.get("AMT", 0)], rows.AMT.where(is_dose), labels.get("CMT"))
-    if values.empty:
-        raise ValueError("no row holds a measurement: each has an EVID, an MDV or no DV")
+    if values.empty:  # A plan of doses and times, for a forecast.
+        values[sheet.names[places["DV"]]] = np.nan
     events = pd.concat([rows[["run", "TIME", "ADDL", "II"]], values, doses.fillna(0.0)], axis=1)
     events = _with_repeats(events.assign(is_dose=is_dose))
 

@@ -21,9 +21,9 @@ def cost_of_starts(fit: Fit) -> float:
     """Return the deviance that the starts add, beyond the first values that it has left out."""
     data, filtered = fit.data, fit.filtered
     n, count = len(data.scale), data.y.shape[1]
-    squares = np.maximum(np.square(filtered.states).mean(0), np.square(fit.starts).mean(0))
     is_hidden = np.pad(data.hidden, (0, n - count))
-    sizes = np.where(is_hidden, np.sqrt(squares), data.scale)
+    # A hidden state's origin is a convention, so its size is taken from its range.
+    sizes = np.where(is_hidden, np.ptp(filtered.states, axis=0) / 2, data.scale)
     slopes = filtered.rows[..., :n] / np.sqrt(filtered.variances)[..., None]
     information = np.add.reduceat(slopes.mT @ slopes, data.edges[:-1])
 
