@@ -106,7 +106,11 @@ class HiddenSolver(TrajectorySolver):
             if shifted and best.effects:  # Other coefficients vary in other coordinates.
                 shifted = from_all_varying(self.likelihood, shifted)
             if shifted:
-                self.keep(self._fewer(shifted, shifted) or shifted)
+                self.keep(shifted)
+                # Under chaos, only a refit that raises the process noise survives a drop.
+                sparse = self.best_subset(self.linearised(shifted))
+                if support(sparse) != support(shifted.equations):
+                    self.keep(self._fewer(shifted, shifted) or self.refitted(shifted, sparse))
         search = search.at(self.best.equations)
         return search if self.best is best else search.reopened()
 
