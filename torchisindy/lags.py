@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchisindy.data.lags import with_u_lags
-from torchisindy.data.observations import spread
 from torchisindy.data.record import Record
+from torchisindy.data.thinning import spread
 from torchisindy.evidence.moments import with_constant
 from torchisindy.language.signature import Signature
 from torchisindy.language.system import with_lags_of

@@ -16,10 +16,11 @@ from torchisindy.data.cleaning import FEWEST_ROWS, NoRows, Survey, clean
 from torchisindy.data.hidden import are_hidden, without_hidden
 from torchisindy.data.jumps import find_jumps
 from torchisindy.data.lags import unrolled
-from torchisindy.data.observations import Observations, observe, spread
+from torchisindy.data.observations import Observations, observe
 from torchisindy.data.record import Record, check_count
 from torchisindy.data.rows import CACHED_SAMPLES, Rows
 from torchisindy.data.sensors import are_amounts, levels, unwrap
+from torchisindy.data.thinning import spread
 from torchisindy.evidence import projection
 from torchisindy.evidence.independent import Independent
 from torchisindy.language.algebra import MAX_DEGREE

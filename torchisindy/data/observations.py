@@ -14,7 +14,6 @@ from torchisindy.data.jumps import restarts
 from torchisindy.data.noise import VELOCITY_DEGREE
 from torchisindy.data.record import Record, Run
 from torchisindy.data.sensors import wraps
-from torchisindy.data.spans import Spans
 from torchisindy.data.stencils import differentiator, filled
 from torchisindy.data.tables import counted
 from torchisindy.data.times import typical_step
@@ -27,8 +26,6 @@ SLOPE_SAMPLES = 5
 FEWEST_WINDOWS = 8
 # A schedule's last step may be this many times all before it, as a week is to a working day.
 LATEST = 25
-# A sketch moves by at most this many deviations in a step, which is 20 samples to a period.
-SKETCHED_MOVE = 0.3
 
 
 @dataclass
@@ -161,46 +158,6 @@ class Observations:
 
     def runs(self, which: np.ndarray) -> "Observations":
         return self.cut(np.c_[self.edges[which], self.edges[which + 1]], self.starts[which])
-
-
-def spread(record: Record, share: float) -> Record:
-    """Return that share of a long record, in pieces from all over it."""
-    if share >= 1:
-        return record
-    lengths = np.array([len(run.x) for run in record.runs])
-    samples = int(share * lengths.sum())
-    whole = Spans(np.arange(len(lengths)), 0 * lengths, lengths)
-    pieces = whole.cut(max(samples // FEWEST_WINDOWS, 2)).thinned(samples)
-    runs = [
-        replace(record.runs[run].part(slice(start, start + length)), subject=int(run))
-        for run, start, length in zip(pieces.run, pieces.start, pieces.length, strict=True)
-    ]
-    return replace(record, runs=runs)
-
-
-def sketch(record: Record, values: int) -> Record:
-    """Return about so many `values` of a record, which span as much of its motion as they can.
-
-    A flow with no controls first loses the samples that add little to their neighbours.
-    """
-    count = sum(int(np.isfinite(run.x).sum()) for run in record.runs)
-    if count > values and record.signature.kind == "flow" and not record.signature.controls:
-        stride = 1
-        while count > values * stride and _typical_move(record, 2 * stride) < SKETCHED_MOVE:
-            stride *= 2
-        runs = [run.every(stride) for run in record.runs]
-        step = (record.signature.step or 1.0) * stride
-        record = replace(record, runs=runs, signature=replace(record.signature, step=step))
-        count //= stride
-    return spread(record, values / count)
-
-
-def _typical_move(record: Record, stride: int) -> float:
-    """Return by how many deviations the fastest variable moves in so many samples."""
-    x = np.ma.masked_invalid(max((run.x for run in record.runs), key=len).astype(float))
-    if len(x) < stride * SHORTEST_FLOW or x[::stride].count() * stride < x.count() / 2:
-        return np.inf
-    return float(((x[stride:] - x[:-stride]).std(0) / x.std(0)).filled(0).max())
 
 
 def observe(record: Record) -> Observations:

@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from torchisindy.budget import Budget, Work
-from torchisindy.data.observations import observe, spread
+from torchisindy.data.observations import observe
+from torchisindy.data.thinning import spread
 from torchisindy.discovery.pool import Pool
 from torchisindy.evidence.trajectory.continuation import from_scratch
 from torchisindy.evidence.trajectory.effects import Variation

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from torchisindy.budget import OPERATIONS, Work
-from torchisindy.data.observations import observe, sketch
+from torchisindy.data.observations import observe
+from torchisindy.data.thinning import sketch
 from torchisindy.discovery.pool import Pool
 from torchisindy.evidence.residuals import WHITE
 from torchisindy.evidence.trajectory.continuation import MOST_PROCESS, descend, unfiltered

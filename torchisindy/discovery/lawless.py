@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from torchisindy.budget import Work
-from torchisindy.data.observations import Observations, observe, rough_states, spread
+from torchisindy.data.observations import Observations, observe, rough_states
+from torchisindy.data.thinning import spread
 from torchisindy.discovery.pool import Pool
 from torchisindy.evidence.trajectory.continuation import tracked
 from torchisindy.evidence.trajectory.likelihood import Likelihood

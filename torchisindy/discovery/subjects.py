@@ -4,7 +4,8 @@ Rows take such runs for one law of many terms, which a search on all of them is 
 """
 
 from torchisindy.budget import LONG, OPERATIONS, Work
-from torchisindy.data.observations import observe, sketch
+from torchisindy.data.observations import observe
+from torchisindy.data.thinning import sketch
 from torchisindy.discovery import trajectory
 from torchisindy.discovery.pool import Pool
 from torchisindy.evidence.trajectory.continuation import from_scratch

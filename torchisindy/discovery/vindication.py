@@ -22,21 +22,18 @@ def vindicated(problem: Problem, winner: Candidate) -> Record | None:
     """
     record, objective = problem.record, winner.objective
     suspects = [(k, s) for k, run in enumerate(record.runs) for s in (*run.spikes, *run.jumps)]
-    if (
-        not suspects
-        or not isinstance(objective, Simulated)
-        or problem.budget.load("trajectory") > 1
-    ):
+    if not suspects or not isinstance(objective, Simulated):
         return None
+    places = places_in_runs(record).tolist()
+    if objective.along.states.shape != (len(places), len(record.signature.states)):
+        return None  # It has seen only a spread of the record, or fewer lags.
     none = np.empty(0, int)
     untouched = replace(record, runs=[replace(run, spikes=none, jumps=none) for run in record.runs])
     data = observe(untouched)
     row_of = {
         (run, sample): row for row, (run, sample) in enumerate(places_in_runs(untouched).tolist())
     }
-    state_at = dict(
-        zip(map(tuple, places_in_runs(record).tolist()), objective.along.states, strict=True)
-    )
+    state_at = dict(zip(map(tuple, places), objective.along.states, strict=True))
     disturbances = objective.disturbances
     count = len(disturbances)
 

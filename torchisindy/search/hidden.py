@@ -30,6 +30,7 @@ MEMORY = 4.0
 
 
 def is_linear(fit: Fit) -> bool:
+    """Say whether no term is a product."""
     return all(len(term) <= 1 for _, term in support(fit.equations))
 
 
@@ -89,7 +90,8 @@ class HiddenSolver(TrajectorySolver):
             shifted = self._in(fit, sparsest) or fit
             better = min(shifted, fit, key=self.score)
             better = self._fewer(shifted, better) or better
-            if support(better.equations) == support(fit.equations):
+            is_same = support(better.equations) == support(fit.equations)
+            if is_same or not self.score(better) < self.score(fit):
                 return better
             fit = better
 

@@ -68,3 +68,8 @@ def test_value_below_the_limit_is_left_out_and_counted(read):
 
 def test_plan_of_doses_needs_no_measurement(read):
     assert read("ID,TIME,DV,AMT", "1,0,.,5", "1,1,.,0").x.shape == (2, 2)
+
+
+def test_value_is_not_guessed_where_other_columns_have_both_decimal_marks(read):
+    with pytest.raises(ValueError, match="pass one of the two"):
+        read("ID;TIME;DV;AMT", "1;0,0;.;100.0", "1;0,5;1.173;.", "1;1,5;2.084;.")

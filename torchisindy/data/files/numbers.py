@@ -104,11 +104,12 @@ def _decimal_from_context(sheet: Sheet, column: int, cells: pd.Series) -> str:
     others = (
         evident_decimal(texts(other)) for _, other in sheet.frame.select_dtypes(object).items()
     )
-    if evident := sheet.decimal or next(filter(None, others), None):
-        return evident
+    evident = set(filter(None, [sheet.decimal, *others]))
+    if len(evident) == 1:
+        return evident.pop()
     commas = [(row, cell) for row, cell in doubtful if "," in cell]
     # Semicolons come from the countries that write 987 beside 1.234.
-    if not commas and not (sheet.separator == ";" and len(doubtful) < len(cells)):
+    if not (commas or evident) and not (sheet.separator == ";" and len(doubtful) < len(cells)):
         return "."
     row, cell = (commas or doubtful)[0]
     raise ValueError(

@@ -43,9 +43,6 @@ def event_columns(columns: Columns) -> dict[str, int]:
 def read_events(columns: Columns, places: dict[str, int]) -> tuple[Runs, tuple[str, ...]]:
     """Return a run for each subject, and the names of the columns that hold its doses."""
     sheet = columns.sheet
-    for k in places.values():  # A lone point stands for no value.
-        if sheet.frame[k].dtype.kind == "O":
-            sheet.frame[k] = sheet.frame[k].mask(sheet.frame[k].astype(str).str.strip() == ".")
     is_below = sheet.frame[places["DV"]].astype(str).str.fullmatch(BELOW_LIMIT, na=False)
     sheet.frame[places["DV"]] = sheet.frame[places["DV"]].mask(is_below)
     numeric = {
@@ -93,7 +90,7 @@ def _check(columns: Columns, places: dict[str, int], rows: pd.DataFrame) -> None
     faults = [(name, rows[name] != 0, f"marks {what}") for name, what in UNSUPPORTED.items()]
     faults += [
         ("ID", columns.sheet.frame[places["ID"]].isna(), "names no subject"),
-        ("TIME", rows.TIME.isna(), "is no time"),
+        ("TIME", ~np.isfinite(rows.TIME), "is no time"),
         ("EVID", ~rows.EVID.isin(range(5)), "is none of 0 to 4"),
         (
             "ADDL",

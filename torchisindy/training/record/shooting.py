@@ -5,8 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from torchisindy.data.cleaning import FEWEST_ROWS
-from torchisindy.data.observations import observe, rough_states, spread, windows
+from torchisindy.data.observations import observe, rough_states, windows
 from torchisindy.data.record import check_count
+from torchisindy.data.thinning import spread
 from torchisindy.evidence.trajectory.effort import Effort
 from torchisindy.evidence.trajectory.rollouts import Rollouts
 from torchisindy.language.terms import Equation
