@@ -52,7 +52,7 @@ def test_divergence_gives_nan_and_a_warning():
         ((CIRCLE, T[:5]), "`t` has 5 values"),
         ((CIRCLE, T, T), "has no controls"),
         ((CIRCLE, T, None, 500), "`warmup` must be"),
-        ((CIRCLE * [1, np.nan], T), "raise `warmup`"),
+        ((CIRCLE * [1, np.nan], T, None, 1), "raise `warmup`"),
         ((CIRCLE[None], T), "one run"),
     ],
 )

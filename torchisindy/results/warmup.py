@@ -8,7 +8,7 @@ import numpy as np
 
 from torchisindy.data.observations import Observations
 from torchisindy.errors import FitWarning
-from torchisindy.evidence.moments import inverse
+from torchisindy.evidence.moments import TYPICAL_PRICE, inverse
 from torchisindy.evidence.trajectory.continuation import (
     MOST_PROCESS,
     descend,
@@ -82,7 +82,16 @@ def fit_to_warmup(
         fits += filter(None, found)
         if any(_is_convincing(fit, uncertainty) for fit in fits):
             break
+    if likelihood.known_noise:
+        return min(fits, key=_deviance_at_its_noise, default=None)
     return min(fits, key=lambda fit: (rank(fit), fit.deviance()), default=None)
+
+
+def _deviance_at_its_noise(fit: Fit) -> float:
+    """Return the deviance without refitting the noise, and with a price for any forcing."""
+    filtered = fit.filtered
+    of_errors = (filtered.squares + np.log(filtered.variances))[fit.data.seen].sum()
+    return float(of_errors) + fit.effects.squares + TYPICAL_PRICE * fit.is_forced
 
 
 def warn_if_unlike(system: System, fit: Fit | None) -> None:

@@ -105,8 +105,10 @@ class HiddenSolver(TrajectorySolver):
         shifts = coordinates_of(best, self.rules).shifts(of_free_origin(best, self.rules))
         for coordinates in sorted(shifts, key=Coordinates.density)[:SHIFTS]:
             shifted = self._in(best, coordinates)
-            if shifted and best.effects:  # Other coefficients vary in other coordinates.
-                shifted = from_all_varying(self.likelihood, shifted)
+            if shifted and best.effects:  # Other coefficients may vary in other coordinates.
+                anew = from_all_varying(self.likelihood, shifted)
+                fits = filter(None, [self.likelihood.maximise(shifted), anew])
+                shifted = min(fits, key=self.score, default=None)
             if shifted:
                 self.keep(shifted)
                 # Under chaos, only a refit that raises the process noise survives a drop.

@@ -160,7 +160,8 @@ class Likelihood:
                 break
             fit = Fit(**vars(estimate), data=self.data, filtered=filtered)
             # The likeliest so far is kept too, since the effects may come and go without settling.
-            is_priced = remaining < iterations - 1 and bool(fit.effects or fits[0].effects)
+            is_priced = bool(self.variation) and remaining < iterations - 1
+            is_priced = is_priced and bool(fit.effects or fits[0].effects)
             fits = [min(fits, key=Fit.deviance), fit] if is_priced else [fit]
             if not remaining:
                 break

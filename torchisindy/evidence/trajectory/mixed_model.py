@@ -83,6 +83,8 @@ class MixedModel(NamedTuple):
         for k, (column, effect) in enumerate(self.effects.items()):
             own, typical = effect.slopes(self.typical[column])
             moves = steps[:, k] / own + weights[marginal.places[k]] / typical
+            if effect.is_relative:  # A long step in a coefficient is a short one in its logarithm.
+                moves = np.minimum(moves, 1 + np.log(moves.clip(1)))
             effects[column] = effect._replace(offsets=effect.offsets + moves)
         by_subject = np.tile(weights, (len(steps), 1))
         by_subject[:, marginal.places] = -steps
