@@ -86,7 +86,7 @@ def forecast(system: System, report: Report, part: Part, warmup: int, level: flo
     course = laid_out(system, part, warmup, report.uncertainty, _affordable_samples(system))
     data = course.warmup
     fit = fit_to_warmup(system, data, report.uncertainty)
-    warn_if_unlike(system, fit)
+    warn_if_unlike(fit, report.uncertainty)
     near = fit.filtered.states if fit else _rough(data)
     simulator = Simulator(own_system(system, fit), TOLERANCE, EVALUATIONS)
     drifts = drifts_along(simulator, report, data, fit, near)

@@ -166,7 +166,7 @@ def free_run(
     course = laid_out(system, part, warmup, uncertainty)
     data = course.warmup
     fit = fit_to_warmup(system, data, uncertainty)
-    warn_if_unlike(system, fit)
+    warn_if_unlike(fit, uncertainty)
     states = fit.filtered.states if fit else data.starts
     if not fit:  # The run starts from the first samples as they are.
         course = laid_out(system, part, min(warmup, system.signature.lags), uncertainty)

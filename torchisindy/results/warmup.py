@@ -94,16 +94,18 @@ def _deviance_at_its_noise(fit: Fit) -> float:
     return float(of_errors) + fit.effects.squares + TYPICAL_PRICE * fit.is_forced
 
 
-def warn_if_unlike(system: System, fit: Fit | None) -> None:
-    """Warn if the subject's own coefficients lie far outside the fitted spread."""
-    for (e, term), effect in fit.effects.each.items() if fit else ():
-        if (spreads := abs(effect.offsets[0]) / effect.spread) > UNLIKE:
-            where = f"{system.vocabulary.spell(term)} in {system.signature.equations[e]}"
-            message = (
-                f"this run is unlike those that were fitted: its {where} is {spreads:.0f} spreads "
-                "from the typical one"
-            )
-            warnings.warn(message, FitWarning, stacklevel=5)
+def warn_if_unlike(fit: Fit | None, uncertainty: Uncertainty | None) -> None:
+    """Warn if no coefficients within the fitted spread let the model follow this subject."""
+    if not (fit and fit.effects and uncertainty):
+        return
+    is_far = any(abs(each.offsets[0]) > UNLIKE * each.spread for each in fit.effects.each.values())
+    was_forced = any(each.forcing for each in uncertainty.disturbances)
+    if is_far or (fit.noise.process > 1 and not was_forced):
+        message = (
+            "this run is unlike those that were fitted, so what follows its warm-up is doubtful: "
+            "check its units, or `refit` the model with it"
+        )
+        warnings.warn(message, FitWarning, stacklevel=5)
 
 
 def _guesses(data: Observations) -> Iterator[np.ndarray]:
