@@ -129,8 +129,7 @@ class Subjects:
     def amounts(self, roles: Roles) -> list[str]:
         """Return the columns of --impulses, which become inputs if --u has not named them."""
         names = lists.names(self.impulses)
-        unnamed = [f"`{name}`" for name in names if not find(name, lists.names(roles.u))]
-        roles.u = [*(roles.u or ()), *unnamed]
+        roles.add_inputs(names)
         return names
 
     def keywords(self, runs: Runs, equations: Sequence[str]) -> dict[str, Any]:

@@ -42,6 +42,11 @@ class Roles:
         Option("--dt", "--t", metavar="STEP", help="The step, for files with no time column."),
     ] = None
 
+    def add_inputs(self, names: Sequence[str]) -> None:
+        """Make these columns control inputs, unless --u has named them."""
+        unnamed = [f"`{name}`" for name in names if not find(name, lists.names(self.u))]
+        self.u = [*(self.u or ()), *unnamed]
+
     def wanted(self) -> list[str] | None:
         """The columns to read, or None for all."""
         if not (columns := lists.names(self.columns)):
@@ -77,8 +82,7 @@ def read_runs(
     files = [file for file, table in zip(files, whole, strict=True) for _ in table.runs()]
     tables = [run for table in whole for run in table.runs()]
     doses = list(dict.fromkeys(name for table in whole for name in table.impulses))
-    if unnamed := [f"`{name}`" for name in doses if not find(name, lists.names(roles.u))]:
-        roles.u = [*(roles.u or ()), *unnamed]
+    roles.add_inputs(doses)
     if not roles.columns:
         summary += _assign_settings(tables, roles, known, len(tables) > len(whole), amounts)
     times = _times(files, tables, roles.dt)
@@ -118,7 +122,7 @@ def _assign_settings(
             continue
         columns = [table.x[name] for table in tables]
         if split and not (known or roles.names) and _is_set_by_run(columns):
-            roles.u = [*(roles.u or ()), f"`{name}`"]
+            roles.add_inputs([name])
             said += f"; took {name!r} as an input, since it is constant in each run"
         elif all(each.count() <= 1 < len(each) - 1 for each in columns):
             for table in tables:
