@@ -131,3 +131,11 @@ def test_theophylline_is_absorbed_from_a_hidden_gut(measured):
     rates = np.sort(np.linalg.eigvals(model.linearize([1.0, 1.0])[0]))
     assert rates == pytest.approx([-1.57, -0.088], rel=0.3)  # Those of nlmixr2, given the form.
     assert len(model.report.by_run) == 12
+
+
+@pytest.mark.slow
+def test_a_spread_does_not_make_up_for_a_missing_function():
+    t = np.arange(100) * 0.1
+    runs = [solve(lambda x, v: (v, -np.sin(x) - 0.1 * v), [a, 0], t) for a in (1, 1.7, 2.4, 3)]
+    model = fit([noisy(run, 0.002, k) for k, run in enumerate(runs)], 0.1, max_degree=3)
+    assert (model.report.verdict, model.report.spread) == ("approximation", {})

@@ -23,7 +23,7 @@ class Variation(NamedTuple):
     is_open: bool = False
     """Whether any coefficient may, at a price."""
     independence: float = 1.0
-    """The share of the errors that counts towards that price."""
+    """The largest share of the errors that counts towards that price."""
 
     def __bool__(self) -> bool:
         return bool(self.required) or self.is_open

@@ -145,7 +145,7 @@ class Likelihood:
 
         Each step holds the gains and variances still. None if `estimate` diverges.
         """
-        fits: list[Fit] = []
+        best: Fit | None = None
         damping = LEAST_DAMPING
         if (equations := nearest(self.constraints, estimate.equations)) is None:
             return None
@@ -159,10 +159,11 @@ class Likelihood:
             if (filtered := self.filter(estimate)) is None:
                 break
             fit = Fit(**vars(estimate), data=self.data, filtered=filtered)
-            # The likeliest so far is kept too, since the effects may come and go without settling.
-            is_priced = bool(self.variation) and remaining < iterations - 1
-            is_priced = is_priced and bool(fit.effects or fits[0].effects)
-            fits = [min(fits, key=Fit.deviance), fit] if is_priced else [fit]
+            # Effects may come and go without settling, and then the likeliest iterate stands.
+            are_priced = bool(self.variation) and remaining < iterations - 1
+            may_cycle = are_priced and best is not None and bool(fit.effects or best.effects)
+            if best is None or not may_cycle or fit.deviance() <= best.deviance():
+                best = fit
             if not remaining:
                 break
             normal = self.normal_equations(fit)
@@ -176,7 +177,7 @@ class Likelihood:
             if estimate is fit and is_same:
                 break
             estimate = estimate.changed(noise=noise, near=near, effects=effects)
-        return min(reversed(fits), key=Fit.deviance) if len(fits) > 1 else next(iter(fits), None)
+        return best
 
     def _likeliest_noise(self, fit: Fit, moved: Pass) -> Noise:
         data = self.data
@@ -191,8 +192,10 @@ class Likelihood:
         """Return the effects that suit the errors, with the offsets of the `stepped` ones."""
         if not self.variation:
             return stepped.effects
+        # Misfit differs from run to run too, so correlated errors count as fewer.
+        share = min(self.variation.independence, float(normal.fit.independence.mean()))
         choice = EffectChoice(
-            self.variation,
+            self.variation._replace(independence=share),
             normal.free.tolist(),
             self.unvarying(normal.columns).difference(self.variation.required),
             max(float(self.data.spare.clip(0).sum()), 2.0),
