@@ -345,7 +345,7 @@ def _with_settled_functions(problem: Problem) -> Problem:
     given = problem.rows.vocabulary
     if not (problem.finds_functions or given.numbers):
         return problem
-    search = plan.discover(problem, Pool.starting_at(problem.search())).best.search
+    search = plan.discover(problem, Pool.starting_at(problem.search()), plan.PROPOSERS).best.search
     found = System(problem.signature, search.rules.vocabulary, search.equations)
     _, vocabulary, equations = without_idle_functions(found, len(given))
     idle = frozenset(vocabulary.owners).difference(used_factors(equations))

@@ -3,6 +3,7 @@
 from math import inf
 from typing import Literal, NamedTuple
 
+from torchisindy.data.fields.record import FieldRecord
 from torchisindy.data.record import Record
 
 Work = Literal["rows", "joint weights", "trajectory", "machine"]
@@ -38,6 +39,8 @@ LIMITS: dict[Work, Limit] = {
 GIVEN_TERMS = Limit(24, 24, 1_000_000)
 # The values times the squared states up to which a search can afford as many states as that.
 SMALL_RECORD = 1e6
+# The values in a frame of fields whose simulation is fitted. Each step factorises a matrix of them.
+SIMULATED_FRAME = 1100
 
 
 class Budget(NamedTuple):
@@ -66,3 +69,15 @@ class Budget(NamedTuple):
     def affords(self, work: Work) -> bool:
         """Say whether `work` can take on the record, or at least a spread of it."""
         return self.load(work) < inf
+
+
+class FieldBudget(NamedTuple):
+    """What can be spent on a record of fields."""
+
+    record: FieldRecord
+
+    def affords(self, work: Work) -> bool:
+        """Say whether `work` can take on the record, or at least its first frames."""
+        signature = self.record.signature
+        frame = len(signature.variables) * max(run.arrays[0][0].size for run in self.record.runs)
+        return work == "rows" or (signature.order == 1 and frame <= SIMULATED_FRAME)

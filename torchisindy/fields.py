@@ -1,31 +1,21 @@
 """The front door for fields: `fit_pde`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 
 from torchisindy.api import warned
-from torchisindy.assessment.doubts import doubts_of_fit
-from torchisindy.assessment.report import report_on
-from torchisindy.data.fields.record import FEWEST_POINTS, FieldRecord, make_field_record
-from torchisindy.data.fields.survey import FieldSurvey, boundary_of, survey
-from torchisindy.data.fields.tiles import tiles_of
+from torchisindy.data.fields.record import make_field_record
 from torchisindy.data.record import check_count
-from torchisindy.evidence.fields.patch import Layout
+from torchisindy.discovery.fields import plan
+from torchisindy.field_problem import make_field_problem
 from torchisindy.language.algebra import MAX_DEGREE
-from torchisindy.language.signature import MAX_DERIVATIVE, Signature
+from torchisindy.language.signature import MAX_DERIVATIVE
 from torchisindy.nn.precision import widest
-from torchisindy.objectives.fields import FieldObjective
-from torchisindy.objectives.objective import Candidate
-from torchisindy.pde import PDE, field_vocabulary
+from torchisindy.pde import PDE
 from torchisindy.progress import progress
-from torchisindy.search.fields import Fields, FieldSearch
-from torchisindy.search.loop import run_stages
-from torchisindy.search.rules import TermNames, as_texts, make_rules
-from torchisindy.threads import one_numpy_thread
+from torchisindy.search.rules import TermNames
 
 
 def fit_pde(
@@ -75,42 +65,11 @@ def fit_pde(
     check_count("max_degree", max_degree, 1, MAX_DEGREE)
     record = make_field_record(fields, t, space, given, order, max_derivative)
     like = widest(device)
-    vocabulary = field_vocabulary(record.signature, as_texts("functions", functions))
-    if vocabulary.numbers:
-        raise ValueError("`fit_pde` needs its functions in full: a `?` is only fitted in a network")
-    rules = make_rules(
-        record.signature,
-        vocabulary,
-        set(),
-        max_degree=max_degree,
-        expand=True,
-        include=include,
-        exclude=exclude,
-        fixed=fixed,
-    )
-    if not (tiles := [tile for run in record.runs for tile in tiles_of(run)]):
-        raise ValueError(
-            f"the fields are masked so widely that no box of {FEWEST_POINTS} points a side is left"
-        )
-
-    with torch.no_grad(), one_numpy_thread(), progress():
-        layout = Layout(record, survey(tiles), vocabulary, like)
-        source = Fields(layout, tiles)
-        search = run_stages(FieldSearch.start(rules, calculus=layout.calculus), source, source)
-        objective = FieldObjective(search, source, record)
-        report = report_on(Candidate(objective), doubts_of_fit(objective))
-    signature = _with_guessed_boundaries(record, layout.survey)
-    model = PDE.assemble(signature, vocabulary, search.equations, max_degree, like.dtype)
+    problem = make_field_problem(record, like, functions, max_degree, include, exclude, fixed)
+    with progress():
+        winner = plan.solve(problem)
+        report = plan.report(problem, winner)
+    signature, vocabulary = problem.record.signature, problem.rules.vocabulary
+    model = PDE.assemble(signature, vocabulary, winner.search.equations, max_degree, like.dtype)
     model.report = report
     return warned(model.to(like.device))
-
-
-def _with_guessed_boundaries(record: FieldRecord, found: FieldSurvey) -> Signature:
-    signature = record.signature
-    count = len(record.signature.variables)
-    with np.errstate(all="ignore"):
-        axes = (
-            replace(axis, boundary=boundary_of(record.runs[0], a, count, found.noise_level))
-            for a, axis in enumerate(signature.space, 1)
-        )
-        return replace(signature, space=tuple(axes))

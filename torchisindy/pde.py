@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
@@ -10,33 +10,27 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchisindy.data.fields.record import (
-    axis_of,
-    check_names,
-    coordinates,
-    read_space,
-)
+from torchisindy.data.fields.record import axis_of, check_names, coordinates, read_space
 from torchisindy.data.record import check_count
+from torchisindy.dynamics.grid import at_ends, following_ends, with_boundaries
+from torchisindy.dynamics.lines import Lines
 from torchisindy.errors import FitWarning
 from torchisindy.language.expressions import listing
-from torchisindy.language.signature import MAX_DERIVATIVE, Axis, Signature
-from torchisindy.language.system import System, Written, read_equations
+from torchisindy.language.fields import field_language, with_coordinates
+from torchisindy.language.signature import FIXED, MAX_DERIVATIVE, MEASURED, Signature
+from torchisindy.language.system import System, Written, read_equations, texts_of
 from torchisindy.language.terms import Equation
-from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.model import ISINDy
 from torchisindy.nn.precision import widened, widest, without_autocast
 from torchisindy.results import storage
-from torchisindy.results.fields.arguments import given_in_time, measured, regridded, stacked
-from torchisindy.results.fields.operators import difference_matrix, moving, with_boundaries
-from torchisindy.results.fields.simulation import TOLERANCE, Lines
+from torchisindy.results.fields.arguments import drive_of, measured, regridded, stacked
+from torchisindy.results.fields.inputs import grid_inputs
+from torchisindy.results.fields.simulation import TOLERANCE, path_of
 from torchisindy.results.simulation import Replayed
-from torchisindy.tensors import along, to_numpy
+from torchisindy.tensors import to_numpy
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-# The layer differentiates by dense matrices, which suit a GPU up to this many points on an axis.
-MAX_AXIS_POINTS = 8192
 
 
 class PDE(ISINDy):
@@ -59,11 +53,13 @@ class PDE(ISINDy):
         max_degree: The most factors that `ExpandPrune` may put in a term.
         max_derivative: The most derivatives in space that a term may have, from 0 to 4.
         functions: More factors. A bare name such as `"sin"` stands for that function of every
-            field, and an expression such as `"1/(1+u)"` for itself.
-        boundary: One kind for all ends, a pair of "fixed" or "no-flux" for the two ends of an
-            axis, or a dict of either by axis. With "periodic" the point after the last is the
-            first, and with "periodic-closed" the last is the first. A "fixed" end keeps its
-            value, and at a "no-flux" end the field is mirrored.
+            field, and an expression such as `"1/(1+u)"` for itself. They may use the coordinates
+            and `t`, as `"x"` and `"1/r"` do.
+        boundary: One kind for all ends, a pair of walls for the two ends of an axis, or a dict of
+            either by axis. With "periodic" the point after the last is the first, and with
+            "periodic-closed" the last is the first. Of the walls, a "fixed" one keeps its value, at
+            a "no-flux" one the field is mirrored, and a "measured" one follows the `ends` that
+            `simulate` is given.
 
     Raises:
         ValueError: A count is out of range, `space`, `boundary` or a function cannot be read, or
@@ -92,13 +88,13 @@ class PDE(ISINDy):
             "flow", own, known, order=order, space=axes, max_derivative=max_derivative
         )
         check_names(signature)
+        signature, vocabulary = field_language(signature, functions)
         names = signature.inputs
-        functions = field_vocabulary(signature, functions).functions
         super().__init__(
             len(names),
             len(signature.states),
             names=names,
-            functions=functions,
+            functions=vocabulary.functions,
             max_degree=max_degree,
         )
         self.signature = signature
@@ -120,11 +116,12 @@ class PDE(ISINDy):
         Args:
             equations: The rate of each field, written as for `ISINDy.from_equations`. A derivative
                 in space is spelled `u_x` or `u_xxy`, up to the fourth. For second order in time,
-                give the fields and then their rates, as in `{"u": "u_dot", "u_dot": "u_xx"}`.
+                give the fields and then their rates, as in `{"u": "u_dot", "u_dot": "u_xx"}`. The
+                coordinates and `t` may be used.
             space: One to three axes in order, each with a step or with increasing coordinates.
             given: The names of the fields that have no equation.
-            boundary: "periodic", "periodic-closed", "fixed" or "no-flux", a pair of the last two
-                for the two ends, or a dict by axis.
+            boundary: "periodic", "periodic-closed", "fixed", "no-flux" or "measured", a pair of the
+                last three for the two ends, or a dict by axis.
 
         Returns:
             A float64 model on the CPU, with an empty report.
@@ -137,29 +134,30 @@ class PDE(ISINDy):
         second = names[len(names) // 2 :] == [f"{name}_dot" for name in names[: len(names) // 2]]
         fields = names[: len(names) // 2] if second else names
         signature = cls(fields, space, given=given, order=1 + second, boundary=boundary).signature
-        system = read_equations(equations, signature)
+        system = read_equations(equations, with_coordinates(signature, texts_of(equations)))
         degrees = [len(term) for equation in system.equations for term in equation]
         return cls.assemble(*system, max_degree=max([5, *degrees]))
 
-    def forward(self, x: Tensor, given: Tensor | None = None) -> Tensor:
+    def forward(self, x: Tensor, given: Tensor | None = None, t: Any = None) -> Tensor:
         """Evaluate the rates of the fields, differentiably. Call it as `model(x, given)`.
 
         Args:
             x: A tensor of shape `(..., states, *grid)`, with fields as in `signature.states`.
             given: A tensor of shape `(..., given fields, *grid)`, if the model has given fields.
                 Its leading axes broadcast to those of `x`.
+            t: The time, if the equations use it: a number, or a tensor of the shape `(...)`.
 
         Returns:
-            A tensor shaped like `x`, in its dtype but at least float32. The rate at a "fixed" end
-            is zero.
+            A tensor shaped like `x`, in its dtype but at least float32. The rate at a "fixed" or a
+            "measured" end is zero.
 
         Raises:
             ValueError: `x` or `given` has the wrong number of fields, or an axis has under 9
-                points, over 8,192, or not one for each of its uneven coordinates.
+                points, over 8,192, or not one for each of its uneven coordinates, or `t` is missing.
         """
-        return self._rates(x, given, self.signature)
+        return self._rates(x, given, t, self.signature)
 
-    def _rates(self, x: Tensor, given: Tensor | None, signature: Signature) -> Tensor:
+    def _rates(self, x: Tensor, given: Tensor | None, t: Any, signature: Signature) -> Tensor:
         space = signature.space
         channel = -1 - len(signature.space)
         for argument, values, names in [
@@ -173,31 +171,21 @@ class PDE(ISINDy):
                     f"{', '.join(axis.name for axis in space)}), for {listing(names) or 'no field'}"
                 )
         rows = [*widened(x).unbind(channel), *(() if given is None else given.unbind(channel))]
-        inputs = []
         with without_autocast(x):
-            for row, orders in signature.grid_inputs:
-                values = rows[row].to(rows[0]).expand_as(rows[0])
-                for a, (axis, order) in enumerate(
-                    zip(space, orders, strict=True), values.ndim - len(space)
-                ):
-                    if order:
-                        values = along(
-                            _matrix(axis, values.shape[a], order, values.dtype, values.device),
-                            values,
-                            a,
-                        )
-                inputs.append(values)
-        rates = self.head(self.library(torch.stack(inputs).movedim(0, -1))).movedim(-1, channel)
-        mask = moving(space, x.shape[channel + 1 :])
-        return rates if mask.all() else rates * torch.from_numpy(mask).to(rates.device)
+            inputs = torch.stack(list(grid_inputs(rows, t, signature))).movedim(0, -1)
+        rates = self.head(self.library(inputs)).movedim(-1, channel)
+        shape = x.shape[channel + 1 :]
+        is_still = at_ends(space, shape, FIXED) | at_ends(space, shape, MEASURED)
+        return rates * torch.from_numpy(~is_still).to(rates.device) if is_still.any() else rates
 
-    def predict(self, x: Any, given: Any = None) -> NDArray:
+    def predict(self, x: Any, given: Any = None, t: Any = None) -> NDArray:
         """Evaluate the rates of the fields as an array, without gradients.
 
         Args:
             x: An array or tensor of shape `(..., states, *grid)`, or a dict of `(..., *grid)` by
                 state. A lone field needs no axis of states.
             given: The fields that have no equation, in the same forms.
+            t: The time, if the equations use it: a number, or an array of the shape `(...)`.
 
         Returns:
             A float64 array of shape `(..., states, *grid)`. If a lone field came as an array
@@ -212,11 +200,18 @@ class PDE(ISINDy):
         states, bare = stacked("x", x, signature.states, signature)
         known = stacked("given", given, signature.controls, signature)[0].to(like)
         with torch.no_grad():
-            rates = self(states.to(like), known if signature.controls else None)
+            rates = self(states.to(like), known if signature.controls else None, t)
         return to_numpy(rates.squeeze(-1 - len(signature.space)) if bare else rates)
 
     def simulate(
-        self, x0: Any, t: Any, given: Any = None, *, boundary: Any = None, space: Any = None
+        self,
+        x0: Any,
+        t: Any,
+        given: Any = None,
+        *,
+        boundary: Any = None,
+        space: Any = None,
+        ends: Any = None,
     ) -> Tensor:
         """Run the fields forward from one frame, differentiably.
 
@@ -231,6 +226,9 @@ class PDE(ISINDy):
                 have a leading axis with a frame for each time, and are then interpolated.
             boundary: Boundaries to use in place of the model's own, given as to the constructor.
             space: A grid to use in place of the model's own. It names the same axes, in order.
+            ends: Measured fields with a frame for each time, as an array `(times, *grid)` or a dict
+                of them. The ends of each axis that is not periodic follow them, and all else in
+                them is ignored.
 
         Returns:
             A tensor of shape `(times, states, *grid)` that starts with `x0`, in the model's dtype
@@ -238,36 +236,44 @@ class PDE(ISINDy):
 
         Raises:
             ValueError: `x0` is not one finite frame of all states, `t` does not increase, `given`
-                is missing, not wanted or off the grid, `boundary` or `space` cannot be read, or
-                the result would be too large to hold.
+                is missing, not wanted or off the grid, `boundary` or `space` cannot be read,
+                `ends` is off the grid or the grid has no ends, or the result would be too large to hold.
 
         Warns:
-            FitWarning: The simulation diverged. Its later frames are NaN.
+            FitWarning: The simulation diverged. Its later frames are NaN. Or the model has a
+                "measured" end, which keeps its first value since there are no `ends`.
         """
         signature = regridded(self.signature, space, boundary)
+        if ends is not None:
+            signature = replace(signature, space=following_ends(signature.space))
         weight = self.head.weight
         start, bare = stacked("x0", x0, signature.states, signature)
         start = start.to(weight.device, widened(weight[:0]).dtype)
         if start.ndim != 1 + len(signature.space) or not start.isfinite().all():
             raise ValueError("`x0` must be one frame of finite values")
         times = coordinates("`t`", t, np.size(t)) if np.size(t) > 1 else np.ravel(t).astype(float)
-        known = given_in_time(
-            stacked("given", given, signature.controls, signature)[0], times, start.shape[1:]
-        )
+        system = System(signature, self.vocabulary, self.equations())
+        drive = drive_of(system, start.shape[1:], times, given, ends)
+        held = torch.from_numpy(drive.held).view(start.shape[1:]).to(start.device)
+
+        def driven(time: float, x: Tensor) -> Tensor:
+            return (
+                x if drive.ends is None else x.masked_scatter(held, x.new_tensor(drive.ends(time)))
+            )
 
         def rates(time: Tensor, x: Tensor) -> Tensor:
-            fields = x.new_tensor(known(time.item())).view(-1, *start.shape[1:])
-            return self._rates(x, fields, signature)
+            fields = x.new_tensor(drive.given(time.item())).view(-1, *start.shape[1:])
+            return self._rates(driven(time.item(), x), fields, time, signature) * ~held
 
         def run() -> Tensor:
-            if torch.is_grad_enabled() and learning:
-                from torchdiffeq import odeint
+            if not (torch.is_grad_enabled() and learning):
+                path = path_of(Lines(system, start.shape[1:], drive), to_numpy(start), times)
+                return torch.from_numpy(path).to(start.dtype).to(start.device)
+            from torchdiffeq import odeint
 
-                error = TOLERANCE * (start.abs().max().item() or 1.0)
-                return odeint(rates, start, start.new_tensor(times), rtol=TOLERANCE, atol=error)
-            system = System(signature, self.vocabulary, self.equations())
-            path = Lines(system, start.shape[1:], known).path(to_numpy(start), times)
-            return torch.from_numpy(path).to(start.dtype).to(start.device)
+            error = TOLERANCE * (start.abs().max().item() or 1.0)
+            frames = odeint(rates, start, start.new_tensor(times), rtol=TOLERANCE, atol=error)
+            return torch.stack([start, *map(driven, times[1:], frames[1:])])
 
         learning = [each for each in [start, *self.parameters()] if each.requires_grad]
         path = Replayed.apply(run, *learning) if learning and torch.is_grad_enabled() else run()
@@ -291,8 +297,8 @@ class PDE(ISINDy):
 
         Args:
             fields: One run on the model's grid, as an array `(times, *grid)`, a dict of them by
-                field, or an xarray object. It is shown beside a simulation from its smoothed first
-                frame, and their difference.
+                field, a table or an xarray object. It is shown beside a simulation from its
+                smoothed first frame, which follows its ends, and beside their difference.
             t: The step between frames, or their times. By default they are those of an xarray
                 object, or else the step of the record that the model was fitted on.
             given: A dict of the fields that have no equation, unless they are among `fields`.
@@ -311,7 +317,10 @@ class PDE(ISINDy):
         if fields is not None:
             run = measured(self.signature, fields, t, given)
             with torch.no_grad(), warnings.catch_warnings(action="ignore", category=FitWarning):
-                redrawn = run, to_numpy(self.simulate(run.start, run.times, run.given or None))
+                has_ends = not all(axis.is_periodic for axis in self.signature.space)
+                ends = np.stack(run.data, 1) if has_ends else None
+                frames = self.simulate(run.start, run.times, run.given or None, ends=ends)
+            redrawn = run, to_numpy(frames)
         figure = field_sheet(self._system(), self.report, redrawn)
         if path is not None:
             figure.savefig(path)
@@ -348,23 +357,3 @@ def load(path: storage.FilePath) -> ISINDy:
     )
     model._adopt(description)
     return model
-
-
-def field_vocabulary(signature: Signature, functions: Sequence[str]) -> Vocabulary:
-    """A bare name, such as "sin", stands for that function of each field, and of no derivative."""
-    fields = signature.variables + signature.controls
-    texts = [functions] if isinstance(functions, str) else functions
-    each = (Vocabulary(fields if text.isidentifier() else signature.inputs, text) for text in texts)
-    return Vocabulary(signature.inputs, [text for one in each for text in one.functions])
-
-
-@lru_cache(32)
-def _matrix(axis: Axis, count: int, order: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    if count > MAX_AXIS_POINTS:
-        raise ValueError(
-            f"the axis {axis.name} has {count:,} points, and the limit is {MAX_AXIS_POINTS:,}"
-        )
-    with torch.inference_mode(False):  # It is kept, and may serve a gradient later.
-        return (
-            torch.from_numpy(difference_matrix(axis, count, order).toarray()).to(dtype).to(device)
-        )

@@ -55,7 +55,7 @@ def test_a_proposer_is_asked_only_if_the_budget_affords_its_work(variables, aske
 
 def test_writing_a_report_changes_nothing(noisy_lorenz):
     problem = pose(make_record(noisy_lorenz[:300], 0.01, None, None, None, False, 1, 1))
-    pool = plan.discover(problem, Pool.starting_at(problem.search()))
+    pool = plan.discover(problem, Pool.starting_at(problem.search()), plan.PROPOSERS)
     before = repr(pool.best.search)
     assert plan.report(problem, pool) == plan.report(problem, pool)
     assert repr(pool.best.search) == before

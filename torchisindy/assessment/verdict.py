@@ -87,7 +87,7 @@ def doubts_of_verdict(
 ) -> Iterator[Finding]:
     """Yield what a verdict must warn of. Misfit and untried terms have `findings` of their own."""
     own = rivals[0].probability
-    if verdict == "none" and all(each.kind != "no term in the field" for each in findings):
+    if verdict == "none" and all(each.kind != "no law in the field" for each in findings):
         yield finding("no law")
     elif verdict == "ambiguous" and own < SURE * _tried_share(findings):
         yield finding("ambiguous", terms=terms_in_doubt(rivals) or ["some terms"], probability=own)

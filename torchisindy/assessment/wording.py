@@ -183,7 +183,21 @@ SENTENCES = {
     # Fields.
     "field misfit": (
         "The residual of {equations} is more than noise: a term is missing, or the grid is too "
-        "coarse. Try `functions`, `given` fields or `order=2`, or sample more finely."
+        "coarse. Try `functions` of the fields or of the coordinates, `given` fields or "
+        "`order=2`, or sample more finely."
+    ),
+    "no law in the field": (
+        "No law was found: nothing explains the fields better than random forcing. If there is "
+        "one, it needs more frames or points, `functions`, `given` fields or `order=2`."
+    ),
+    "varies in space": (
+        "The law seems to vary in space. With `functions=[{functions}]` it needs {terms:term}, and "
+        "leaves only noise."
+    ),
+    "read as": "Reading the table {assumed}.",
+    "truncation error": (
+        "The equations leave out {terms}: the size and the form of that are those of a solver's "
+        "truncation error on this grid."
     ),
     "no term in the field": "No term stood out from the noise in {equations}.",
     "travelling wave": (

@@ -1,7 +1,7 @@
 """The flags of `ti.read`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,12 +11,14 @@ from torchisindy.cli import lists
 
 if TYPE_CHECKING:
     from torchisindy.data.files import Table
+    from torchisindy.data.files.options import Options
 
 
 @dataclass
-class Reading:
+class Parsing:
+    """The flags that apply to a table of any kind."""
+
     time: Annotated[str | None, Option(metavar="COLUMN", help="The time column.")] = None
-    no_time: Annotated[bool, Option("--no-time", help="No column is time.")] = False
     time_unit: Annotated[
         str,
         Option(metavar="UNIT", help="What timestamps count in: ns, us, ms, s, min, h, d, w, y."),
@@ -36,6 +38,19 @@ class Reading:
             metavar="NAME", help="The sheet of a workbook, or the array of an .npz or .mat file."
         ),
     ] = None
+
+    def options(self) -> "Options":
+        from torchisindy.data.files.options import Options
+
+        own = {each.name: getattr(self, each.name) for each in fields(Parsing)}
+        return Options(columns=None, **own)
+
+
+@dataclass
+class Reading(Parsing):
+    """The flags for a table of variables."""
+
+    no_time: Annotated[bool, Option("--no-time", help="No column is time.")] = False
     runs: Annotated[
         list[str] | None, Option(metavar="COLUMN", help="The column that tells runs apart.")
     ] = None

@@ -11,7 +11,8 @@ from typer import Option
 
 from torchisindy.cli import lists
 from torchisindy.cli.output import check_writable
-from torchisindy.cli.pde import Axes, simulate_fields
+from torchisindy.cli.pde import Axes
+from torchisindy.cli.pde_simulation import simulate_fields
 from torchisindy.cli.reading import Reading, find
 from torchisindy.cli.show import ModelFile
 from torchisindy.language.expressions import listing
@@ -111,7 +112,8 @@ def simulate(
     signature = model.signature
     if isinstance(model, PDE):
         check_writable(output, [start := Path(x0[0])])
-        simulate_fields(model, start, span.times(signature, None), axes, boundary, output)
+        times = span.times(signature, None)
+        simulate_fields(model, start, reading.options(), times, axes, boundary, output)
         return
     if axes or boundary:
         raise ValueError("--axes and --boundary are for a PDE")

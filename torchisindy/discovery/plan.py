@@ -1,7 +1,7 @@
 """The plan: many methods propose, one objective judges, and the report describes what won."""
 
 from collections.abc import Iterable, Sequence
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -27,26 +27,29 @@ from torchisindy.discovery import (
 )
 from torchisindy.discovery.pool import Pool
 from torchisindy.discovery.vindication import vindicated
+from torchisindy.field_problem import FieldProblem
 from torchisindy.findings import Finding
 from torchisindy.objectives.objective import Candidate, Faithfulness, Objective
 from torchisindy.problem import Problem
 from torchisindy.results.report import Report
 from torchisindy.threads import one_numpy_thread
 
+AnyProblem = TypeVar("AnyProblem", Problem, FieldProblem, contravariant=True)
 
-class Proposer(Protocol):
+
+class Proposer(Protocol[AnyProblem]):
     """A module that offers candidates."""
 
     WORK: Work
 
-    def applies(self, problem: Problem, pool: Pool) -> bool:
+    def applies(self, problem: AnyProblem, pool: Pool) -> bool:
         """Say whether it could improve on the pool."""
 
-    def propose(self, problem: Problem, pool: Pool) -> Iterable[Candidate]:
+    def propose(self, problem: AnyProblem, pool: Pool) -> Iterable[Candidate]:
         """Return its candidates, each with the objective that judged it."""
 
 
-PROPOSERS: Sequence[Proposer] = (
+PROPOSERS: Sequence[Proposer[Problem]] = (
     functions,  # Numbers inside functions, and the functions of "auto".
     rows,  # Iterative SINDy on regression rows, which settles a clear record.
     machines,  # The sparsest map with inputs whose free runs follow the record.
@@ -66,7 +69,7 @@ PROPOSERS: Sequence[Proposer] = (
 
 
 @torch.no_grad()
-def discover(problem: Problem, pool: Pool, proposers: Sequence[Proposer] = PROPOSERS) -> Pool:
+def discover(problem: AnyProblem, pool: Pool, proposers: Sequence[Proposer[AnyProblem]]) -> Pool:
     """Ask the proposers in turn, cheapest first, and return the pool with their candidates."""
     # A trial model may overflow, and then only scores badly.
     with one_numpy_thread(), np.errstate(all="ignore"):
@@ -80,7 +83,7 @@ def discover(problem: Problem, pool: Pool, proposers: Sequence[Proposer] = PROPO
 
 def solve(problem: Problem, start: Pool) -> tuple[Problem, Pool]:
     """Run the plan, and again if its model accounts for samples that cleaning had taken out."""
-    pool = discover(problem, start)
+    pool = discover(problem, start, PROPOSERS)
     with np.errstate(all="ignore"):
         record = vindicated(problem, pool.best)
     if record is None:
@@ -91,7 +94,7 @@ def solve(problem: Problem, start: Pool) -> tuple[Problem, Pool]:
         start = Pool(
             (*start.candidates, Candidate(Objective(problem.search().at(found.equations))))
         )
-    return problem, discover(problem, start)
+    return problem, discover(problem, start, PROPOSERS)
 
 
 @torch.no_grad()

@@ -15,7 +15,8 @@ MAX_LAGS = 10_000
 MAX_SPACE_AXES, MAX_DERIVATIVE = 3, 4
 
 # A closed periodic axis repeats its first point as its last.
-BOUNDARIES = PERIODIC, CLOSED, FIXED, NO_FLUX = "periodic", "periodic-closed", "fixed", "no-flux"
+PERIODIC, CLOSED = "periodic", "periodic-closed"
+WALLS = FIXED, NO_FLUX, MEASURED = "fixed", "no-flux", "measured"
 
 Orders = tuple[int, ...]
 """Of a derivative: in time, then along each space axis."""
@@ -39,8 +40,12 @@ class Axis:
     """At its two ends."""
 
     @property
+    def is_periodic(self) -> bool:
+        return self.boundary[0] in (PERIODIC, CLOSED)
+
+    @property
     def is_sound(self) -> bool:
-        walls = len(self.boundary) == 2 and all(end in (FIXED, NO_FLUX) for end in self.boundary)
+        walls = len(self.boundary) == 2 and all(end in WALLS for end in self.boundary)
         rising = 0 < self.step < np.inf and bool((np.diff(self.coordinates) > 0).all())
         return rising and (walls or self.boundary in [(PERIODIC,) * 2, (CLOSED,) * 2])
 
@@ -56,7 +61,7 @@ class Signature:
 
     Inputs come in blocks: the variables, then their velocities (`order=2`) or each further lag
     (`lags`), then the controls, lag by lag (`u_lags`). With `space` all are fields, and their
-    derivatives come last.
+    derivatives come next, and any `coordinates` last.
     """
 
     kind: Kind
@@ -78,6 +83,8 @@ class Signature:
     """The last of the variables, for which a record has no columns."""
     impulses: tuple[str, ...] = ()
     """The controls of a flow that are amounts, each added at once at its sample."""
+    coordinates: tuple[str, ...] = ()
+    """The axes of a PDE, and perhaps `t`, that are inputs too."""
 
     @property
     def measured(self) -> tuple[str, ...]:
@@ -131,11 +138,16 @@ class Signature:
             + "".join(a.name * n for a, n in zip(self.space, orders[1:], strict=True))
             for source, orders in (self.jets[len(own) :] if self.space else ())
         )
-        return (*own, *derivatives)
+        return (*own, *derivatives, *self.coordinates)
+
+    @property
+    def axis_names(self) -> tuple[str, ...]:
+        """Return those of a PDE's arrays, with time first."""
+        return ("t", *(axis.name for axis in self.space))
 
     @cached_property
     def jets(self) -> tuple[Jet, ...]:
-        """What each input of a PDE is."""
+        """What each input of a PDE is, except for its coordinates."""
         count = len(self.variables)
         axes = range(len(self.space))
         sources = range(count + len(self.controls))

@@ -42,11 +42,15 @@ def read_system(
     """Multiply written equations out, and find their functions, order and lags."""
     if not isinstance(written, Mapping) or not written:
         raise ValueError("`equations` must be a dict with an entry for each equation's name")
-    texts = (text for name, side in written.items() for text in _summands(name, side))
-    used = {name for text in texts for name in parse(text).names}
+    used = {name for text in texts_of(written) for name in parse(text).names}
     return read_equations(
         written, _infer_signature(tuple(written), used, discrete, _names(controls), inputs)
     )
+
+
+def texts_of(written: Written) -> list[str]:
+    """Return all the expressions in written equations."""
+    return [text for name, side in written.items() for text in _summands(name, side)]
 
 
 def read_equations(written: Written, signature: Signature) -> System:

@@ -1,22 +1,24 @@
 """The objective of fields: weighted least squares on the weak form of a PDE."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from math import prod
 
 import numpy as np
 
 from torchisindy.data.fields.record import FieldRecord
-from torchisindy.data.tables import counted
 from torchisindy.evidence.fields.evidence import Sums
-from torchisindy.evidence.misfit import EXCESS
-from torchisindy.evidence.moments import Dictionaries, Moments
+from torchisindy.evidence.moments import Dictionaries, Equations, Moments
 from torchisindy.evidence.relations import Columns
+from torchisindy.field_problem import FieldProblem
 from torchisindy.findings import Finding, finding
-from torchisindy.language.terms import Term
-from torchisindy.objectives.objective import Objective
-from torchisindy.search.criterion import LOW_DEGREE
-from torchisindy.search.fields import Fields
+from torchisindy.language.terms import Column, Term
+from torchisindy.objectives.objective import Faithfulness, Objective
+from torchisindy.search.criterion import LOW_DEGREE, price_of
+from torchisindy.search.fields import Fields, effective, leaves_misfit
+from torchisindy.search.loop import run_stages
 from torchisindy.search.stages import Search
+from torchisindy.search.truncation import Sized
 
 # A term could be replaced if this few others account for all but this share of it, within noise.
 MOST_RIVALS, TIGHT = 6, 1e-4
@@ -27,40 +29,85 @@ NEGLIGIBLE = 1e-5
 
 
 class FieldObjective(Objective):
-    """Its figures come from the tiles that the terms were chosen on, taken as one piece."""
+    """What the objectives of fields share. The whole record is one piece."""
 
     misfit_kind, pieces = "field misfit", 1
+    lead: float
+    """By how much the criterion prefers the equations to having no law."""
 
-    def __init__(self, search: Search, source: Fields, record: FieldRecord) -> None:
+    def __init__(self, search: Search, problem: FieldProblem) -> None:
         super().__init__(search)
-        self.signature = signature = record.signature
-        self.evidence = self.weak_form = evidence = source.evidence(search, whole=False)
-        self.around = search.surroundings(evidence, evidence.searched)
-        self.sums = evidence.sums(self.around)
+        self.problem = problem
+        self.signature = problem.record.signature
+        self.summary, self.left_out = problem.summary, problem.left_out
+        self.noise = problem.survey.noise_level[: len(self.signature.variables)].tolist()
+        self.notes = [finding("read as", assumed=each) for each in problem.record.runs[0].notes]
+        self.samples = sum(prod(tile.shape) for tile in problem.tiles)
+
+    @property
+    def settles(self) -> bool:  # type: ignore[override]
+        """Say whether the equations have terms, leave only noise, and have no close rival."""
+        search = self.search
+        has_terms = all(search.equations[e] for e in search.rules.searched)
+        return self.holds and has_terms and not any(search.close_calls.values())
+
+
+class WeakFormObjective(FieldObjective):
+    """Its figures come from the tiles that the terms were chosen on."""
+
+    faithfulness = Faithfulness.ROWS_OF_A_FLOW
+
+    def __init__(
+        self,
+        search: Search,
+        source: Fields,
+        problem: FieldProblem,
+        artefacts: Equations | None = None,
+    ) -> None:
+        """The `artefacts` are terms that the record holds, and that are no part of its law."""
+        super().__init__(search, problem)
+        self.source = source
+        self.evidence = self.weak_form = source.searched_rows(search, artefacts)
+        self.share = self.weak_form.samples / self.samples
+        self.around = search.surroundings(self.evidence, self.weak_form.searched)
         self.unexplained = self.own_moments[0].unexplained(search.current).tolist()
-        self.noise = source.layout.survey.noise_level.tolist()
         self.misfit = [
             e
             for e, share in zip(self.around, self.unexplained, strict=True)
-            if evidence.excess[e] > EXCESS and share > NEGLIGIBLE
+            if leaves_misfit(self.weak_form.residuals[e]) and share > NEGLIGIBLE
         ]
-        self.findings = list(_ambiguities(search, record, self.around, self.sums))
-        empty = [e for e in self.around if not search.equations[e] and e not in self.misfit]
-        if empty:
-            names = [signature.equations[e] for e in empty]
-            self.findings.append(finding("no term in the field", equations=names))
+        self.holds = not self.misfit
+        if artefacts:
+            terms = [search.rules.vocabulary.spell(t) for each in artefacts.values() for t in each]
+            self.notes = [*self.notes, finding("truncation error", terms=terms)]
 
-        self.samples = sum(prod(tile.shape) for tile in source.tiles)
-        self.share = evidence.samples / self.samples
-        masked = 1 - self.samples / sum(run.arrays[0].size for run in record.runs)
-        if masked > 0:
-            self.left_out = [f"{masked:.0%} of the grid, in or near masked regions"]
-        frames, *points = record.runs[0].arrays[0].shape
-        of_runs = f" in the first of {len(record.runs)} runs" if len(record.runs) > 1 else ""
-        self.summary = (
-            f"A PDE of {counted(len(signature.variables), 'field')}, fitted on {frames:,} frames "
-            f"of {' x '.join(map(str, points))} points{of_runs}"
-        )
+    @classmethod
+    def searched(cls, problem: FieldProblem, source: Fields | None = None) -> "WeakFormObjective":
+        """Return the objective at the end of a search from the problem's start."""
+        source = source or Fields(problem.layout, problem.tiles)
+        return cls(run_stages(problem.search(), source, source), source, problem)
+
+    @cached_property
+    def sums(self) -> dict[int, Sums]:
+        return self.weak_form.sums(self.around)
+
+    @cached_property
+    def lead(self) -> float:  # type: ignore[override]
+        residuals = self.weak_form.residuals.values()
+        rows = max(np.mean([each.count for each in residuals]), 1.0)
+        price = price_of(self.search.rules, self.search.equations, rows)
+        return sum(each.gain for each in residuals) - price
+
+    @cached_property
+    def findings(self) -> list[Finding]:  # type: ignore[override]
+        search = self.search
+        found = list(_ambiguities(search, self.problem.record, self.around, self.sums))
+        empty = [e for e in self.around if not search.equations[e]]
+        if len(empty) == len(self.around):
+            return [finding("no law in the field")]
+        if names := [self.signature.equations[e] for e in empty if e not in self.misfit]:
+            found.append(finding("no term in the field", equations=names))
+        return found
 
     def moments_of(
         self, dictionaries: Dictionaries, parts: np.ndarray, corrected: bool
@@ -69,7 +116,26 @@ class FieldObjective(Objective):
             e: self.sums[e].of([self.around[e].index(term) for term in terms])
             for e, terms in dictionaries.items()
         }
-        return [self.weak_form.of_sums(dictionaries, sums, corrected)] * len(parts)
+        moments = self.weak_form.of_sums(dictionaries, sums, corrected)
+        return [effective(moments, self.weak_form)] * len(parts)
+
+    def sized_terms(self) -> dict[Column, Sized]:
+        """Return the measures of each term by which a truncation error is known."""
+        moments, search = self.own_moments[0], self.search
+        energies = np.einsum("bii->bi", moments.gram)
+        effects = np.abs(moments.vector(search.current)) * np.sqrt(
+            energies[:, 1:] / energies[:, :1]
+        )
+        return {
+            (e, term): Sized(
+                len(term),
+                search.rules.degree(term) - len(term),
+                abs(self.problem.layout.on_grid(e, term, search.equations[e][term])),
+                effect,
+            )
+            for e, equation in moments.unpack(effects, moments.mask(search.current)).items()
+            for term, effect in equation.items()
+        }
 
 
 def _ambiguities(

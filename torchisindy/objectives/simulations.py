@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import cached_property
-from itertools import chain
 
 import numpy as np
 
@@ -17,10 +16,10 @@ from torchisindy.evidence.trajectory.fit import Fit
 from torchisindy.evidence.trajectory.free_runs import Approximation, FreeRuns
 from torchisindy.evidence.trajectory.likelihood import Likelihood
 from torchisindy.findings import finding
-from torchisindy.language.terms import Equation, in_order
+from torchisindy.language.terms import Equation
 from torchisindy.objectives.objective import Faithfulness, Objective, Tracks, describe
 from torchisindy.search.approximation import EXACT
-from torchisindy.search.rivals import Alternatives, with_occam
+from torchisindy.search.rivals import Alternatives
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search
 from torchisindy.search.trajectory import TrajectorySolver
@@ -124,13 +123,10 @@ class LikelihoodObjective(Simulated):
         was_searched = support(self.solver.best.equations) == support(search.equations)
         if not (was_searched and search.rules.grows):
             return super().alternatives
-        fitted = self.solver.alternatives(search.equations)
         # Occam's factors come from one linearisation, which holds in one set of coordinates.
-        if not fitted or search.rules.constraints or self.hidden:
-            return [fitted]
-        sets = [search.current, *(each.equations for each in fitted)]
-        terms = {e: in_order(chain(*(each[e] for each in sets))) for e in search.rules.searched}
-        return with_occam([fitted], self.evidence.moments(terms), search.current)
+        if search.rules.constraints or self.hidden:
+            return [self.solver.alternatives(search.equations)]
+        return self.solver.weighed_alternatives(search, self.evidence)
 
     @property
     def disturbances(self) -> list[Disturbance]:

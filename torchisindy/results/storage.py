@@ -22,9 +22,9 @@ from torchisindy.results.report import Report, Uncertainty
 from torchisindy.results.schema import decode, encode
 
 # Format 2 added `constraints`, and `held`, `u_lags`, `space` and `max_derivative` in the signature.
-# Format 3 added `fixed`, `include` and `exclude`, the signature's `hidden` and `impulses`, and the
-# report's `verdict`, `rivals`, `uncertainty`, `by_run`, `spread` and `notes`. All have defaults, so
-# every format is read alike.
+# Format 3 added `fixed`, `include` and `exclude`, the signature's `hidden`, `impulses` and
+# `coordinates`, "measured" ends, and the report's `verdict`, `rivals`, `uncertainty`, `by_run`,
+# `spread` and `notes`. All have defaults, so every format is read alike.
 FORMAT = 3
 
 # All are far above real use: 4,000 equations of 4 terms take 0.4 MB, and 32 million table entries.
@@ -163,6 +163,8 @@ def _check_description(description: Description) -> None:
         and all(axis.is_sound for axis in space)
     ):
         raise ValueError("`space` and `max_derivative` are not those of a PDE")
+    if not set(signature.coordinates) <= set(signature.axis_names if space else ()):
+        raise ValueError("`coordinates` names something that is no axis of a PDE")
     taps = signature.taps
     n_factors = len(signature.variables) * order * lags + len(taps) + len(functions)
     n_factors *= math.comb(len(space) + derivatives, len(space)) if space else 1

@@ -65,7 +65,8 @@ def priced_degrees(rules: Rules, equations: Sequence[Equation]) -> list[int]:
         allowed = feasible(rules.constraints, free_columns(rules.constraints, equations))
         columns = [allowed.columns[j] for j in allowed.ties]
     below = rules.vocabulary.denominators
-    return [priced_degree(t, below) for e, t in columns if t not in rules.required(e)]
+    priced = (term for e, term in columns if term not in rules.required(e))
+    return [priced_degree(term, below) + rules.degree(term) - len(term) for term in priced]
 
 
 def price_of(rules: Rules, equations: Sequence[Equation], rows: float) -> float:

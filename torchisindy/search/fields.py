@@ -10,12 +10,13 @@ import numpy as np
 from torchisindy.data.fields.tiles import TILE_POINTS, Tile
 from torchisindy.evidence.fields.evidence import FieldEvidence, Sums
 from torchisindy.evidence.fields.patch import Layout, Patch
+from torchisindy.evidence.fields.residual import Residual
 from torchisindy.evidence.misfit import EXCESS
-from torchisindy.evidence.moments import with_constant
+from torchisindy.evidence.moments import Equations, Moments, with_constant
 from torchisindy.evidence.protocol import Evidence
 from torchisindy.language.calculus import Calculus
 from torchisindy.language.terms import CONSTANT, Term, divisors, in_order, multiply, without
-from torchisindy.search.criterion import under_misfit
+from torchisindy.search.criterion import FEW, under_misfit
 from torchisindy.search.direct import BestSubset
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import Search, Solution
@@ -90,7 +91,8 @@ class Fields(BestSubset):
     """The `Source` and `Solver` of a search on fields."""
 
     latest: FieldEvidence
-    misfit: list[int] | None = None
+    is_fitted = False
+    """Whether the survivors have repeated once, so that their residual can be taken for errors."""
 
     def __init__(self, layout: Layout, tiles: list[Tile]) -> None:
         self.layout, self.tiles, self.whole = layout, tiles, False
@@ -100,17 +102,21 @@ class Fields(BestSubset):
         chosen = np.argsort(np.arange(len(tiles)) * 0.618034 % 1)[:count]
         self.patches = [Patch(layout, tiles[k]) for k in sorted(chosen)]
 
-    def evidence(self, search: Search, whole: bool | None = None) -> FieldEvidence:
-        tiles = self.tiles if (self.whole if whole is None else whole) else None
+    def evidence(self, search: Search) -> FieldEvidence:
+        tiles = self.tiles if self.whole else None
         self.latest = FieldEvidence(self.layout, self.patches, search.equations, tiles)
         return self.latest
 
+    def searched_rows(self, search: Search, artefacts: Equations | None) -> FieldEvidence:
+        """Return the evidence of only those tiles that the terms are chosen on."""
+        return FieldEvidence(self.layout, self.patches, search.equations, None, artefacts)
+
     def review(self, search: Search) -> Search:
-        """Once the survivors repeat, count misfit as fewer errors. Then turn to all tiles."""
-        if not search.open and self.misfit is None:
-            excess = self.evidence(search).excess
-            self.misfit = [e for e in excess if excess[e] > EXCESS]
-            if self.misfit:
+        """Once the survivors repeat, count the rows as their errors deserve. Then use all tiles."""
+        if not (search.open or self.is_fitted):
+            self.is_fitted = True
+            residuals = self.evidence(search).residuals.values()
+            if any(each.inflation > EXCESS or leaves_misfit(each) for each in residuals):
                 return search.reopened()
         if search.open or self.whole or len(self.patches) == len(self.tiles):
             return search
@@ -122,9 +128,10 @@ class Fields(BestSubset):
         dictionaries, evidence, self._evidence = search.dictionaries, self.latest, None
         sums = evidence.sums(dictionaries)
         moments = evidence.of_sums(dictionaries, sums, corrected=True)
-        selection = Selection(
-            under_misfit(moments, search.current, self.misfit or ()), search.rules
-        )
+        if self.is_fitted:
+            misfit = [e for e in dictionaries if leaves_misfit(evidence.residuals[e])]
+            moments = under_misfit(effective(moments, evidence), search.current, misfit)
+        selection = Selection(moments, search.rules)
         chosen = selection.best(search.current)
         while (refused := _mostly_noise(selection, chosen, list(sums.values()))).any():
             selection.usable &= ~refused
@@ -145,6 +152,18 @@ class Fields(BestSubset):
         ]
         unsettled = moved if len(search.stages) < REWEIGHINGS else []
         return Solution(dictionaries, choice._replace(survivors=survivors), evidence, unsettled)
+
+
+def leaves_misfit(residual: Residual) -> bool:
+    """Say whether a residual is more than noise, and than chance would make of so few rows."""
+    return residual.excess > EXCESS + 10 / residual.count**0.5
+
+
+def effective(moments: Moments, evidence: FieldEvidence) -> Moments:
+    """Return the moments with the effective number of rows that fitted equations leave."""
+    inflation = np.array([evidence.residuals[e].inflation for [e] in moments.equations])
+    rows = np.maximum(moments.rows / inflation, np.minimum(moments.rows, FEW))
+    return replace(moments, rows=rows)
 
 
 def _mostly_noise(selection: Selection, chosen: np.ndarray, sums: list[Sums]) -> np.ndarray:

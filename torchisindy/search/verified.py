@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from math import inf
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from torchisindy.evidence.feasible import obeys
+from torchisindy.evidence.fields.simulation import FieldFit
 from torchisindy.evidence.moments import Dictionaries
 from torchisindy.evidence.protocol import Evidence
 from torchisindy.evidence.trajectory.effort import Effort
@@ -26,7 +28,7 @@ from torchisindy.language.terms import (
 from torchisindy.search import subsets
 from torchisindy.search.criterion import CLOSE_CALL, LOW_DEGREE, price_of, priced_degrees
 from torchisindy.search.loop import run_stages
-from torchisindy.search.rivals import FAR_BEHIND, Alternative
+from torchisindy.search.rivals import FAR_BEHIND, Alternative, Alternatives, with_occam
 from torchisindy.search.rules import Rules
 from torchisindy.search.selection import Choice, CloseCall, Selection
 from torchisindy.search.stages import Search, Solution, merged
@@ -42,7 +44,7 @@ VALUES_PER_TERM = 3
 Support = frozenset[tuple[int, Term]]
 Score = tuple[bool, int, float]
 """Whether a fit has too many terms, its class, and its criterion. Less is better."""
-Fitted = TypeVar("Fitted", bound=Fit | Approximation)
+Fitted = TypeVar("Fitted", bound=Fit | Approximation | FieldFit)
 
 
 def support(equations: Sequence[Equation]) -> Support:
@@ -195,6 +197,15 @@ class Verified(ABC, Generic[Fitted]):
             for terms, lag in lags.items()
             if abs(lag) < FAR_BEHIND and not self.is_rewriting(self.fits[terms][1])
         ]
+
+    def weighed_alternatives(self, search: Search, evidence: Linearised) -> Alternatives:
+        """Return those to the search's equations, with Occam's factors from this `evidence`."""
+        fitted = self.alternatives(search.equations)
+        if not fitted:
+            return [fitted]
+        sets = [search.current, *(each.equations for each in fitted)]
+        terms = {e: in_order(chain(*(each[e] for each in sets))) for e in self.searched}
+        return with_occam([fitted], evidence.moments(terms), search.current)
 
     def is_rewriting(self, fit: Fitted) -> bool:
         """Say whether an identity among the functions makes it the best fit, written otherwise."""

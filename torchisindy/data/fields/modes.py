@@ -3,13 +3,16 @@
 Test functions are sums of narrow bumps `(1 - s^2)^p`, so they vanish at the ends and need no
 boundary condition. Of all such sums they are the smoothest orthonormal ones, like the modes of a
 clamped beam. Noise then leaves their rows, and those of their derivatives, nearly uncorrelated.
+An axis that is too short for a bump is read as one polynomial.
 """
 
-from functools import cached_property
+from functools import cache
 
 import numpy as np
 from numpy.polynomial import Polynomial, legendre
 
+from torchisindy.data.fields.noise import correlation
+from torchisindy.data.fields.record import FEWEST_POINTS
 from torchisindy.data.noise import VELOCITY_DEGREE
 from torchisindy.data.stencils import differentiator
 
@@ -24,38 +27,75 @@ PASSED = 2.0
 
 
 class Modes:
+    """The test functions of one axis."""
+
     def __init__(self, x: np.ndarray, band: float, count: int, highest: int) -> None:
-        """Up to `count` on the points `x`, for a signal of this `band` and `highest` derivative."""
+        """Make up to `count` on the points `x`, for this `band` and this `highest` derivative."""
         self.x = x
         self.band = band
-        self._smoothers = dict[int, np.ndarray]()
-        half = max(min(max(HALF_PERIODS * len(x) / count, NARROWEST), len(x) / 3.5), 4)
-        kernels = _kernels(len(x), min(round(half), (len(x) - 1) // 2), max(highest, 1))
-        sizes, axes = np.linalg.eigh(kernels[0] @ kernels[0].T)
-        whiten = (axes[:, (real := sizes > 1e-10 * sizes[-1])] / np.sqrt(sizes[real])).T
-        steepest = whiten @ kernels[-1]
-        by_roughness = np.linalg.eigh(steepest @ steepest.T)[1].T
-        self.rows = by_roughness[: min(count, max(2 * len(whiten) // 3, 1))] @ whiten @ kernels
+        build = _of_bumps if len(x) >= FEWEST_POINTS else _of_one_polynomial
+        self.rows = build(x, count, max(highest, 1))
         """(orders, modes, points): from samples to the weighted sums of that derivative."""
-        self.rows /= (np.ptp(x) / (len(x) - 1)) ** np.arange(len(kernels))[:, None, None]
-        if not _is_even(x):  # A spline takes each term to even points, after its powers are taken.
-            from scipy.interpolate import make_interp_spline
+        self.inner = cache(self._inner)
+        self.smoother = cache(self._smoother)
+        self.passed = cache(self._passed)
 
-            self.rows @= make_interp_spline(x, np.eye(len(x)), 5)(np.linspace(x[0], x[-1], len(x)))
+    def _inner(self, blur: float) -> np.ndarray:
+        """Return (orders, orders, modes): the covariance of each mode's rows, under such noise."""
+        blurred = self.rows @ correlation(len(self.x), blur) if blur else self.rows
+        return np.einsum("amp,bmp->abm", self.rows, blurred)
 
-    @cached_property
-    def inner(self) -> np.ndarray:
-        """(orders, orders, modes): the covariance of a mode's rows under white noise."""
-        return np.einsum("amp,bmp->abm", self.rows, self.rows)
+    def _smoother(self, order: int) -> np.ndarray:
+        """Return (points, points): that derivative of a local polynomial."""
+        return smoother(self.x, order, self.band)
 
-    def smoother(self, order: int) -> np.ndarray:
-        """(points, points): that derivative of a local polynomial (Savitzky and Golay, 1964)."""
-        if order not in self._smoothers:
-            self._smoothers[order] = smoother(self.x, order, self.band)
-        return self._smoothers[order]
+    def _passed(self, order: int, blur: float) -> float:
+        """Return the factor by which that smoother multiplies the variance of such noise."""
+        matrix = self.smoother(order)
+        blurred = matrix @ correlation(len(self.x), blur) if blur else matrix
+        return float(np.median((matrix * blurred).sum(1)))
+
+
+def _of_bumps(x: np.ndarray, count: int, highest: int) -> np.ndarray:
+    half = max(min(max(HALF_PERIODS * len(x) / count, NARROWEST), len(x) / 3.5), 4)
+    rows = _smoothest(_kernels(len(x), min(round(half), (len(x) - 1) // 2), highest), count)
+    rows /= (np.ptp(x) / (len(x) - 1)) ** np.arange(len(rows))[:, None, None]
+    if _is_even(x):
+        return rows
+    # A spline takes each term to even points, after its powers are taken.
+    from scipy.interpolate import make_interp_spline
+
+    return rows @ make_interp_spline(x, np.eye(len(x)), 5)(np.linspace(x[0], x[-1], len(x)))
+
+
+def _of_one_polynomial(x: np.ndarray, count: int, highest: int) -> np.ndarray:
+    """Integrate the polynomial through all points, and its derivatives, against a few weights."""
+    half = np.ptp(x) / 2
+    degree = len(x) - 1
+    to_series = np.linalg.inv(legendre.legvander((x - x[0]) / half - 1, degree))
+    s, weights = legendre.leggauss(2 * len(x))
+    tests = legendre.legvander(s, (degree - 1) // 2).T * weights * (1 - s**2) ** min(highest, 2)
+    kernels = [
+        tests @ legendre.legval(s, legendre.legder(to_series, order)).T / half**order
+        for order in range(1 + highest)
+    ]
+    return _smoothest(np.array(kernels), count)
+
+
+def _smoothest(kernels: np.ndarray, count: int) -> np.ndarray:
+    """Return the smoothest orthonormal sums of the `kernels` (orders, kernels, points)."""
+    sizes, axes = np.linalg.eigh(kernels[0] @ kernels[0].T)
+    is_real = sizes > 1e-10 * sizes[-1]
+    whiten = (axes[:, is_real] / np.sqrt(sizes[is_real])).T
+    steepest = whiten @ next(each for each in kernels[::-1] if each.any())
+    by_roughness = np.linalg.eigh(steepest @ steepest.T)[1].T
+    return by_roughness[: min(count, max(2 * len(whiten) // 3, 1))] @ whiten @ kernels
 
 
 def smoother(x: np.ndarray, order: int, band: float) -> np.ndarray:
+    """Return (points, points): a derivative of a local polynomial (Savitzky and Golay, 1964)."""
+    if order >= len(x):
+        return np.zeros((len(x), len(x)))
     reach = ((VELOCITY_DEGREE + 1) / (PASSED * max(band, 1e-3)) + 4.6) / 3.2  # Schafer, 2011.
     reach = max(min(int(reach), len(x) // 8, 32), VELOCITY_DEGREE // 2)
     if not _is_even(x) or len(x) < 2 * reach + 1:

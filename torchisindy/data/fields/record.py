@@ -9,19 +9,20 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchisindy.data.fields.tables import TIME_NAMES, gridded, is_table
 from torchisindy.data.record import check_count
 from torchisindy.language.signature import MAX_DERIVATIVE, MAX_SPACE_AXES, Axis, Signature
 
 # A test function needs this many points on each axis, to be exact for a fourth derivative.
 FEWEST_POINTS = 9
+# A shorter axis is read as one polynomial, which needs this many points to have a curvature.
+BARE_POINTS = 3
 # Of all fields in all runs. They would take a quarter of an hour.
 MAX_VALUES = 4_000_000_000
 # An imaginary part below this share of the real one is a solver's rounding.
 ROUNDING = 1e-6
 # Steps that differ by less than this share are even, as those of float32 coordinates do.
 EVEN = 1e-3
-
-TIME_NAMES = ("t", "tt", "ts", "time", "times", "tspan")
 
 Arrays = dict[str, np.ndarray]
 
@@ -32,6 +33,8 @@ class FieldRun:
     """The fields, then the given ones, each (times, *space)."""
     coordinates: list[np.ndarray]
     """Of time, then of each space axis."""
+    notes: Sequence[str] = ()
+    """What was assumed in reading it from a table."""
 
 
 @dataclass
@@ -53,7 +56,7 @@ def make_field_record(
     listed = list(fields) if several else [fields]
     if not listed:
         raise ValueError("`fields` is an empty list of runs")
-    one_each = isinstance(t, list | tuple) and (len(t) < FEWEST_POINTS or np.ndim(t[0]) > 0)
+    one_each = isinstance(t, list | tuple) and (_are_steps(t, listed) or np.ndim(t[0]) > 0)
     times = _for_each("t", t, len(listed), several and one_each)
     givens = _for_each(
         "given", given, len(listed), isinstance(given, list | tuple) and not _are_names(given)
@@ -81,9 +84,8 @@ def make_field_record(
 
 
 def check_names(signature: Signature) -> None:
-    for name, count in Counter(
-        [*signature.inputs, *(axis.name for axis in signature.space)]
-    ).items():
+    inputs = signature.inputs[: len(signature.jets)]
+    for name, count in Counter([*inputs, *(axis.name for axis in signature.space)]).items():
         if count > 1:
             raise ValueError(
                 f"fields, derivatives and axes need names of their own: {name!r} repeats"
@@ -152,6 +154,12 @@ def _are_names(given: Any) -> bool:
     )
 
 
+def _are_steps(t: Sequence[Any], runs: list[Any]) -> bool:
+    """Say whether a list of numbers has a step for each run, and not a time for each frame."""
+    first = next(iter(runs[0].values()), ()) if isinstance(runs[0], Mapping) else runs[0]
+    return len(t) < FEWEST_POINTS and (len(t) == len(runs) or np.shape(first)[:1] != (len(t),))
+
+
 def _for_each(argument: str, value: Any, runs: int, listed: bool) -> list[Any]:
     if listed and len(value) != runs:
         raise ValueError(f"`{argument}` has {len(value)} entries, but there are {runs} runs")
@@ -162,7 +170,10 @@ def _run(
     fields: Any, given: Any, t: Any, space: Any
 ) -> tuple[FieldRun, tuple[str, ...], tuple[str, ...], tuple[str, ...]]:
     """With the names of its fields, of the given ones, and of its space axes."""
-    if hasattr(fields, "dims") and hasattr(fields, "coords"):
+    notes: list[str] = []
+    if is_table(fields):
+        fields, t, space, notes = gridded(fields, t, space)
+    elif hasattr(fields, "dims") and hasattr(fields, "coords"):
         fields, t, space = _from_xarray(fields, t, space)
     arrays = named_arrays(fields, "u")
     axes = read_space(space)
@@ -192,7 +203,7 @@ def _run(
         for (name, each), count in zip([("t", t), *axes.items()], shape, strict=True)
     ]
     whole = [*arrays.values(), *(np.broadcast_to(each, shape) for each in known.values())]
-    return FieldRun(whole, grid), tuple(arrays), tuple(known), tuple(axes)
+    return FieldRun(whole, grid, notes), tuple(arrays), tuple(known), tuple(axes)
 
 
 def _check_lengths(shape: tuple[int, ...], axes: Sequence[tuple[str, Any]]) -> None:
@@ -207,8 +218,14 @@ def _check_lengths(shape: tuple[int, ...], axes: Sequence[tuple[str, Any]]) -> N
             f"the fields have the shape {shape}, but the axes ({order}) need {tuple(wanted)}{hint}"
         )
     for (name, _), count in zip(axes, shape, strict=True):
-        if count < FEWEST_POINTS:
-            raise ValueError(f"{name} has {count} points, but a derivative needs {FEWEST_POINTS}")
+        if count < BARE_POINTS:
+            what = "frames" if name == "t" else f"points along {name}"
+            raise ValueError(f"a law needs at least {BARE_POINTS} {what}, but there are {count}")
+    if max(shape) < FEWEST_POINTS:
+        raise ValueError(
+            f"a field of the shape {shape} is too small to tell a law from noise: it needs "
+            f"{FEWEST_POINTS} frames, or {FEWEST_POINTS} points along an axis"
+        )
 
 
 def _from_xarray(data: Any, t: Any, space: Any) -> tuple[Arrays, Any, dict[str, Any]]:

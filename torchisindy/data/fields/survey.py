@@ -4,28 +4,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchisindy.data.fields.record import FieldRun
+from torchisindy.data.fields.noise import LEAST_NOISE, Noise, offset_variance, white_noise
+from torchisindy.data.fields.record import FEWEST_POINTS
 from torchisindy.data.fields.tiles import Tile
 from torchisindy.data.noise import BAND_POWER, spectrum
-from torchisindy.data.stencils import ROUGHNESS_ORDER, filled, roughness, roughness_weights
-from torchisindy.language.signature import CLOSED, FIXED, NO_FLUX, PERIODIC
+from torchisindy.data.stencils import filled
 
 # The tiles that are surveyed, and the values that each gives along an axis.
 TILES, VALUES = 4, 40_000
-# Noise grows with the value if that accounts for this share of its variance.
-GROWING = 0.3
-# An edge is still, or a seam smooth, if it moves by less than this share of a deviation.
-STILL = 1e-3
 
 
-@dataclass
+@dataclass(frozen=True)
 class FieldSurvey:
     """Arrays over the fields, then the given ones."""
 
     scale: np.ndarray
     deviation: np.ndarray
-    noise: np.ndarray
-    """(fields, 2): the a and b of the noise variance `a + b * value^2`, in units of `scale`."""
+    noises: tuple[Noise, ...]
+    """The white noise comes first."""
     band: np.ndarray
     """(axes,): the share of all frequencies that holds nearly all of the fields' motion."""
     extent: np.ndarray
@@ -33,29 +29,53 @@ class FieldSurvey:
 
     @property
     def noise_level(self) -> np.ndarray:
-        return np.sqrt(self.noise.sum(1)) * self.scale
+        """Return the deviation of each field's noise, in its own units."""
+        return np.sqrt(sum(noise.typical for noise in self.noises)) * self.scale
+
+    @property
+    def least_variance(self) -> np.ndarray:
+        """Return the least that is assumed of each field's noise, in units of its scale."""
+        return (LEAST_NOISE * np.maximum(self.deviation / self.scale, LEAST_NOISE)) ** 2
 
 
 def survey(tiles: list[Tile]) -> FieldSurvey:
-    chosen = sorted(tiles, key=lambda tile: -np.prod(tile.shape))[
-        : TILES * max(len(tiles) // TILES // 2, 1)
+    """Return what a few of the larger tiles show."""
+    larger = sorted(tiles, key=lambda tile: -np.prod(tile.shape))
+    larger = larger[: TILES * max(len(tiles) // TILES // 2, 1)]
+    chosen = larger[:: max(len(larger) // TILES, 1)]
+    found = [_of_field(chosen, source) for source in range(len(chosen[0].run.arrays))]
+    scale, deviation, constant, growth, offsets, bands = map(np.array, zip(*found, strict=True))
+    sharp = (0.0,) * len(chosen[0].shape)
+    noises = [Noise(constant, growth, sharp)]
+    if offsets.any():
+        noises.append(Noise(offsets, 0 * offsets, (np.inf, *sharp[1:])))
+    return FieldSurvey(scale, deviation, tuple(noises), *bands.max(0).T)
+
+
+def _of_field(tiles: list[Tile], source: int) -> tuple:
+    """Return its scale, its deviation, its three variances of noise, and its bands by axis."""
+    arrays = [tile.values(source) for tile in tiles]
+    lines = [[_lines(array, axis) for array in arrays] for axis in range(arrays[0].ndim)]
+    values = np.concatenate([each.ravel() for along in lines for each in along])
+    scale = float(np.sqrt(np.nanmean(values**2))) or 1.0
+    deviation = np.nanstd(values)
+    long_axes = [a for a in range(len(lines)) if min(t.shape[a] for t in tiles) >= FEWEST_POINTS]
+    by_axis = [
+        white_noise([each / scale for each in lines[a]], [tile.coordinates[a] for tile in tiles])
+        for a in long_axes or [int(np.argmax(tiles[0].shape))]
     ]
-    chosen = chosen[:: max(len(chosen) // TILES, 1)]
-    axes = range(len(chosen[0].shape))
-    found = []
-    for source in range(len(chosen[0].run.arrays)):
-        lines = [[_lines(tile.run.arrays[source][tile.box], a) for tile in chosen] for a in axes]
-        values = np.concatenate([each.ravel() for along in lines for each in along])
-        scale = float(np.sqrt(np.nanmean(values**2))) or 1.0
-        noises = [
-            _noise([each / scale for each in lines[a]], [t.coordinates[a] for t in chosen])
-            for a in axes
-        ]
-        noise = min(noises, key=sum)
-        bands = [_band(along[0] / scale, sum(noise)) for along in lines]
-        found.append((scale, np.nanstd(values), noise, bands))
-    scales, deviations, noise_laws, all_bands = map(np.array, zip(*found, strict=True))
-    return FieldSurvey(scales, deviations, noise_laws, *all_bands.max(0).T)
+    constant, growth = min(by_axis, key=sum)
+    offsets = 0.0
+    if 0 in long_axes:
+        offsets = offset_variance(
+            arrays[0], tiles[0].coordinates[1:], (constant + growth) * scale**2
+        )
+        offsets = offsets / scale**2 if offsets > (LEAST_NOISE * deviation) ** 2 else 0.0
+    bands = [
+        _band(along[0] / scale, constant + growth + offsets * (a > 0)) if a in long_axes else (1, 1)
+        for a, along in enumerate(lines)
+    ]
+    return scale, deviation, constant, growth, offsets, bands
 
 
 def _lines(array: np.ndarray, axis: int) -> np.ndarray:
@@ -66,23 +86,6 @@ def _lines(array: np.ndarray, axis: int) -> np.ndarray:
     return array[np.unravel_index(chosen, array.shape[:-1])].astype(float)
 
 
-def _noise(lines: list[np.ndarray], coordinates: list[np.ndarray]) -> tuple[float, float]:
-    squares, levels = [], []
-    for each, x in zip(lines, coordinates, strict=True):
-        squares.append(roughness(each[:, None], roughness_weights(x[None])).ravel() ** 2)
-        middle = ROUGHNESS_ORDER // 2  # Its ends share next to no noise with a difference.
-        levels.append((each[:, : -2 * middle] * each[:, 2 * middle :]).ravel())
-    square, level = np.concatenate(squares), np.concatenate(levels)
-    square, level = square[np.isfinite(square)], level[np.isfinite(square)]
-    if not len(square):
-        return np.inf, 0.0
-    mean = square.mean()
-    power = max(level.mean(), 1e-12)
-    share = np.cov(square, level)[0, 1] / (level.var() + 1e-300) * power / (mean + 1e-300)
-    share = min(share, 1.0) * (share > GROWING)
-    return float(mean * (1 - share)), float(mean * share / (power + mean))
-
-
 def _band(lines: np.ndarray, noise: float) -> tuple[float, float]:
     whole = filled(np.arange(lines.shape[1]), lines[np.isfinite(lines).any(1)].T).T
     [power] = spectrum(whole[None])
@@ -91,31 +94,3 @@ def _band(lines: np.ndarray, noise: float) -> tuple[float, float]:
     band = int((motion >= BAND_POWER * motion[-1]).argmax())
     extent = band + np.append(signal[band:] < noise, True).argmax()
     return band / len(power), float(extent / len(power))
-
-
-def boundary_of(run: FieldRun, axis: int, count: int, noise: np.ndarray) -> tuple[str, str]:
-    """A guess at the two ends of an axis, from the first `count` fields with this much `noise`."""
-    votes: list[tuple[str, ...]] = []
-    for array, level in zip(run.arrays[:count], noise, strict=False):
-        ends = np.moveaxis(array[:: len(array) // 200 + 1], axis, 0)
-        inner = max(len(ends) // 30, 2)
-        u = np.ma.masked_invalid(ends[[*range(-4, 4), inner, -1 - inner]].astype(float))
-        quiet = 1.5 * level**2 + (STILL * np.nanstd(ends[::inner])) ** 2
-        moves = [bool(u[i].var(0).mean() > quiet) for i in (4, 3, 8, 9)]
-        walls = not any(moves[:2]) and any(moves[2:])
-        closed = bool(np.square(u[3] - u[4]).mean() < np.square(u[2] - u[3]).mean() / 100)
-        if not walls and (closed or _is_seamless(u[:8], quiet)):
-            votes.append((CLOSED if closed else PERIODIC,) * 2)
-        else:
-            votes.append(tuple(NO_FLUX if moving else FIXED for moving in moves[:2]))
-    first, last = max(votes, key=lambda vote: vote[0] not in (PERIODIC, CLOSED))
-    return first, last
-
-
-def _is_seamless(u: np.ndarray, quiet: float) -> bool:
-    """Whether the differences across the middle of eight points are like those beside it."""
-    for order in (1, 3):
-        squares = np.square(np.diff(u, order, 0)).reshape(8 - order, -1).mean(1)
-        if squares[1:-1].max() > 2 * order * max(squares[0], squares[-1]) + quiet:
-            return False
-    return True

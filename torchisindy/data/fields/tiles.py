@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchisindy.data.fields.faults import faults
 from torchisindy.data.fields.record import FEWEST_POINTS, FieldRun
 
 # The most points in a tile, and along one of its axes.
@@ -20,8 +21,12 @@ Box = tuple[slice, ...]
 
 
 class Tile(NamedTuple):
+    """A box of a run, in which any hole is small enough to fill."""
+
     run: FieldRun
     box: Box
+    faults: tuple[np.ndarray, ...] = ()
+    """For each of the first fields, the flat indexes of the values that count as missing."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -32,36 +37,63 @@ class Tile(NamedTuple):
         return [x[part] for x, part in zip(self.run.coordinates, self.box, strict=True)]
 
     def values(self, source: int) -> np.ndarray:
-        return np.asarray(self.run.arrays[source][self.box], float)
+        """Return one field's values, with NaN for the faulty ones. It may be a view of the run."""
+        values = self.run.arrays[source][self.box]
+        if source < len(self.faults) and len(self.faults[source]):
+            values = values.astype(float, order="C")
+            values.flat[self.faults[source]] = np.nan
+        return values
 
 
-def tiles_of(run: FieldRun) -> Iterator[Tile]:
-    for box in _even_boxes(run.arrays[0].shape):
+def tiles_of(run: FieldRun, cleaned: int = 0) -> Iterator[Tile]:
+    """Yield the tiles of a run, and look for faults in so many of its first fields."""
+    boxes = list(_even_boxes(run.arrays[0].shape))
+    # A sensor that is sound on a few tiles is not looked at on all the others.
+    first, last = boxes[0], boxes[-1]
+    if len(boxes) > 2 and not any(
+        each.any() for b in (first, last) for each in _faults(run, b, cleaned)
+    ):
+        cleaned = 0
+    for box in boxes:
+        faulty = _faults(run, box, cleaned)
         missing = np.zeros(_shape(box), bool)
-        for array in run.arrays:
-            if not np.isfinite(values := array[box]).all():
-                if np.isinf(values).any():
-                    raise ValueError("a field has infinite values: mark masked points with NaN")
-                missing |= _wide_holes(np.isnan(values))
+        for source, array in enumerate(run.arrays):
+            holes = ~np.isfinite(array[box])
+            if holes.any() and np.isinf(array[box]).any():
+                raise ValueError("a field has infinite values: mark masked points with NaN")
+            if source < cleaned:
+                holes |= faulty[source]
+            if holes.any():
+                missing |= _wide_holes(holes)
         for inner in _clear_boxes(missing, tuple(slice(0, n) for n in missing.shape)):
             moved = (
                 slice(a.start + b.start, a.start + b.stop) for a, b in zip(box, inner, strict=True)
             )
-            yield Tile(run, tuple(moved))
+            yield Tile(run, tuple(moved), tuple(np.flatnonzero(each[inner]) for each in faulty))
+
+
+def _faults(run: FieldRun, box: Box, count: int) -> list[np.ndarray]:
+    coordinates = Tile(run, box).coordinates
+    with np.errstate(invalid="ignore"):
+        return [faults(array[box], coordinates) for array in run.arrays[:count]]
 
 
 def filled(values: np.ndarray) -> np.ndarray:
     """With each NaN replaced by what is smoothest, by conjugate gradients."""
-    if not (holes := np.isnan(values)).any():
+    holes = np.isnan(values)
+    if not holes.any():
         return values
+    values = values.astype(float)
     from scipy.sparse.linalg import LinearOperator, cg
 
     def slope(grid: np.ndarray) -> np.ndarray:
         total = np.zeros(grid.shape)
-        for axis in range(grid.ndim):
-            ends = [(FILL_ORDER * (a == axis),) * 2 for a in range(grid.ndim)]
-            total += np.diff(np.pad(np.diff(grid, FILL_ORDER, axis), ends), FILL_ORDER, axis)
-        return (-1) ** FILL_ORDER * total[holes]
+        for axis, length in enumerate(grid.shape):
+            order = min(FILL_ORDER, length - 1)
+            ends = [(order * (a == axis),) * 2 for a in range(grid.ndim)]
+            differences = np.pad(np.diff(grid, order, axis), ends)
+            total += (-1) ** order * np.diff(differences, order, axis)
+        return total[holes]
 
     def placed(inside: np.ndarray, outside: np.ndarray) -> np.ndarray:
         grid = outside.copy()
@@ -105,7 +137,8 @@ def _clear_boxes(holes: np.ndarray, box: Box) -> Iterator[Box]:
     """Cut off the largest clear slab, or else cut in half, for as long as the parts can be used."""
     shape = _shape(box)
     inside = holes[box]
-    if min(shape) < FEWEST_POINTS or inside.all():
+    fewest = np.minimum(holes.shape, FEWEST_POINTS)
+    if (shape < fewest).any() or inside.all():
         return
     if not inside.any():
         yield box
@@ -115,7 +148,7 @@ def _clear_boxes(holes: np.ndarray, box: Box) -> Iterator[Box]:
         blocked = np.flatnonzero(inside.any(tuple(a for a in range(len(shape)) if a != axis)))
         edges = np.r_[-1, blocked, length]
         k = int(np.diff(edges).argmax())
-        if (thickness := edges[k + 1] - edges[k] - 1) >= FEWEST_POINTS:
+        if (thickness := edges[k + 1] - edges[k] - 1) >= fewest[axis]:
             slabs.append((thickness / length, axis, [0, edges[k] + 1, edges[k + 1], length]))
     varies = [np.diff(inside, axis=axis).any() * length for axis, length in enumerate(shape)]
     axis = int(np.argmax(varies))

@@ -8,13 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from torchisindy.data.fields.record import TIME_NAMES
+from torchisindy.data.fields.tables import TIME_NAMES, gridded, stem
 from torchisindy.data.files.arrays import Arrays, inventory, mat_arrays, npy_array, npz_arrays
+from torchisindy.data.files.field_tables import read_field_table
 from torchisindy.data.files.limits import MAX_VALUES, check_limit
+from torchisindy.data.files.options import Options
 from torchisindy.data.files.sheet import listed, parsing
 from torchisindy.errors import require
 from torchisindy.language.signature import MAX_SPACE_AXES
 
+ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".nc", ".nc4", ".cdf")
 SPACE_NAMES = ("x", "y", "z")
 # The public files of PDE discovery call their one field by these names.
 ALIASES = ("usol", "uu", "usim", "sol", "arr_0")
@@ -30,9 +33,17 @@ class Grid:
     """What was assumed."""
 
 
-def read_grid(path: Path, wanted: Sequence[str] = (), order: Sequence[str] = ()) -> Grid:
-    """`wanted` names the fields, and `order` their axes as they are stored."""
+def read_grid(
+    path: Path, wanted: Sequence[str], order: Sequence[str], options: Options, space: Any = None
+) -> list[Grid]:
+    """Return the fields of a file: one grid, or two if time could be its first axis or its last.
+
+    `wanted` names the fields, and `order` their axes as they are stored, or a table's columns of
+    coordinates. `space` may give the positions of a table's columns.
+    """
     try:
+        if path.suffix.lower() not in ARRAY_SUFFIXES:
+            return [_of_table(path, wanted, order, options, space)]
         arrays, named = _load(path)
         arrays = {
             name: _as_vector(a.squeeze()) for name, a in arrays.items() if a.dtype.kind in "biufcmM"
@@ -40,15 +51,22 @@ def read_grid(path: Path, wanted: Sequence[str] = (), order: Sequence[str] = ())
         vectors = {name: a for name, a in arrays.items() if a.ndim == 1 and _is_monotonic(a)}
         fields = _fields(arrays, wanted)
         shape = max((each.shape for each in fields.values()), key=len)
-        notes = list[str]()
-        names = _named(list(order or named), shape, vectors) or _matched(shape, vectors, notes)
+        names = _named(list(order or named), shape, vectors)
+        orders, notes = ([names], []) if names else _matched(shape, vectors)
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None
-    if unused := [name for name, a in arrays.items() if name not in [*fields, *names] and a.ndim]:
+    if unused := [
+        name for name, a in arrays.items() if name not in [*fields, *orders[0]] and a.ndim
+    ]:
         notes.append(f"left out {listed(unused)}")
     if len(fields) == 1 and (alias := next(iter(fields))) in ALIASES:
         fields = {"u": fields[alias]}
         notes.append(f"named the field {alias!r} u")
+    return [_oriented(fields, vectors, names, notes) for names in orders]
+
+
+def _oriented(fields: Arrays, vectors: Arrays, names: list[str], notes: list[str]) -> Grid:
+    """Return the grid with time first and all axes rising, if they are stored as `names` says."""
     clock = next((a for a, name in enumerate(names) if name.lower() in TIME_NAMES), 0)
     flips = [
         slice(None, None, -1 if name in vectors and vectors[name][0] > vectors[name][-1] else 1)
@@ -58,12 +76,30 @@ def read_grid(path: Path, wanted: Sequence[str] = (), order: Sequence[str] = ())
         name: vectors[name][flip] if name in vectors else None
         for name, flip in zip(names, flips, strict=True)
     }
-    stored = f"stored as ({', '.join(names)})"
     return Grid(
         {name: np.moveaxis(each[tuple(flips)], clock, 0) for name, each in fields.items()},
         {"t": axes.pop(names[clock]), **axes},
-        [stored, *notes],
+        [f"stored as ({', '.join(names)})", *notes],
     )
+
+
+def _of_table(
+    path: Path, wanted: Sequence[str], order: Sequence[str], options: Options, space: Any
+) -> Grid:
+    table, notes = read_field_table(path, options)
+    across = [name for name in order if name.lower() not in TIME_NAMES]
+    try:
+        fields, t, axes, assumed = gridded(table, None, across or space)
+    except ValueError as error:
+        in_flags = str(error).replace("`space` can name", "--axes can name")
+        in_flags = in_flags.replace("or give the", "and --space can give the").replace(
+            "`t`", "--time"
+        )
+        raise ValueError(in_flags.replace("`space`", "--axes")) from None
+    if missing := [name for name in wanted if stem(name) not in fields]:
+        raise ValueError(f"it has no field {listed(missing)}, but only {listed(list(fields))}")
+    fields = {stem(name): fields[stem(name)] for name in wanted} or fields
+    return Grid(fields, {"t": t, **axes}, [*notes, *assumed])
 
 
 def _load(path: Path) -> tuple[Arrays, Sequence[str]]:
@@ -75,7 +111,7 @@ def _load(path: Path) -> tuple[Arrays, Sequence[str]]:
             return npz_arrays(path)[0], ()
         case ".mat":
             return mat_arrays(path)[0], ()
-        case ".nc" | ".nc4" | ".cdf":
+        case _:
             xarray = require("xarray", "netcdf")
             path.stat()
             with parsing("a NetCDF file"):
@@ -87,7 +123,6 @@ def _load(path: Path) -> tuple[Arrays, Sequence[str]]:
                 dims = max((each.dims for each in data.data_vars.values()), key=len, default=())
                 ordered = data.transpose(*dims, ...).variables.items()
                 return {str(name): each.values for name, each in ordered}, list(map(str, dims))
-    raise ValueError("fields come in .mat, .npz, .npy or NetCDF files")
 
 
 def _as_vector(array: np.ndarray) -> np.ndarray:
@@ -132,8 +167,11 @@ def _named(names: list[str], shape: tuple[int, ...], vectors: Arrays) -> list[st
     return names
 
 
-def _matched(shape: tuple[int, ...], vectors: Arrays, notes: list[str]) -> list[str]:
-    """A name for each axis, by the vectors' lengths. One that has no vector gets a usual name."""
+def _matched(shape: tuple[int, ...], vectors: Arrays) -> tuple[list[list[str]], list[str]]:
+    """Return the axes' names in the likely orders that their lengths allow, and any notes.
+
+    An axis that has no vector gets a usual name.
+    """
     clocks = [name for name in vectors if name.lower() in TIME_NAMES]
     others = sorted(
         (n for n in vectors if n not in clocks and len(vectors[n]) in shape),
@@ -153,8 +191,10 @@ def _matched(shape: tuple[int, ...], vectors: Arrays, notes: list[str]) -> list[
         raise ValueError(
             f"{inventory(vectors)} do not match the shape {shape}: name its axes with --axes"
         )
+    by_clock: dict[int, list[list[str]]] = {}
+    for each in fitting:
+        by_clock.setdefault(each.index(names[0]), []).append(each)
     # Time is seldom stored between two space axes.
-    fitting.sort(key=lambda each: names[0] not in (each[0], each[-1]))
-    if len(fitting) > 1:
-        notes.append("the lengths allow another order, which --axes would give")
-    return fitting[0]
+    likely = [by_clock[a] for a in (0, len(shape) - 1) if a in by_clock] or [fitting]
+    notes = ["the lengths allow another order in space, which --axes would give"]
+    return [each[0] for each in likely], notes if len(likely[0]) > 1 else []

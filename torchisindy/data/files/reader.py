@@ -91,9 +91,14 @@ def read(
 def read_with(path: str | os.PathLike[str], options: Options) -> Table:
     file = Path(path).expanduser()
     try:
-        return to_table(_load(_loader(file), file, options), options, file.name)
+        return to_table(load_sheet(file, options), options, file.name)
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from error.__cause__
+
+
+def load_sheet(path: Path, options: Options) -> Sheet:
+    """Return the columns of a file, as they are stored."""
+    return _load(_loader(path), path, options)
 
 
 def _load(load: Loader, path: Path, options: Options) -> Sheet:

@@ -1,9 +1,14 @@
 """The weak form of a PDE as evidence, with each row weighted by the noise that reaches it.
 
 To first order, a row's error is the sum of `D^g (A_g * noise)` over fields and derivatives g, where
-A is the *response* of the residual. Its variance is the mean product of the responses times the
-inner products of the test function's derivatives. The same sums give the share of a Gram matrix
-that is noise, which biases least squares and is taken out.
+A is the *response* of the residual. Its variance v is the mean product of the responses times the
+inner products of the test function's derivatives. With the share s of the row that is signal, and
+a variance m for misfit, the search minimises
+
+    sum of s * residual^2 / (v + m)
+
+The same sums give the share of a Gram matrix that is noise, which biases least squares and is taken
+out.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,21 +17,17 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torchisindy.data.fields.noise import Noise
 from torchisindy.data.fields.tiles import Tile
 from torchisindy.evidence.bias import without_bias
 from torchisindy.evidence.fields.patch import SAMPLES, Layout, Patch, Response
-from torchisindy.evidence.moments import Dictionaries, Moments
-from torchisindy.evidence.newton import FULL_STEPS
-from torchisindy.language.calculus import raised
+from torchisindy.evidence.fields.residual import Residual, RowsOfPatch
+from torchisindy.evidence.moments import Dictionaries, Equations, Moments
 from torchisindy.language.signature import Jet
 from torchisindy.language.terms import Equation, Term
 
-# The least noise assumed, as a share of a field's deviation. Grids seldom resolve a field better.
-LEAST_NOISE = 1e-3
 # The share of the residual that a term must remove, since the weights are only approximate.
 TOLERANCE = 2e-3
-# The share of the rate that an absent derivative is expected to have.
-ABSENT_SHARE = 0.003
 
 
 class Sums(NamedTuple):
@@ -42,8 +43,13 @@ class Sums(NamedTuple):
         block = np.ix_(*[[0, *(1 + j for j in columns)]] * 2)
         return Sums(self.gram[block], self.noise[block], self.counts)
 
+    def plus(self, other: "Sums") -> "Sums":
+        return Sums(*(mine + its for mine, its in zip(self, other, strict=True)))
+
 
 class FieldEvidence:
+    """The rows of some tiles, weighted for these equations."""
+
     coupled, screens_pairs = False, False
 
     def __init__(
@@ -52,33 +58,24 @@ class FieldEvidence:
         patches: list[Patch],
         equations: Sequence[Equation],
         all_tiles: list[Tile] | None = None,
+        artefacts: Equations | None = None,
     ) -> None:
-        """Weights come from the `patches`. Sums do too, or else from `all_tiles`, one at a time."""
+        """Weights come from the `patches`. Sums do too, or else from `all_tiles`, one at a time.
+
+        The `artefacts` are terms that are no part of the law, and are taken out of the rates.
+        """
         self.layout, self.patches, self.all_tiles = layout, patches, all_tiles
         self.equations = list(equations)
         count = len(layout.signature.variables)
         self.name = "the weak form" + " on the whole record" * (all_tiles is not None)
         self.samples = sum(int(np.prod(patch.tile.shape)) for patch in patches)
         self.searched = range(len(equations) - count, len(equations))
-        self.misfit, self.excess = {}, {}
-        """By equation: each row's variance beside its noise, and the residual over the noise."""
+        self.subtracted = {e: equations[e] | (artefacts or {}).get(e, {}) for e in self.searched}
         for patch in patches:
-            patch.load(term for e in self.searched for term in equations[e])
-        for e in self.searched:
-            residuals = [self._residual(patch, e) for patch in patches]
-            squares = np.concatenate([values**2 for values, _ in residuals])
-            variance = np.concatenate(
-                [self._variance(p, r[1]) for p, r in zip(patches, residuals, strict=True)]
-            )
-            misfit = max(squares.mean() - variance.mean(), 1e-3 * variance.min())
-            if not equations[e]:  # All would be misfit, and the noisiest rows would weigh as much.
-                self.misfit[e], self.excess[e] = 0.0, 1.0
-                continue
-            for _ in range(FULL_STEPS):
-                weights = 1 / (variance + misfit)
-                misfit *= squares @ weights**2 / weights.sum()
-            self.misfit[e] = misfit
-            self.excess[e] = float(squares @ weights / (variance @ weights))
+            patch.load(term for terms in self.subtracted.values() for term in terms)
+        self.residuals = {
+            e: Residual([self._rows(patch, e)[0] for patch in patches]) for e in self.searched
+        }
 
     def leads(self, equation: int) -> list[Term]:
         return []
@@ -93,21 +90,20 @@ class FieldEvidence:
         return self.of_sums(dictionaries, self.sums(dictionaries), corrected=True)
 
     def sums(self, dictionaries: Dictionaries) -> dict[int, Sums]:
-        totals: dict[int, list[np.ndarray]] = {}
+        totals: dict[int, Sums] = {}
         for patch in self._each():
-            patch.load(t for e, terms in dictionaries.items() for t in [*terms, *self.equations[e]])
+            patch.load(
+                t for e, terms in dictionaries.items() for t in [*terms, *self.subtracted[e]]
+            )
             for e, terms in dictionaries.items():
                 own = self._sums(patch, e, terms)
-                totals[e] = (
-                    [a + b for a, b in zip(own, totals[e], strict=True)]
-                    if e in totals
-                    else list(own)
-                )
-        return {e: Sums(*each) for e, each in totals.items()}
+                totals[e] = totals[e].plus(own) if e in totals else own
+        return totals
 
     def of_sums(
         self, dictionaries: Dictionaries, sums: dict[int, Sums], corrected: bool
     ) -> Moments:
+        """Return the moments in the user's units, `corrected` for the bias of noise if asked."""
         width = 1 + max(map(len, dictionaries.values()))
         layout = self.layout
         grams = np.zeros((len(sums), width, width))
@@ -122,19 +118,9 @@ class FieldEvidence:
             raise ValueError("the terms overflow on these fields: lower `max_degree`, or rescale")
         rows, noisy = np.array([sums[e].counts for e in dictionaries]).T
         groups = [[e] for e in dictionaries]
-        rows = rows / [self._variance_inflation(e) for e in dictionaries]
         return Moments.about(
             self.equations, groups, dictionaries, grams, rows, noisy / 2, TOLERANCE, precision
         )
-
-    def _variance_inflation(self, e: int) -> float:
-        """Noise that grows with the value is strongest where the terms are, and counts for more."""
-        source = self.layout.target(e).source
-        levels = np.concatenate([patch.levels[source] for patch in self.patches])
-        (a, b) = self.layout.survey.noise[source]
-        activity = (levels - np.median(levels)) ** 2
-        variance = a + b * levels**2 + 1e-300
-        return max(float(np.average(variance, weights=activity + 1e-300) / variance.mean()), 1.0)
 
     def _each(self) -> Iterator[Patch]:
         if self.all_tiles is None:
@@ -142,54 +128,34 @@ class FieldEvidence:
         held = {id(patch.tile): patch for patch in self.patches}
         return (held.get(id(tile)) or Patch(self.layout, tile) for tile in self.all_tiles)
 
-    def _residual(self, patch: Patch, e: int) -> tuple[np.ndarray, Response]:
+    def _rows(self, patch: Patch, e: int) -> tuple[RowsOfPatch, Response]:
+        """Return the rows of one equation, and the response of their residual."""
         layout = self.layout
-        target = self.layout.target(e)
-        values = patch.targets[target.source]
+        target = layout.target(e)
+        residual = rate = patch.targets[target.source]
         response = {target: np.ones(SAMPLES)}
-        for term, coefficient in self.equations[e].items():
-            c = coefficient * layout.unit(term) / layout.unit_of(target)
-            values = values - c * patch.columns[term]
+        for term, coefficient in self.subtracted[e].items():
+            c = layout.on_grid(e, term, coefficient)
+            residual = residual - c * patch.columns[term]
             for jet, each in patch.responses[term].items():
                 response[jet] = response.get(jet, 0) - c * each
-        return values, response
-
-    def _absent_variance(self, patch: Patch, e: int) -> np.ndarray:
-        """(rows,): the variance that the highest derivatives would bring, if they were in the law.
-
-        Without it, rows that hold only their noise would hide the derivatives that are absent.
-        """
-        layout, source = self.layout, self.layout.target(e).source
-        highest, calculus = layout.signature.max_derivative, layout.calculus
-        field = calculus.index[Jet(source, calculus.none)]
-        response = {}
-        for axis in range(1, len(patch.modes)):
-            if (slope := calculus.derivative(field, axis)) is not None:
-                patch.load([(field,), (slope,)])
-                each = patch.targets[source], patch.columns[field,], patch.columns[slope,]
-                rate, size, steepness = (np.std(values) + 1e-30 for values in each)
-                length = min(size / steepness, len(patch.modes[axis].x))
-                weight = rate / size * length**highest * (ABSENT_SHARE if self.equations[e] else 1)
-                response[Jet(source, raised(calculus.none, axis, highest))] = np.full(
-                    SAMPLES, weight
-                )
-        return self._variance(patch, response) if response else np.zeros(1)
+        each = rate, residual, self._variance(patch, response), patch.signal
+        return RowsOfPatch(*(values.reshape(patch.shape) for values in each)), response
 
     def _scaled(
-        self, patch: Patch, responses: list[Response], least: bool
+        self, patch: Patch, responses: list[Response], noise: Noise, least: bool
     ) -> tuple[list[Jet], np.ndarray]:
-        """(responses, jets, samples), times the noise's deviation.
+        """Return the jets, and the responses (responses, jets, samples) times the deviation.
 
-        Noise below `LEAST_NOISE` counts as that if `least`, and else as none.
+        White noise below the least that is assumed counts as that if `least`, and else as none.
         """
         jets = sorted({jet for each in responses for jet in each})
-        survey = self.layout.survey
-        variance = survey.noise[:, :1] + survey.noise[:, 1:] * patch.levels**2
-        floor = (LEAST_NOISE * np.maximum(survey.deviation / survey.scale, LEAST_NOISE))[
-            :, None
-        ] ** 2
-        real = variance.mean(1, keepdims=True) > floor
-        deviation = np.sqrt(np.where(real, variance, floor * least) / SAMPLES)
+        variance = noise.constant[:, None] + noise.growth[:, None] * patch.levels**2
+        if not any(noise.blurs):
+            floor = self.layout.survey.least_variance[:, None]
+            is_real = variance.mean(1, keepdims=True) > floor
+            variance = np.where(is_real, variance, floor * least)
+        deviation = np.sqrt(variance / SAMPLES)
         table = np.zeros((len(responses), len(jets), SAMPLES))
         place = {jet: g for g, jet in enumerate(jets)}
         for row, response in zip(table, responses, strict=True):
@@ -198,33 +164,41 @@ class FieldEvidence:
         return jets, table
 
     def _variance(self, patch: Patch, response: Response) -> np.ndarray:
-        """(rows,)."""
-        jets, [table] = self._scaled(patch, [response], least=True)
-        total = np.zeros([n for modes in patch.modes for n in modes.inner.shape[:2]])
-        np.add.at(total, _pairs(jets), table @ table.T * _same_field(jets))
-        for modes in patch.modes:
-            total = np.tensordot(total, modes.inner, ((0, 1), (0, 1)))
-        return total.ravel().clip(1e-30)
+        """Return the variance (rows,) that the noise gives to rows with this response."""
+        variance = np.zeros(patch.shape)
+        for noise in self.layout.survey.noises:
+            jets, [table] = self._scaled(patch, [response], noise, least=True)
+            total = np.zeros([len(modes.rows) for modes in patch.modes for _ in range(2)])
+            np.add.at(total, _pairs(jets), table @ table.T * _same_field(jets))
+            for modes, blur in zip(patch.modes, noise.blurs, strict=True):
+                total = np.tensordot(total, modes.inner(blur), ((0, 1), (0, 1)))
+            variance += total
+        return variance.ravel().clip(1e-30)
 
     def _sums(self, patch: Patch, e: int, terms: Sequence[Term]) -> Sums:
-        residual, response = self._residual(patch, e)
-        variance = self._variance(patch, response)
-        weights = 1 / (variance + self.misfit[e] + self._absent_variance(patch, e))
-        table = np.array([residual, *(patch.columns[term] for term in terms)]) * np.sqrt(weights)
-        noise = np.zeros((len(table), len(table)))
-        jets, responses = self._scaled(
-            patch, [response, *map(patch.responses.__getitem__, terms)], False
-        )
-        if responses.any():
-            inner = weights.reshape([modes.inner.shape[2] for modes in patch.modes])
-            for modes in patch.modes:
-                inner = np.tensordot(inner, modes.inner, (0, 2))
-            mixed = inner[_pairs(jets)] * _same_field(jets) @ responses
-            noise = responses.reshape(len(table), -1) @ mixed.reshape(len(table), -1).T
-        # A row that is discounted counts as less than one.
-        shares = (variance + self.misfit[e]) * weights
-        counts = np.array([shares.sum(), variance @ weights])
-        return Sums(table @ table.T, noise, counts)
+        rows, response = self._rows(patch, e)
+        weights = rows.signal / (rows.variance + self.residuals[e].misfit)
+        used = np.flatnonzero(weights)
+        columns = [rows.residual.ravel(), *(patch.columns[term] for term in terms)]
+        table = np.array([each[used] for each in columns]) * np.sqrt(weights.flat[used])
+        responses = [response, *(patch.responses[term] for term in terms)]
+        noises = self.layout.survey.noises
+        bias = sum(self._noise_gram(patch, responses, noise, weights) for noise in noises)
+        counts = np.array([rows.signal.sum(), (rows.variance * weights).sum()])
+        return Sums(table @ table.T, np.asarray(bias), counts)
+
+    def _noise_gram(
+        self, patch: Patch, responses: list[Response], noise: Noise, weights: np.ndarray
+    ) -> np.ndarray:
+        """Return what one noise adds, on average, to the Gram matrix of these responses' rows."""
+        jets, table = self._scaled(patch, responses, noise, least=False)
+        if not table.any():
+            return np.zeros((len(table), len(table)))
+        inner = weights
+        for modes, blur in zip(patch.modes, noise.blurs, strict=True):
+            inner = np.tensordot(inner, modes.inner(blur), (0, 2))
+        mixed = inner[_pairs(jets)] * _same_field(jets) @ table
+        return table.reshape(len(table), -1) @ mixed.reshape(len(table), -1).T
 
 
 def _pairs(jets: list[Jet]) -> tuple[np.ndarray, ...]:

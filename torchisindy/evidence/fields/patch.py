@@ -1,8 +1,8 @@
 """One tile's rows: each term as a column, and how noise in the fields enters that column."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from functools import reduce
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property, reduce
 from math import prod
 from typing import Any
 
@@ -18,7 +18,7 @@ from torchisindy.language.calculus import Calculus, Parts, raised
 from torchisindy.language.expressions import Expression
 from torchisindy.language.numbers import derivative
 from torchisindy.language.signature import Jet, Orders
-from torchisindy.language.terms import Term, without
+from torchisindy.language.terms import CONSTANT, Term, without
 from torchisindy.language.vocabulary import TENSORS, Vocabulary
 from torchisindy.tensors import along, indices, to_numpy
 
@@ -28,6 +28,9 @@ SPAN, BANDS = 1.3, (0.05, 0.3)
 FEWEST_MODES, MOST_ROWS = 10, 12_000
 # The points at which the noise of terms is measured.
 SAMPLES = 1000
+# A row's power is the mean over so many rows along each axis. In 25 rows, chance raises the power of
+# noise by the second factor twice in a thousand times.
+NEIGHBOURS, ABOVE_NOISE = 5, 2.0
 
 Response = dict[Jet, np.ndarray]
 """At the sample points: the factor by which a field's noise, so differentiated, enters a term."""
@@ -43,9 +46,10 @@ class Layout:
         self.vocabulary = vocabulary
         self.like = like
         self.calculus = Calculus(record.signature)
-        self.scales = [self.unit_of(jet) for jet in self.calculus.jets] + [1.0] * len(
-            vocabulary.functions
-        )
+        axes = dict(zip(self.signature.axis_names, record.runs[0].coordinates, strict=True))
+        self.scales = [self.unit_of(jet) for jet in self.calculus.jets]
+        self.scales += [float(np.abs(axes[name]).max()) for name in self.signature.coordinates]
+        self.scales += [1.0] * len(vocabulary.functions)
         self._parts: dict[Term, Parts] = {}
         self._modes: dict[tuple[int, bytes, int], Modes] = {}
 
@@ -58,6 +62,14 @@ class Layout:
     def target(self, equation: int) -> Jet:
         source = equation % len(self.signature.variables)
         return Jet(source, raised(self.calculus.none, 0, self.signature.order))
+
+    def on_grid(self, equation: int, term: Term, coefficient: float) -> float:
+        """Return a coefficient in the units of the rows."""
+        return coefficient * self.unit(term) / self.unit_of(self.target(equation))
+
+    def field(self, source: int) -> Term:
+        """Return the term that is one field itself."""
+        return (self.calculus.index[Jet(source, self.calculus.none)],)
 
     def parts(self, term: Term) -> Parts:
         if term not in self._parts:
@@ -79,6 +91,8 @@ class Layout:
 
 
 class Patch:
+    """Holds the columns of the terms that have been asked of one tile."""
+
     def __init__(self, layout: Layout, tile: Tile) -> None:
         self.layout = layout
         self.tile = tile
@@ -90,13 +104,50 @@ class Patch:
         self.levels = np.empty(0)
         """(fields, samples): the smoothed values at the sample points."""
 
+    @property
+    def shape(self) -> list[int]:
+        """Return the number of modes on each axis. There is a row for each combination of them."""
+        return [modes.rows.shape[1] for modes in self.modes]
+
+    def field_rows(self, source: int) -> np.ndarray:
+        """Return the rows of one field itself, without its mean."""
+        self.load([])
+        rows, constant = self.columns[self.layout.field(source)], self.columns[CONSTANT]
+        return rows - constant * (rows @ constant) / (constant @ constant)
+
+    def gains(self, blurs: Sequence[float]) -> np.ndarray:
+        """Return the variance that noise of unit variance, so blurred, gives those rows."""
+        each = (modes.inner(blur)[0, 0] for modes, blur in zip(self.modes, blurs, strict=True))
+        return reduce(np.multiply.outer, each).ravel()
+
+    @cached_property
+    def signal(self) -> np.ndarray:
+        """Return the share of each row that is signal, in the field where that is largest.
+
+        This is Wiener's filter. A row in which the fields are only noise says nothing of their law,
+        and a derivative would magnify that noise until it hid the rows that do.
+        """
+        from scipy.ndimage import uniform_filter
+
+        survey = self.layout.survey
+        ratio = np.zeros(self.shape)
+        for source, least in enumerate(survey.least_variance):
+            variance = sum(each.typical[source] * self.gains(each.blurs) for each in survey.noises)
+            squares = self.field_rows(source) ** 2 / np.maximum(variance, least)
+            ratio = np.maximum(ratio, uniform_filter(squares.reshape(self.shape), NEIGHBOURS))
+        signal = 1 - ABOVE_NOISE / np.maximum(ratio.ravel(), ABOVE_NOISE)
+        signal[0] = 1.0  # It holds the mean, which was taken out.
+        return signal
+
     def load(self, terms: Iterable[Term]) -> None:
-        """The tile is on the device only meanwhile, and one primitive at a time."""
+        """Work out the columns and the responses of these terms, and of the fields themselves.
+
+        The tile is on the device only meanwhile, and one primitive at a time.
+        """
         layout = self.layout
-        if (
-            not (new := [term for term in dict.fromkeys(terms) if term not in self.columns])
-            and self.targets
-        ):
+        fields = map(layout.field, range(len(layout.survey.scale)))
+        new = [t for t in dict.fromkeys([CONSTANT, *fields, *terms]) if t not in self.columns]
+        if not new:
             return
         grid = _Grid(layout, self.tile, self.modes)
         wanted: dict[Term, set[Orders]] = defaultdict(set)
@@ -123,6 +174,7 @@ class _Grid:
 
     def __init__(self, layout: Layout, tile: Tile, modes: list[Modes]) -> None:
         self.layout, self.modes, self.jets = layout, modes, layout.calculus.jets
+        self.coordinates = tile.coordinates
         self.fields = [
             self._tensor(filled(tile.values(source)) / scale)
             for source, scale in enumerate(layout.survey.scale)
@@ -136,10 +188,10 @@ class _Grid:
         smooth = self.fields
         self.passed = 1.0
         """The share of the noise's variance that is left in `levels`."""
+        loudest = max(layout.survey.noises, key=lambda noise: noise.typical.sum())
         for axis in (0, 1):
-            matrix = modes[axis].smoother(0)
-            smooth = [along(self._tensor(matrix), each, axis) for each in smooth]
-            self.passed *= float(np.median(np.square(matrix).sum(1)))
+            smooth = [along(self._tensor(modes[axis].smoother(0)), each, axis) for each in smooth]
+            self.passed *= modes[axis].passed(0, loudest.blurs[axis])
         self.levels = np.array(list(map(self._at_samples, smooth)))
 
     def _tensor(self, values: np.ndarray) -> Tensor:
@@ -151,21 +203,34 @@ class _Grid:
         return to_numpy(values.flatten()[self.places])
 
     def factor(self, f: int) -> tuple[Tensor, Any]:
-        """Its values, and the variance of their noise."""
+        """Return its values, and the variance of their noise."""
         if f not in self.factors:
-            if f >= len(self.jets):
-                self.factors[f] = self._function(self.layout.vocabulary.factors[f]), 0.0
-                return self.factors[f]
-            source, orders = self.jets[f]
-            values = self.fields[source]
-            (a, b) = self.layout.survey.noise[source].tolist()
-            variance = a + b * values.square() if b and not any(orders) else a + b
-            for axis in np.flatnonzero(orders).tolist():
-                matrix = self.modes[axis].smoother(orders[axis])
-                values = along(self._tensor(matrix), values, axis)
-                variance = variance * float(np.median(np.square(matrix).sum(1)))
-            self.factors[f] = values, variance
+            vocabulary = self.layout.vocabulary
+            if f < len(self.jets):
+                self.factors[f] = self._jet(*self.jets[f])
+            elif f < len(vocabulary.inputs):
+                self.factors[f] = self._coordinate(f), 0.0
+            else:
+                self.factors[f] = self._function(vocabulary.factors[f]), 0.0
         return self.factors[f]
+
+    def _jet(self, source: int, orders: Orders) -> tuple[Tensor, Any]:
+        values = self.fields[source]
+        axes = np.flatnonzero(orders).tolist()
+        for a in axes:
+            values = along(self._tensor(self.modes[a].smoother(orders[a])), values, a)
+        variance: Any = 0.0
+        for noise in self.layout.survey.noises:
+            passed = prod(self.modes[a].passed(orders[a], noise.blurs[a]) for a in axes)
+            growth = float(noise.growth[source])
+            square = values.square() if growth and not axes else 1.0
+            variance = variance + passed * (float(noise.constant[source]) + growth * square)
+        return values, variance
+
+    def _coordinate(self, f: int) -> Tensor:
+        axis = self.layout.signature.axis_names.index(self.layout.vocabulary.inputs[f])
+        x = np.meshgrid(*self.coordinates, indexing="ij", sparse=True)[axis]
+        return self._tensor(x / self.layout.scales[f]).expand_as(self.fields[0])
 
     def _function(self, function: Expression) -> Tensor:
         """Less the bias `f'' * variance / 2` of the noise in each of its arguments."""
@@ -220,18 +285,11 @@ class _Grid:
             values = {
                 vocabulary.inputs[i]: torch.from_numpy(self.sample(i)[0] * scales[i]) for i in used
             }
-            for i in used:
-                slope = (
-                    derivative(vocabulary.factors[f], vocabulary.inputs[i]) or vocabulary.factors[f]
-                )
-                yield (
-                    self.jets[i],
-                    rest
-                    * scales[i]
-                    * np.nan_to_num(
-                        np.asarray(slope.evaluate(values, TENSORS)), posinf=0, neginf=0
-                    ),
-                )
+            function = vocabulary.factors[f]
+            for i in (i for i in used if i < len(self.jets)):  # A coordinate has no noise.
+                slope = derivative(function, vocabulary.inputs[i]) or function
+                slopes = np.asarray(slope.evaluate(values, TENSORS))
+                yield self.jets[i], rest * scales[i] * np.nan_to_num(slopes, posinf=0, neginf=0)
 
 
 def _product(term: Term, factor: Callable[[int], tuple[Any, Any]]) -> Any:

@@ -27,9 +27,12 @@ class Linearised(ABC):
     name: str
     fit: Any
 
-    def __init__(self, fit: Fit | Approximation, factors: int, rows: float, floor: float) -> None:
-        self.equations, self.factors, self.rows, self.floor = fit.equations, factors, rows, floor
-        self.samples = 1000 * fit.data.y.size  # A child is integrated along with the states.
+    def __init__(
+        self, equations: list[Equation], values: int, factors: int, rows: float, floor: float
+    ) -> None:
+        """The errors at so many `values` count as so many `rows`."""
+        self.equations, self.factors, self.rows, self.floor = equations, factors, rows, floor
+        self.samples = 1000 * values  # A child is integrated along with the states.
 
     @abstractmethod
     def table(self, equations: list[Equation]) -> np.ndarray:
@@ -92,7 +95,8 @@ class TrajectoryEvidence(Linearised):
         least = (LEAST_NOISE * data.scale[: len(counts)]) ** 2
         level = np.exp(np.log(fit.filtered.variances).sum(0) / counts.clip(1))
         rows = effective_samples(fit.independence if correlated else 1.0, data.spare.clip(0).sum())
-        super().__init__(fit, len(likelihood.vocabulary), rows, float(counts @ (least / level)))
+        floor = float(counts @ (least / level))
+        super().__init__(fit.equations, data.y.size, len(likelihood.vocabulary), rows, floor)
         self.likelihood, self.fit = likelihood, fit
 
     def explained(self, equation: int) -> bool:
@@ -161,7 +165,7 @@ class FreeRunEvidence(Linearised):
     def __init__(self, runs: FreeRuns, fit: Approximation, rows: float) -> None:
         """The errors count as so many `rows`."""
         floor = (10 * INTEGRATOR) ** 2 * fit.errors.size
-        super().__init__(fit, len(runs.vocabulary), rows, floor)
+        super().__init__(fit.equations, fit.data.y.size, len(runs.vocabulary), rows, floor)
         self.runs, self.fit = runs, fit
 
     def table(self, equations: list[Equation]) -> np.ndarray:

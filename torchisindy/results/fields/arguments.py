@@ -1,5 +1,6 @@
 """Fields as the methods of a PDE take them, and the state from which a record is redrawn."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import prod
@@ -9,14 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchisindy.data.fields.modes import smoother
 from torchisindy.data.fields.record import axis_of, make_field_record, named_arrays, read_space
+from torchisindy.data.fields.smoothing import first_frame, without_faults
 from torchisindy.data.fields.survey import survey
+from torchisindy.data.fields.tables import gridded, is_table
 from torchisindy.data.fields.tiles import filled, tiles_of
+from torchisindy.data.stencils import filled as in_time
+from torchisindy.dynamics.grid import points, with_boundaries
+from torchisindy.dynamics.lines import Drive, InTime, held_points, spline
+from torchisindy.errors import FitWarning
 from torchisindy.language.expressions import listing
 from torchisindy.language.signature import Signature
-from torchisindy.results.fields.operators import points, with_boundaries
-from torchisindy.results.fields.simulation import Given
+from torchisindy.language.system import System
+from torchisindy.language.terms import used_factors
 from torchisindy.tensors import to_numpy
 
 
@@ -26,15 +32,21 @@ class Measured(NamedTuple):
     times: np.ndarray
     space: list[np.ndarray]
     data: list[np.ndarray]
+    """Each field (times, *grid), with NaN for its faulty values."""
     start: np.ndarray
     """(states, *grid): its first frame, without noise and holes."""
     given: dict[str, np.ndarray]
 
 
 def measured(signature: Signature, fields: Any, t: Any, given: Any = None) -> Measured:
+    """Return the first run of the `fields`, which are on the model's grid."""
+    space: Any = {axis.name: axis.coordinates or axis.step for axis in signature.space}
+    if is_table(fields):
+        fields, t, _, _ = gridded(fields, t, space)
+    if isinstance(fields, Mapping) and len(fields) == 1 == len(signature.variables):
+        [fields] = fields.values()
     if not isinstance(fields, Mapping | list | tuple) and not hasattr(fields, "dims"):
         fields = {signature.variables[0].removesuffix("_re"): fields}
-    space = {axis.name: axis.coordinates or axis.step for axis in signature.space}
     own = t is None and not hasattr(fields, "dims")
     record = make_field_record(fields, signature.step if own else t, space, given)
     [run, *_] = record.runs
@@ -42,10 +54,10 @@ def measured(signature: Signature, fields: Any, t: Any, given: Any = None) -> Me
     arrays = {name: np.asarray(each, float) for name, each in zip(names, run.arrays, strict=True)}
     if missing := [name for name in signature.variables + signature.controls if name not in arrays]:
         raise ValueError(f"the model needs the fields {listing(missing)}")
-    data = [arrays[name] for name in signature.variables]
-    extent = survey(list(tiles_of(run))).extent
+    data = [without_faults(arrays[name], run.coordinates) for name in signature.variables]
+    extent = survey(list(tiles_of(run, len(record.signature.variables)))).extent
     start = [
-        _first_frame(each, run.coordinates, extent, k)
+        first_frame(each, run.coordinates, extent, k)
         for k in range(signature.order)
         for each in data
     ]
@@ -89,10 +101,32 @@ def stacked(
     return values, False
 
 
-def given_in_time(given: Tensor, times: np.ndarray, shape: tuple[int, ...]) -> Given:
-    """From a time to (fields, points), by a cubic spline through the frames."""
-    from scipy.interpolate import make_interp_spline
+def drive_of(
+    system: System, shape: tuple[int, ...], times: np.ndarray, given: Any, ends: Any
+) -> Drive:
+    """Return what the arguments of `simulate` say of the given fields and of the ends."""
+    signature, vocabulary, equations = system
+    known = _given_in_time(stacked("given", given, signature.controls, signature)[0], times, shape)
+    inputs = {i for f in used_factors(equations) for i in vocabulary.inputs_of(f)}
+    orders = [max(jet.orders) for i, jet in enumerate(signature.jets) if i in inputs]
+    held = held_points(signature, shape, max(orders, default=0))
+    if ends is None:
+        if held.any():
+            warnings.warn(
+                "the model has a measured end, which keeps its first value here: give `simulate` "
+                "the `ends` to follow, or a `boundary`",
+                FitWarning,
+                stacklevel=3,
+            )
+        return Drive(known, held)
+    if not held.any():
+        raise ValueError('a periodic grid has no `ends` to follow: give `boundary="measured"` too')
+    frames = stacked("ends", ends, signature.variables, signature)[0]
+    return Drive(known, held, _ends_in_time(frames, times, held, signature))
 
+
+def _given_in_time(given: Tensor, times: np.ndarray, shape: tuple[int, ...]) -> InTime:
+    """Return the function from a time to (fields, points), through these frames."""
     values = to_numpy(given)
     steady = given.ndim == 1 + len(shape)
     if given.numel() and (
@@ -100,20 +134,28 @@ def given_in_time(given: Tensor, times: np.ndarray, shape: tuple[int, ...]) -> G
     ):
         raise ValueError(f"`given` must be on the grid {tuple(shape)}, once or for each time")
     flat = values.reshape(*values.shape[: -len(shape)], prod(values.shape[-len(shape) :]))
-    return (lambda _: flat) if steady else make_interp_spline(times, flat, min(3, len(times) - 1))
+    return (lambda _: flat) if steady else spline(times, flat)
 
 
-def _first_frame(
-    data: np.ndarray, grid: list[np.ndarray], band: np.ndarray, order: int
-) -> np.ndarray:
-    """It, or its rate, without noise and holes."""
-    frame = filled(data[0])
-    if order:
-        rule = smoother(grid[0], order, band[0])[0]
-        frame = np.sum([rule[k] * filled(data[k]) for k in np.flatnonzero(rule)], 0)
-    for a, x in enumerate(grid[1:]):
-        frame = np.moveaxis(np.tensordot(smoother(x, 0, band[1 + a]), frame, (1, a)), 0, a)
-    return frame
+def _ends_in_time(
+    ends: Tensor, times: np.ndarray, held: np.ndarray, signature: Signature
+) -> InTime:
+    """Return the function from a time to (states, held points), through these frames."""
+    frames = to_numpy(ends)
+    if (
+        frames.ndim != 2 + len(signature.space)
+        or len(frames) != len(times)
+        or frames[0, 0].size != held.size
+    ):
+        raise ValueError("`ends` must have a frame on the grid of `x0` for each time")
+    series = frames.reshape(len(times), -1, held.size)[..., held]
+    if not np.isfinite(series).any(0).all():  # A pixel that is never seen follows its neighbours.
+        whole = np.stack([filled(each) for each in frames.swapaxes(0, 1)], 1)
+        series = whole.reshape(len(times), -1, held.size)[..., held]
+    series = in_time(times, series.reshape(len(times), -1)).reshape(series.shape)
+    if signature.order == 2:
+        series = np.concatenate([series, np.gradient(series, times, axis=0)], 1)
+    return spline(times, series)
 
 
 def regridded(signature: Signature, space: Any, boundary: Any) -> Signature:

@@ -1,0 +1,1 @@
+"""The proposers of `fit_pde`, and the order in which they are asked."""

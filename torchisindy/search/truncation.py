@@ -1,0 +1,53 @@
+"""Tells the terms that a solver's finite differences add to a PDE from those of the law itself.
+
+A simulated field obeys a *modified* equation (Warming and Hyett, 1974). With each field in units of
+its size and each axis in units of its step, its further terms have these forms:
+
+- In space, a term with the coefficient c brings the same fields with more derivatives, and a
+  coefficient of at most c / 2.
+- In time, two terms with the coefficients c and d bring the derivative of one along the other,
+  whose coefficient is at most about c d.
+"""
+
+from collections.abc import Iterator, Mapping
+from itertools import product
+from typing import NamedTuple
+
+from torchisindy.language.terms import Column
+
+# A term is only an error of those that have this many times its effect on the rate.
+MINOR = 10.0
+
+
+class Sized(NamedTuple):
+    """A term of a fitted PDE."""
+
+    fields: int
+    """The number of its factors."""
+    derivatives: int
+    coefficient: float
+    """Its magnitude, in the units of the grid."""
+    effect: float
+    """Its size, as a share of the rate's."""
+
+
+def truncation_terms(terms: Mapping[Column, Sized]) -> Iterator[Column]:
+    """Yield the terms that have the form and the size of the other terms' truncation error."""
+    for column, term in terms.items():
+        major = [other for other in terms.values() if other.effect > MINOR * term.effect]
+        in_space = any(_is_error_in_space(term, other) for other in major)
+        in_time = any(_is_error_in_time(term, *pair) for pair in product(major, repeat=2))
+        if in_space or in_time:
+            yield column
+
+
+def _is_error_in_space(term: Sized, parent: Sized) -> bool:
+    has_form = term.fields == parent.fields and 0 < parent.derivatives < term.derivatives
+    return has_form and term.coefficient <= parent.coefficient * 0.6
+
+
+def _is_error_in_time(term: Sized, first: Sized, second: Sized) -> bool:
+    has_fields = term.fields == first.fields + second.fields - 1
+    has_derivatives = term.derivatives == first.derivatives + second.derivatives
+    is_small = term.coefficient <= first.coefficient * second.coefficient * max(term.fields, 1)
+    return has_fields and has_derivatives and is_small
