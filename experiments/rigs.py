@@ -97,6 +97,22 @@ def shock():
     return burgers(0.004, 2048, 1.5).every(point=8)
 
 
+def standing_shock():
+    """It is the example of Raissi, Perdikaris and Karniadakis (2019)."""
+    viscosity, x = 0.01 / np.pi, np.arange(2048) / 1024 - 1
+    rates = (lambda k: -viscosity * k**2), (lambda u, slope: -u * slope)
+    law = {"u_xx": viscosity, "u*u_x": -1}
+    return periodic(law, -np.sin(np.pi * x), 2, 1, *rates, 101, 40).every(point=8)
+
+
+def breaking_wave():
+    """Without viscosity, a ramp steepens to a jump, which then runs on."""
+    t, x = np.linspace(0, 3, 200)[:, None], np.linspace(-0.5, 3.5, 256)
+    rise, fall = x / (1 + t), (2 - x) / np.maximum(1 - t, 1e-9)
+    u = np.where(t < 1, np.minimum(rise, fall), rise * (x < np.sqrt(2 + 2 * t))).clip(0)
+    return Rig(u, t.ravel(), {"x": x}, {"u": {"u*u_x": -1}})
+
+
 def korteweg_de_vries():
     x = np.arange(256) * 2 / 256
     law = {"u_xxx": -0.0025, "u*u_x": -1}
@@ -205,7 +221,7 @@ LAWS = {
     each.__name__: cache(each)
     for each in (
         *(heated_rod, quenched_bar, two_modes, plume, cooling_fin, hot_plate, plucked_string),
-        *(burgers, shock, korteweg_de_vries, kuramoto_sivashinsky, sharp_fronts, fisher),
+        *(burgers, shock, standing_shock, breaking_wave, korteweg_de_vries, kuramoto_sivashinsky, sharp_fronts, fisher),
         *(porous_medium, schroedinger, burgers_by_differences, drift_by_differences),
         *(disc, in_a_well),
     )

@@ -196,8 +196,12 @@ SENTENCES = {
     ),
     "read as": "Reading the table {assumed}.",
     "truncation error": (
-        "The equations leave out {terms}: the size and the form of that are those of a solver's "
-        "truncation error on this grid."
+        "The record also holds {terms}, with the form and the size of a solver's truncation error "
+        "on this grid. The equations leave that out."
+    ),
+    "like a truncation error": (
+        "A coarse solver could have added {terms} on this grid, as its truncation error. If the "
+        "record is a simulation, see whether the coefficient changes on a finer grid."
     ),
     "no term in the field": "No term stood out from the noise in {equations}.",
     "travelling wave": (

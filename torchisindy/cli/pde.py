@@ -103,7 +103,9 @@ def pde(
         _tell_of(files, readings[0])
         grids, model = readings[0], fitted(readings[0])
     else:
-        grids, model = _likelier(readings, list(map(fitted, readings)))
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            models = list(map(fitted, readings))
+        grids, model = _likelier(readings, models)
         _tell_of(files, grids)
     boundaries = ", ".join(map(_boundary, model.signature.space))
     remark(f"Boundaries, as far as the data shows: {boundaries}.")

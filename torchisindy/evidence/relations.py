@@ -17,9 +17,21 @@ class Columns:
         self, terms: Sequence[Term], gram: np.ndarray, noise: np.ndarray, rounding: float
     ) -> None:
         self.gram, norms = standardised(gram)
-        noise = noise / np.outer(norms, norms)
-        self.allowance = WITHIN_NOISE * noise + rounding * np.eye(len(terms))
+        self.noise = noise / np.outer(norms, norms)
+        self.allowance = WITHIN_NOISE * self.noise + rounding * np.eye(len(terms))
         self.place = {term: i for i, term in enumerate(terms)}
+
+    def can_replace(self, others: Sequence[Term], term: Term, tight: float) -> bool:
+        """Say whether the `others` leave no more of a term than noise, and the share `tight`."""
+        block, weights, left = self._regressed([*others, term])
+        return left < tight + WITHIN_NOISE * weights @ self.noise[block] @ weights
+
+    def _regressed(self, terms: Sequence[Term]) -> tuple[tuple, np.ndarray, float]:
+        """Return their block, the weights that regress the last on the others, and what is left."""
+        block = np.ix_(*[[self.place[t] for t in terms]] * 2)
+        gram = self.gram[block]
+        weights = np.append(-inverse(gram[:-1, :-1]) @ gram[:-1, -1], 1)
+        return block, weights, max(float(weights @ gram @ weights), 0.0)
 
     def relations(self, terms: Sequence[Term], tight: float = np.inf) -> Iterator[list[Term]]:
         """Yield each term that those before it account for, after the ones that are involved.
@@ -32,10 +44,7 @@ class Columns:
             if spent.intersection(term):  # A multiple of a relation is no news.
                 continue
             trial = [*basis, term]
-            block = np.ix_(*[[self.place[t] for t in trial]] * 2)
-            gram = self.gram[block]
-            weights = np.append(-inverse(gram[:-1, :-1]) @ gram[:-1, -1], 1)
-            left = max(weights @ gram @ weights, 0)
+            block, weights, left = self._regressed(trial)
             if left > min(weights @ self.allowance[block] @ weights, tight):
                 basis.append(term)
                 continue

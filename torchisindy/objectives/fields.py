@@ -8,7 +8,7 @@ import numpy as np
 
 from torchisindy.data.fields.record import FieldRecord
 from torchisindy.evidence.fields.evidence import Sums
-from torchisindy.evidence.moments import Dictionaries, Equations, Moments
+from torchisindy.evidence.moments import Dictionaries, Equations, Moments, inverse
 from torchisindy.evidence.relations import Columns
 from torchisindy.field_problem import FieldProblem
 from torchisindy.findings import Finding, finding
@@ -17,8 +17,9 @@ from torchisindy.objectives.objective import Faithfulness, Objective
 from torchisindy.search.criterion import LOW_DEGREE, price_of
 from torchisindy.search.fields import Fields, effective, leaves_misfit
 from torchisindy.search.loop import run_stages
+from torchisindy.search.rivals import Alternatives
 from torchisindy.search.stages import Search
-from torchisindy.search.truncation import Sized
+from torchisindy.search.truncation import Sized, truncation_terms
 
 # A term could be replaced if this few others account for all but this share of it, within noise.
 MOST_RIVALS, TIGHT = 6, 1e-4
@@ -41,8 +42,11 @@ class FieldObjective(Objective):
         self.signature = problem.record.signature
         self.summary, self.left_out = problem.summary, problem.left_out
         self.noise = problem.survey.noise_level[: len(self.signature.variables)].tolist()
-        self.notes = [finding("read as", assumed=each) for each in problem.record.runs[0].notes]
         self.samples = sum(prod(tile.shape) for tile in problem.tiles)
+
+    @property
+    def notes(self) -> list[Finding]:  # type: ignore[override]
+        return [finding("read as", assumed=each) for each in self.problem.record.runs[0].notes]
 
     @property
     def settles(self) -> bool:  # type: ignore[override]
@@ -77,9 +81,7 @@ class WeakFormObjective(FieldObjective):
             if leaves_misfit(self.weak_form.residuals[e]) and share > NEGLIGIBLE
         ]
         self.holds = not self.misfit
-        if artefacts:
-            terms = [search.rules.vocabulary.spell(t) for each in artefacts.values() for t in each]
-            self.notes = [*self.notes, finding("truncation error", terms=terms)]
+        self.artefacts = artefacts or {}
 
     @classmethod
     def searched(cls, problem: FieldProblem, source: Fields | None = None) -> "WeakFormObjective":
@@ -109,6 +111,16 @@ class WeakFormObjective(FieldObjective):
             found.append(finding("no term in the field", equations=names))
         return found
 
+    @property
+    def notes(self) -> list[Finding]:  # type: ignore[override]
+        """Name the truncation errors that were left out, and those too large for that."""
+        spell = self.search.rules.vocabulary.spell
+        left_out = [spell(term) for each in self.artefacts.values() for term in each]
+        suspects = truncation_terms(self.sized_terms(self.search.current), minor=1.0)
+        kept = [spell(term) for _, term in suspects]
+        by_kind = {"truncation error": left_out, "like a truncation error": kept}
+        return super().notes + [finding(k, terms=terms) for k, terms in by_kind.items() if terms]
+
     def moments_of(
         self, dictionaries: Dictionaries, parts: np.ndarray, corrected: bool
     ) -> list[Moments]:
@@ -117,25 +129,34 @@ class WeakFormObjective(FieldObjective):
             for e, terms in dictionaries.items()
         }
         moments = self.weak_form.of_sums(dictionaries, sums, corrected)
-        return [effective(moments, self.weak_form)] * len(parts)
+        return [self.weak_form.resolved(effective(moments, self.weak_form))] * len(parts)
 
-    def sized_terms(self) -> dict[Column, Sized]:
+    @cached_property
+    def alternatives(self) -> Alternatives:
+        """Return the rivals one move away, except those that only add a truncation error."""
+        current = self.search.current
+
+        def adds_an_artefact(equations: Equations) -> bool:
+            found = truncation_terms(self.sized_terms(current | equations))
+            is_wider = all(current[e].keys() <= each.keys() for e, each in equations.items())
+            return is_wider and any(term not in current[e] for e, term in found)
+
+        groups = super().alternatives
+        return [[each for each in own if not adds_an_artefact(each.equations)] for own in groups]
+
+    def sized_terms(self, equations: Equations) -> dict[Column, Sized]:
         """Return the measures of each term by which a truncation error is known."""
-        moments, search = self.own_moments[0], self.search
-        energies = np.einsum("bii->bi", moments.gram)
-        effects = np.abs(moments.vector(search.current)) * np.sqrt(
-            energies[:, 1:] / energies[:, :1]
-        )
-        return {
-            (e, term): Sized(
-                len(term),
-                search.rules.degree(term) - len(term),
-                abs(self.problem.layout.on_grid(e, term, search.equations[e][term])),
-                effect,
-            )
-            for e, equation in moments.unpack(effects, moments.mask(search.current)).items()
-            for term, effect in equation.items()
-        }
+        rules, layout = self.search.rules, self.problem.layout
+        sized = {}
+        for e, around in self.around.items():
+            terms = list(equations[e])
+            gram = self.sums[e].of([around.index(term) for term in terms]).gram[1:, 1:]
+            on_grid = np.array([layout.on_grid(e, term, equations[e][term]) for term in terms])
+            # A term's effect is what the others could not make up for.
+            effects = np.abs(on_grid) / np.sqrt(inverse(gram).diagonal() * (on_grid @ gram @ on_grid))
+            for term, c, effect in zip(terms, on_grid, effects, strict=True):
+                sized[e, term] = Sized(len(term), rules.degree(term) - len(term), abs(c), effect)
+        return sized
 
 
 def _ambiguities(
@@ -170,6 +191,9 @@ def _ambiguities(
             term, *rivals = relation
             # Any function of a field is close to a sum of its other functions.
             differs = any(kind(rival) - kind(term) for rival in rivals)
-            if term in own and differs and len(rivals) <= MOST_RIVALS:
+            if term not in own or not differs or len(rivals) > MOST_RIVALS:
+                continue
+            # Under a large offset the powers of a field are tied, and any term has a tiny part.
+            if columns.can_replace(rivals, term, TIGHT):
                 yield finding("tied fields", term=spell(term), rivals=list(map(spell, rivals)))
                 return

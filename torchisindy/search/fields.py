@@ -27,6 +27,9 @@ FIRST, LATER = 24, 90
 SEARCHED_POINTS = 2 * TILE_POINTS
 # Terms are refused together if noise makes up this share of some combination of them.
 MOSTLY_NOISE = 0.75
+# The degrees of freedom of what terms remove beyond the noise. Up to a typical price, the deviance
+# is then within a quarter of that of independent errors.
+FREEDOM = 30.0
 # Weights are stale if a coefficient has since moved by this share. So many stages may renew them.
 STALE, REWEIGHINGS = 0.2, 8
 
@@ -116,13 +119,19 @@ class Fields(BestSubset):
         if not (search.open or self.is_fitted):
             self.is_fitted = True
             residuals = self.evidence(search).residuals.values()
-            if any(each.inflation > EXCESS or leaves_misfit(each) for each in residuals):
+            is_noise = not any(each.inflation > EXCESS or leaves_misfit(each) for each in residuals)
+            if not (is_noise and self._pays_beyond_noise(search)):
                 return search.reopened()
         if search.open or self.whole or len(self.patches) == len(self.tiles):
             return search
         assert isinstance(search, FieldSearch)
         self.whole = True
         return replace(search, expanding=False).reopened()
+
+    def _pays_beyond_noise(self, search: Search) -> bool:
+        selection, chosen, _ = self.solved
+        is_whole = len(selection.groups) == len(search.rules.searched)
+        return is_whole and np.array_equal(_best_beyond_noise(*self.solved), chosen)
 
     def finish(self, search: Search) -> Solution:
         dictionaries, evidence, self._evidence = search.dictionaries, self.latest, None
@@ -131,12 +140,15 @@ class Fields(BestSubset):
         if self.is_fitted:
             misfit = [e for e in dictionaries if leaves_misfit(evidence.residuals[e])]
             moments = under_misfit(effective(moments, evidence), search.current, misfit)
-        selection = Selection(moments, search.rules)
+        selection = Selection(evidence.resolved(moments), search.rules)
         chosen = selection.best(search.current)
         while (refused := _mostly_noise(selection, chosen, list(sums.values()))).any():
             selection.usable &= ~refused
             selection.problems.price[refused] = np.inf
             chosen = selection.best({})
+        self.solved = selection, chosen, moments
+        if self.is_fitted:
+            chosen = _best_beyond_noise(*self.solved)
         # The correction for noise is weaker among many columns, so the survivors get their own.
         choice = selection.choice(chosen)
         kept = {e: in_order(terms) or [CONSTANT] for e, terms in choice.survivors.items()}
@@ -164,6 +176,23 @@ def effective(moments: Moments, evidence: FieldEvidence) -> Moments:
     inflation = np.array([evidence.residuals[e].inflation for [e] in moments.equations])
     rows = np.maximum(moments.rows / inflation, np.minimum(moments.rows, FEW))
     return replace(moments, rows=rows)
+
+
+def _best_beyond_noise(selection: Selection, chosen: np.ndarray, moments: Moments) -> np.ndarray:
+    """Return the best of the `chosen` terms, if what they remove has few degrees of freedom.
+
+    What a grid leaves unresolved, as at a shock, is no noise, and enough terms can remove it all.
+    For squares that exceed the least by E times the noise's variance, the deviance is therefore
+
+        FREEDOM * log(1 + E / FREEDOM)
+    """
+    rows = np.minimum(moments.rows, FREEDOM)
+    least = moments.residual(selection.refit(chosen))
+    gram = moments.gram.copy()
+    variance = np.maximum(least, moments.floor) / moments.rows
+    gram[:, 0, 0] += rows * variance - least
+    beyond = replace(moments, gram=gram, rows=rows, floor=rows * variance)
+    return Selection(beyond, selection.rules).best_among(chosen)
 
 
 def _mostly_noise(selection: Selection, chosen: np.ndarray, sums: list[Sums]) -> np.ndarray:

@@ -43,7 +43,7 @@ class Selection:
         self.known = moments.vector(rules.fixed)
         self.pinned = moments.mask(rules.fixed)
         self.has_identities = bool(rules.function_prices)
-        self.groups = moments.equations
+        self.rules, self.groups = rules, moments.equations
         self.moments = moments.shifted(-self.known)
         gram, self.norms = standardised(self.moments.gram)
         self.degree = np.full(self.known.shape, -1)
@@ -105,6 +105,13 @@ class Selection:
         chosen = subsets.eliminate(self.problems, self.mask(terms))
         closed = replace(self.problems, price=np.where(chosen, self.problems.price, np.inf))
         return subsets.descend(closed, chosen)[0]
+
+    def best_among(self, terms: np.ndarray) -> np.ndarray:
+        """Return the best subset of a mask that descents reach, from all of it and from none."""
+        closed = replace(self.problems, price=np.where(terms, self.problems.price, np.inf))
+        starts = subsets.eliminate(closed, terms), subsets.extend(closed, closed.forced, TRIAL_TERMS)
+        (first, score), (second, other) = (subsets.descend(closed, start) for start in starts)
+        return np.where((other < score)[:, None], second, first)
 
     def neighbours(self, chosen: np.ndarray, count: int, worst: float) -> list[np.ndarray]:
         """Return one problem's `count` best moves and drops that lose less than `worst`."""

@@ -3,8 +3,8 @@
 A simulated field obeys a *modified* equation (Warming and Hyett, 1974). With each field in units of
 its size and each axis in units of its step, its further terms have these forms:
 
-- In space, a term with the coefficient c brings the same fields with more derivatives, and a
-  coefficient of at most c / 2.
+- In space, a term with the coefficient c brings terms with more derivatives, whose coefficients
+  are at most about c / 2. They have the same fields, or more of them at an unresolved front.
 - In time, two terms with the coefficients c and d bring the derivative of one along the other,
   whose coefficient is at most about c d.
 """
@@ -17,6 +17,8 @@ from torchisindy.language.terms import Column
 
 # A term is only an error of those that have this many times its effect on the rate.
 MINOR = 10.0
+# Upwind differences give a half. A fitted coefficient may be a fifth too large.
+IN_SPACE = 0.6
 
 
 class Sized(NamedTuple):
@@ -28,13 +30,13 @@ class Sized(NamedTuple):
     coefficient: float
     """Its magnitude, in the units of the grid."""
     effect: float
-    """Its size, as a share of the rate's."""
+    """The share of the rate that only it accounts for."""
 
 
-def truncation_terms(terms: Mapping[Column, Sized]) -> Iterator[Column]:
+def truncation_terms(terms: Mapping[Column, Sized], minor: float = MINOR) -> Iterator[Column]:
     """Yield the terms that have the form and the size of the other terms' truncation error."""
     for column, term in terms.items():
-        major = [other for other in terms.values() if other.effect > MINOR * term.effect]
+        major = [other for other in terms.values() if other.effect > minor * term.effect]
         in_space = any(_is_error_in_space(term, other) for other in major)
         in_time = any(_is_error_in_time(term, *pair) for pair in product(major, repeat=2))
         if in_space or in_time:
@@ -42,8 +44,8 @@ def truncation_terms(terms: Mapping[Column, Sized]) -> Iterator[Column]:
 
 
 def _is_error_in_space(term: Sized, parent: Sized) -> bool:
-    has_form = term.fields == parent.fields and 0 < parent.derivatives < term.derivatives
-    return has_form and term.coefficient <= parent.coefficient * 0.6
+    has_form = term.fields >= parent.fields and 0 < parent.derivatives < term.derivatives
+    return has_form and term.coefficient <= IN_SPACE * parent.coefficient
 
 
 def _is_error_in_time(term: Sized, first: Sized, second: Sized) -> bool:

@@ -29,14 +29,24 @@ PASSED = 2.0
 class Modes:
     """The test functions of one axis."""
 
-    def __init__(self, x: np.ndarray, band: float, count: int, highest: int) -> None:
-        """Make up to `count` on the points `x`, for this `band` and this `highest` derivative."""
+    def __init__(self, x: np.ndarray, band: float, count: int, highest: int, centred: bool = False) -> None:
+        """Make up to `count` on the points `x`, for this `band` and this `highest` derivative.
+
+        If they are `centred`, only the first sees a constant.
+        """
         self.x = x
         self.band = band
         build = _of_bumps if len(x) >= FEWEST_POINTS else _of_one_polynomial
         self.rows = build(x, count, max(highest, 1))
         """(orders, modes, points): from samples to the weighted sums of that derivative."""
+        if centred:
+            sums = self.rows[0].sum(1, keepdims=True)
+            self.rows = np.linalg.qr(np.c_[sums, np.eye(len(sums))[:, 1:]])[0].T @ self.rows
+        taper = np.hanning(len(x) + 2)[1:-1] if len(x) >= FEWEST_POINTS else np.ones(len(x))
+        self.tapered = self.rows[0] * taper
+        """(modes, points): these show a spectrum, into which a field's ends do not leak."""
         self.inner = cache(self._inner)
+        self.tapered_gain = cache(self._tapered_gain)
         self.smoother = cache(self._smoother)
         self.passed = cache(self._passed)
 
@@ -44,6 +54,10 @@ class Modes:
         """Return (orders, orders, modes): the covariance of each mode's rows, under such noise."""
         blurred = self.rows @ correlation(len(self.x), blur) if blur else self.rows
         return np.einsum("amp,bmp->abm", self.rows, blurred)
+
+    def _tapered_gain(self, blur: float) -> np.ndarray:
+        """Return the variance (modes,) of the `tapered` rows, under such noise."""
+        return (self.tapered * (self.tapered @ correlation(len(self.x), blur))).sum(1)
 
     def _smoother(self, order: int) -> np.ndarray:
         """Return (points, points): that derivative of a local polynomial."""

@@ -1,11 +1,12 @@
 """Proposes a law behind blurred noise, which looks so smooth that the survey underrates it."""
 
 from dataclasses import replace
+from math import prod
 
 from torchisindy.budget import Work
+from torchisindy.data.fields.blur import blurred_noise
 from torchisindy.data.noise import NORMAL_MEDIAN
 from torchisindy.discovery.pool import Pool
-from torchisindy.evidence.fields.blur import blurred_noise
 from torchisindy.evidence.misfit import EXCESS
 from torchisindy.field_problem import FieldProblem
 from torchisindy.objectives.fields import WeakFormObjective
@@ -24,7 +25,8 @@ def propose(problem: FieldProblem, pool: Pool) -> list[Candidate]:
     """Return the law that a search under the likeliest blur finds, if it leaves only that noise."""
     sharp = pool.best.objective
     assert isinstance(sharp, WeakFormObjective)
-    noises = (*problem.survey.noises, blurred_noise(sharp.source.patches[0]))
+    largest = max(problem.tiles, key=lambda tile: prod(tile.shape))
+    noises = (*problem.survey.noises, blurred_noise(largest, problem.survey))
     problem = replace(problem, survey=replace(problem.survey, noises=noises))
     source = Fields(problem.layout, problem.tiles)
     # If terms have accounted for most of that blur, it was the fields' own fine detail.

@@ -9,7 +9,7 @@ import numpy as np
 from torchisindy.budget import OPERATIONS, Work
 from torchisindy.data.fields.record import FEWEST_POINTS
 from torchisindy.discovery.pool import Pool
-from torchisindy.evidence.fields.course import SHORT, course_of
+from torchisindy.evidence.fields.course import SHORT, courses_of
 from torchisindy.evidence.fields.simulation import FieldSimulations, step_work
 from torchisindy.evidence.trajectory.continuation import CLOSELY
 from torchisindy.field_problem import FieldProblem
@@ -59,9 +59,8 @@ def _simulations(problem: FieldProblem, rules: Rules) -> FieldSimulations:
     count = len(signature.variables)
     frames = [count * prod(np.maximum(run.arrays[0].shape[1:], SHORT)) for run in runs]
     steps = max(int(OPERATIONS / SIMULATIONS / sum(map(step_work, frames))), 1)
-    courses = [
-        course_of(run, signature, problem.survey, rules.max_derivative, steps) for run in runs
-    ]
+    highest = rules.max_derivative
+    courses = [c for run in runs for c in courses_of(run, signature, problem.survey, highest, steps)]
     deviation = problem.survey.deviation[:count]
     deviation = np.where(deviation > 0, deviation, 1.0)
     return FieldSimulations(courses, rules.vocabulary, rules.fixed, deviation)

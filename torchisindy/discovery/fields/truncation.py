@@ -24,7 +24,7 @@ def propose(problem: FieldProblem, pool: Pool) -> list[Candidate]:
     search = objective.search
     law = {e: dict(search.equations[e]) for e in search.rules.searched}
     artefacts: Equations = {}
-    for e, term in truncation_terms(objective.sized_terms()):
+    for e, term in truncation_terms(objective.sized_terms(search.current)):
         if term not in search.rules.required(e):
             artefacts.setdefault(e, {})[term] = law[e].pop(term)
     if not artefacts:

@@ -1,5 +1,6 @@
-"""Lays a run of fields out for simulation: a grid, steps in time, a start, and the measured ends."""
+"""Lays a run of fields out for simulation: a grid, steps in time, starts, and the measured ends."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from math import ceil
 from typing import NamedTuple
@@ -23,7 +24,7 @@ FEWEST_STEPS = 32
 
 
 class Course(NamedTuple):
-    """One run, on a grid that is finer than its own along any short axis of space."""
+    """A stretch of a run, on a grid that is finer than its own along any short axis of space."""
 
     signature: Signature
     shape: tuple[int, ...]
@@ -41,10 +42,13 @@ class Course(NamedTuple):
     """(frames, series): the values that were measured at the ends."""
 
 
-def course_of(
+def courses_of(
     run: FieldRun, signature: Signature, survey: FieldSurvey, highest: int, most_steps: int
-) -> Course:
-    """Return the course for derivatives up to the `highest`, of at most so many steps."""
+) -> Iterator[Course]:
+    """Yield courses for derivatives up to the `highest`, of at most so many steps in all.
+
+    Where a frame shows the whole field, a course starts at each, so that no error grows for long.
+    """
     count = len(signature.variables)
     stride, steps_to_frame = _pace(run, survey, count, most_steps)
     frames = slice(0, stride * max(most_steps // steps_to_frame, 1) + 1, stride)
@@ -62,24 +66,28 @@ def course_of(
     signature = replace(signature, space=tuple(axes))
 
     whole = _refined(np.stack([filled(each) for each in measured + given], 1), space, fine)
-    start = [first_frame(each, coordinates, survey.extent) for each in measured]
     held = held_points(signature, shape, highest)
     ends = spline(times, whole[:, :count, held]) if held.any() else None
     drive = Drive(spline(times, whole[:, count:]), held, ends)
 
     seen = np.arange(len(held)).reshape(shape)[tuple(slice(None, None, k) for k in factors)].ravel()
     values = np.stack(measured, 1).reshape(len(times), count, -1)
-    return Course(
-        signature,
-        shape,
-        _subdivided(times, steps_to_frame),
-        steps_to_frame,
-        _refined(np.array([start]), space, fine).ravel(),
-        drive,
-        seen[~held[seen]],
-        values[..., ~held[seen]],
-        whole[:, :count, seen[held[seen]]].reshape(len(times), -1),
-    )
+    edge = whole[:, :count, seen[held[seen]]].reshape(len(times), -1)
+    length = 2 if max(factors) == 1 else len(times)
+    for first in range(len(times) - length + 1):
+        own = slice(first, first + length)
+        start = [first_frame(each[own], coordinates, survey.extent) for each in measured]
+        yield Course(
+            signature,
+            shape,
+            _subdivided(times[own], steps_to_frame),
+            steps_to_frame,
+            _refined(np.array([start]), space, fine).ravel(),
+            drive,
+            seen[~held[seen]],
+            values[own][..., ~held[seen]],
+            edge[own],
+        )
 
 
 def _pace(run: FieldRun, survey: FieldSurvey, count: int, most_steps: int) -> tuple[int, int]:

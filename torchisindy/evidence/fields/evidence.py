@@ -12,22 +12,25 @@ out.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from torchisindy.data.fields.noise import Noise
+from torchisindy.data.fields.record import FEWEST_POINTS
 from torchisindy.data.fields.tiles import Tile
 from torchisindy.evidence.bias import without_bias
 from torchisindy.evidence.fields.patch import SAMPLES, Layout, Patch, Response
 from torchisindy.evidence.fields.residual import Residual, RowsOfPatch
-from torchisindy.evidence.moments import Dictionaries, Equations, Moments
+from torchisindy.evidence.moments import TYPICAL_PRICE, Dictionaries, Equations, Moments
 from torchisindy.language.signature import Jet
 from torchisindy.language.terms import Equation, Term
 
 # The share of the residual that a term must remove, since the weights are only approximate.
 TOLERANCE = 2e-3
+# A polynomial through a few frames or positions gives a rate to about this share.
+ACCURACY = 0.01
 
 
 class Sums(NamedTuple):
@@ -122,6 +125,13 @@ class FieldEvidence:
             self.equations, groups, dictionaries, grams, rows, noisy / 2, TOLERANCE, precision
         )
 
+    def resolved(self, moments: Moments) -> Moments:
+        """Return the moments in which no term pays by less than the error of a short axis's rule."""
+        if min(min(patch.tile.shape) for patch in self.patches) >= FEWEST_POINTS:
+            return moments
+        floor = moments.rows * ACCURACY**2 * moments.gram[:, 0, 0] / TYPICAL_PRICE
+        return replace(moments, floor=np.maximum(moments.floor, floor))
+
     def _each(self) -> Iterator[Patch]:
         if self.all_tiles is None:
             return iter(self.patches)
@@ -139,38 +149,50 @@ class FieldEvidence:
             residual = residual - c * patch.columns[term]
             for jet, each in patch.responses[term].items():
                 response[jet] = response.get(jet, 0) - c * each
-        each = rate, residual, self._variance(patch, response), patch.signal
+        # Until some terms say how the noise enters, only smooth rows can show a high derivative.
+        is_start = self.equations[e] == {}
+        signal = patch.signal * patch.is_smooth if is_start else patch.signal
+        each = rate, residual, self._variance(patch, response), signal
         return RowsOfPatch(*(values.reshape(patch.shape) for values in each)), response
 
     def _scaled(
-        self, patch: Patch, responses: list[Response], noise: Noise, least: bool
-    ) -> tuple[list[Jet], np.ndarray]:
-        """Return the jets, and the responses (responses, jets, samples) times the deviation.
+        self, patch: Patch, responses: list[Response], least: bool
+    ) -> Iterator[tuple[list[Jet], np.ndarray, tuple[float, ...]]]:
+        """Yield each noise's jets, responses (responses, jets, samples) times deviation, and blurs.
 
         White noise below the least that is assumed counts as that if `least`, and else as none.
         """
+        survey = self.layout.survey
         jets = sorted({jet for each in responses for jet in each})
-        variance = noise.constant[:, None] + noise.growth[:, None] * patch.levels**2
-        if not any(noise.blurs):
-            floor = self.layout.survey.least_variance[:, None]
-            is_real = variance.mean(1, keepdims=True) > floor
-            variance = np.where(is_real, variance, floor * least)
-        deviation = np.sqrt(variance / SAMPLES)
-        table = np.zeros((len(responses), len(jets), SAMPLES))
         place = {jet: g for g, jet in enumerate(jets)}
+        table = np.zeros((len(responses), len(jets), SAMPLES))
         for row, response in zip(table, responses, strict=True):
             for jet, values in response.items():
-                row[place[jet]] = values * deviation[jet.source]
-        return jets, table
+                row[place[jet]] = values
+        for noise in survey.noises:
+            variance = noise.constant[:, None] + noise.growth[:, None] * patch.levels**2
+            if not any(noise.blurs):
+                floor = survey.least_variance[:, None]
+                is_real = variance.mean(1, keepdims=True) > floor
+                variance = np.where(is_real, variance, floor * least)
+            if not variance.any():
+                continue
+            scaled = table * np.sqrt(variance / SAMPLES)[[jet.source for jet in jets]]
+            if noise.blurs[0] < np.inf:
+                yield jets, scaled, noise.blurs
+                continue
+            # A pixel's offset stays still only as far as the response does. The rest moves with it.
+            still = scaled.mean(2, keepdims=True)
+            yield jets, np.broadcast_to(still, scaled.shape), noise.blurs
+            yield jets, scaled - still, (1 / np.pi / max(survey.band[0], 0.01), *noise.blurs[1:])
 
     def _variance(self, patch: Patch, response: Response) -> np.ndarray:
         """Return the variance (rows,) that the noise gives to rows with this response."""
         variance = np.zeros(patch.shape)
-        for noise in self.layout.survey.noises:
-            jets, [table] = self._scaled(patch, [response], noise, least=True)
+        for jets, [table], blurs in self._scaled(patch, [response], least=True):
             total = np.zeros([len(modes.rows) for modes in patch.modes for _ in range(2)])
             np.add.at(total, _pairs(jets), table @ table.T * _same_field(jets))
-            for modes, blur in zip(patch.modes, noise.blurs, strict=True):
+            for modes, blur in zip(patch.modes, blurs, strict=True):
                 total = np.tensordot(total, modes.inner(blur), ((0, 1), (0, 1)))
             variance += total
         return variance.ravel().clip(1e-30)
@@ -182,23 +204,19 @@ class FieldEvidence:
         columns = [rows.residual.ravel(), *(patch.columns[term] for term in terms)]
         table = np.array([each[used] for each in columns]) * np.sqrt(weights.flat[used])
         responses = [response, *(patch.responses[term] for term in terms)]
-        noises = self.layout.survey.noises
-        bias = sum(self._noise_gram(patch, responses, noise, weights) for noise in noises)
         counts = np.array([rows.signal.sum(), (rows.variance * weights).sum()])
-        return Sums(table @ table.T, np.asarray(bias), counts)
+        return Sums(table @ table.T, self._noise_gram(patch, responses, weights), counts)
 
-    def _noise_gram(
-        self, patch: Patch, responses: list[Response], noise: Noise, weights: np.ndarray
-    ) -> np.ndarray:
-        """Return what one noise adds, on average, to the Gram matrix of these responses' rows."""
-        jets, table = self._scaled(patch, responses, noise, least=False)
-        if not table.any():
-            return np.zeros((len(table), len(table)))
-        inner = weights
-        for modes, blur in zip(patch.modes, noise.blurs, strict=True):
-            inner = np.tensordot(inner, modes.inner(blur), (0, 2))
-        mixed = inner[_pairs(jets)] * _same_field(jets) @ table
-        return table.reshape(len(table), -1) @ mixed.reshape(len(table), -1).T
+    def _noise_gram(self, patch: Patch, responses: list[Response], weights: np.ndarray) -> np.ndarray:
+        """Return what the noise adds, on average, to the Gram matrix of these responses' rows."""
+        gram = np.zeros((len(responses), len(responses)))
+        for jets, table, blurs in self._scaled(patch, responses, least=False):
+            inner = weights
+            for modes, blur in zip(patch.modes, blurs, strict=True):
+                inner = np.tensordot(inner, modes.inner(blur), (0, 2))
+            mixed = inner[_pairs(jets)] * _same_field(jets) @ table
+            gram += table.reshape(len(table), -1) @ mixed.reshape(len(table), -1).T
+        return gram
 
 
 def _pairs(jets: list[Jet]) -> tuple[np.ndarray, ...]:

@@ -67,10 +67,6 @@ class Layout:
         """Return a coefficient in the units of the rows."""
         return coefficient * self.unit(term) / self.unit_of(self.target(equation))
 
-    def field(self, source: int) -> Term:
-        """Return the term that is one field itself."""
-        return (self.calculus.index[Jet(source, self.calculus.none)],)
-
     def parts(self, term: Term) -> Parts:
         if term not in self._parts:
             self._parts[term] = self.calculus.by_parts(term)
@@ -85,7 +81,8 @@ class Layout:
             x = np.linspace(0, x[-1], len(x)) if np.ptp(np.diff(x)) < 1e-3 else x
             if (key := (axis, x.round(6).tobytes(), count)) not in self._modes:
                 highest = self.signature.max_derivative if axis else self.signature.order
-                self._modes[key] = Modes(x, self.survey.extent[axis], count, highest)
+                has_offsets = any(each.blurs[axis] == np.inf for each in self.survey.noises)
+                self._modes[key] = Modes(x, self.survey.extent[axis], count, highest, has_offsets)
             found.append(self._modes[key])
         return found
 
@@ -101,6 +98,8 @@ class Patch:
         """(rows,) for each term that has been loaded."""
         self.responses: dict[Term, Response] = {}
         self.targets: list[np.ndarray] = []
+        self.spectra = np.empty(0)
+        """(fields, rows): the power of each field in each row, without its mean."""
         self.levels = np.empty(0)
         """(fields, samples): the smoothed values at the sample points."""
 
@@ -109,15 +108,9 @@ class Patch:
         """Return the number of modes on each axis. There is a row for each combination of them."""
         return [modes.rows.shape[1] for modes in self.modes]
 
-    def field_rows(self, source: int) -> np.ndarray:
-        """Return the rows of one field itself, without its mean."""
-        self.load([])
-        rows, constant = self.columns[self.layout.field(source)], self.columns[CONSTANT]
-        return rows - constant * (rows @ constant) / (constant @ constant)
-
     def gains(self, blurs: Sequence[float]) -> np.ndarray:
-        """Return the variance that noise of unit variance, so blurred, gives those rows."""
-        each = (modes.inner(blur)[0, 0] for modes, blur in zip(self.modes, blurs, strict=True))
+        """Return the variance that noise of unit variance, so blurred, gives the `spectra`."""
+        each = (modes.tapered_gain(blur) for modes, blur in zip(self.modes, blurs, strict=True))
         return reduce(np.multiply.outer, each).ravel()
 
     @cached_property
@@ -129,24 +122,32 @@ class Patch:
         """
         from scipy.ndimage import uniform_filter
 
+        self.load([])
         survey = self.layout.survey
         ratio = np.zeros(self.shape)
+        white = self.gains(survey.noises[0].blurs)
         for source, least in enumerate(survey.least_variance):
             variance = sum(each.typical[source] * self.gains(each.blurs) for each in survey.noises)
-            squares = self.field_rows(source) ** 2 / np.maximum(variance, least)
+            squares = self.spectra[source] / np.maximum(variance, least * white)
             ratio = np.maximum(ratio, uniform_filter(squares.reshape(self.shape), NEIGHBOURS))
         signal = 1 - ABOVE_NOISE / np.maximum(ratio.ravel(), ABOVE_NOISE)
         signal[0] = 1.0  # It holds the mean, which was taken out.
         return signal
 
+    @cached_property
+    def is_smooth(self) -> np.ndarray:
+        """Return a mask of the rows in the smoothest third of the modes of each axis in space."""
+        _, *indexes = np.indices(self.shape)
+        each = (k < max(n / 3, 2) for k, n in zip(indexes, self.shape[1:], strict=True))
+        return reduce(np.logical_and, each).ravel()
+
     def load(self, terms: Iterable[Term]) -> None:
-        """Work out the columns and the responses of these terms, and of the fields themselves.
+        """Work out the columns and the responses of these terms.
 
         The tile is on the device only meanwhile, and one primitive at a time.
         """
         layout = self.layout
-        fields = map(layout.field, range(len(layout.survey.scale)))
-        new = [t for t in dict.fromkeys([CONSTANT, *fields, *terms]) if t not in self.columns]
+        new = [t for t in dict.fromkeys([CONSTANT, *terms]) if t not in self.columns]
         if not new:
             return
         grid = _Grid(layout, self.tile, self.modes)
@@ -157,8 +158,9 @@ class Patch:
         for orders, primitive in (key for term in new for key in layout.parts(term)):
             wanted[primitive].add(orders)
         rows = {primitive: grid.rows(primitive, each) for primitive, each in wanted.items()}
-        self.targets = self.targets or [rows[source,][orders] for source, orders in targets]
-        self.levels = grid.levels
+        if not self.targets:
+            self.targets = [rows[source,][orders] for source, orders in targets]
+            self.spectra, self.levels = grid.spectra(), grid.levels
         for term in new:
             parts = layout.parts(term).items()
             self.columns[term] = np.sum([w * rows[primitive][a] for (a, primitive), w in parts], 0)
@@ -249,6 +251,15 @@ class _Grid:
             )
             total = total + (plain - (above + below) / 2).nan_to_num(0, 0, 0)
         return total
+
+    def spectra(self) -> np.ndarray:
+        found = []
+        for field in self.fields:
+            values = field - field.mean()
+            for axis, modes in enumerate(self.modes):
+                values = along(self._tensor(modes.tapered), values, axis)
+            found.append(to_numpy(values).ravel() ** 2)
+        return np.array(found)
 
     def rows(self, primitive: Term, wanted: Iterable[Orders]) -> dict[Orders, np.ndarray]:
         values = _product(primitive, self.factor) if primitive else torch.ones_like(self.fields[0])

@@ -99,7 +99,7 @@ class FieldSimulations:
         self.values = sum(int(np.isfinite(course.values[1:]).sum()) for course in courses)
         # The noise of a start recurs in each frame, and that of an end at each position.
         recurrence = max(min(len(each.values) - 1, len(each.places)) for each in courses)
-        self.rows = self.values / min(recurrence, SHORT)
+        self.rows = self.values / min(1 + recurrence, SHORT)
         """The number of independent errors that the values are worth, at most."""
         self.floor = self.values * ACCURACY**2
 
