@@ -221,7 +221,16 @@ LAWS = {
     each.__name__: cache(each)
     for each in (
         *(heated_rod, quenched_bar, two_modes, plume, cooling_fin, hot_plate, plucked_string),
-        *(burgers, shock, standing_shock, breaking_wave, korteweg_de_vries, kuramoto_sivashinsky, sharp_fronts, fisher),
+        *(
+            burgers,
+            shock,
+            standing_shock,
+            breaking_wave,
+            korteweg_de_vries,
+            kuramoto_sivashinsky,
+            sharp_fronts,
+            fisher,
+        ),
         *(porous_medium, schroedinger, burgers_by_differences, drift_by_differences),
         *(disc, in_a_well),
     )

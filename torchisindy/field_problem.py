@@ -14,12 +14,12 @@ from torchisindy.data.fields.record import FEWEST_POINTS, FieldRecord, FieldRun
 from torchisindy.data.fields.survey import FieldSurvey, survey
 from torchisindy.data.fields.tiles import Tile, tiles_of
 from torchisindy.data.tables import counted
-from torchisindy.evidence.fields.patch import Layout
+from torchisindy.evidence.fields.layout import Layout
 from torchisindy.language.expressions import ARRAYS
 from torchisindy.language.fields import field_language
 from torchisindy.language.signature import Signature
 from torchisindy.language.vocabulary import Vocabulary
-from torchisindy.search.fields import FieldSearch
+from torchisindy.search.field_terms import FieldSearch
 from torchisindy.search.rules import Rules, TermNames, as_texts, make_rules
 
 
@@ -69,8 +69,7 @@ class FieldProblem:
 
     def with_functions(self, functions: Sequence[str]) -> "FieldProblem":
         """Return the problem with these functions for its own, and no term required or excluded."""
-        signature, rules = _rules(self.record, functions, self.rules.max_degree)
-        return replace(self, record=replace(self.record, signature=signature), rules=rules)
+        return make_field_problem(self.record, self.like, functions, self.rules.max_degree)
 
 
 def make_field_problem(
@@ -78,9 +77,9 @@ def make_field_problem(
     like: Tensor,
     functions: Sequence[str],
     max_degree: int,
-    include: TermNames,
-    exclude: TermNames,
-    fixed: Mapping[str, Mapping[str, float]] | None,
+    include: TermNames = None,
+    exclude: TermNames = None,
+    fixed: Mapping[str, Mapping[str, float]] | None = None,
 ) -> FieldProblem:
     """Check the user's wishes, and clean and survey the record."""
     functions = as_texts("functions", functions)
@@ -100,9 +99,9 @@ def _rules(
     record: FieldRecord,
     functions: Sequence[str],
     max_degree: int,
-    include: TermNames = None,
-    exclude: TermNames = None,
-    fixed: Mapping[str, Mapping[str, float]] | None = None,
+    include: TermNames,
+    exclude: TermNames,
+    fixed: Mapping[str, Mapping[str, float]] | None,
 ) -> tuple[Signature, Rules]:
     signature, vocabulary = field_language(record.signature, functions)
     if vocabulary.numbers:

@@ -14,6 +14,7 @@ from torchisindy.search.rivals import SURE, likeliest
 # These findings mean that terms which were never tried could do as well.
 UNTRIED = {"relations", "too little variety", "series of a function", "tied fields"}
 UNTRIED |= {"few samples", "budget spent", "never settled", "degree reached", "travelling wave"}
+UNTRIED |= {"varies in space", "hidden diffusion"}
 # Such terms are then taken to be as likely as all that were tried.
 TRIED_SHARE = 0.5
 

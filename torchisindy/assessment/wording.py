@@ -194,6 +194,10 @@ SENTENCES = {
         "The law seems to vary in space. With `functions=[{functions}]` it needs {terms:term}, and "
         "leaves only noise."
     ),
+    "hidden diffusion": (
+        "The law has no diffusion, but the noise could hide up to {most:.1g}*{term}, which would "
+        "widen a front by several points. Cleaner data would settle it."
+    ),
     "read as": "Reading the table {assumed}.",
     "truncation error": (
         "The record also holds {terms}, with the form and the size of a solver's truncation error "

@@ -1,32 +1,38 @@
 """The objective of fields: weighted least squares on the weak form of a PDE."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from functools import cached_property
 from math import prod
 
 import numpy as np
 
-from torchisindy.data.fields.record import FieldRecord
 from torchisindy.evidence.fields.evidence import Sums
-from torchisindy.evidence.moments import Dictionaries, Equations, Moments, inverse
-from torchisindy.evidence.relations import Columns
+from torchisindy.evidence.moments import (
+    TYPICAL_PRICE,
+    Dictionaries,
+    Equations,
+    Moments,
+    inverse,
+    with_constant,
+)
 from torchisindy.field_problem import FieldProblem
 from torchisindy.findings import Finding, finding
 from torchisindy.language.terms import Column, Term
+from torchisindy.objectives.field_ties import ambiguities
 from torchisindy.objectives.objective import Faithfulness, Objective
-from torchisindy.search.criterion import LOW_DEGREE, price_of
-from torchisindy.search.fields import Fields, effective, leaves_misfit
+from torchisindy.search.criterion import CLOSE_CALL, price_of
+from torchisindy.search.field_errors import FREEDOM, effective, leaves_misfit
+from torchisindy.search.field_terms import diffusion, highest_derivative
+from torchisindy.search.fields import Fields
 from torchisindy.search.loop import run_stages
-from torchisindy.search.rivals import Alternatives
+from torchisindy.search.rivals import Alternative, Alternatives
 from torchisindy.search.stages import Search
 from torchisindy.search.truncation import Sized, truncation_terms
 
-# A term could be replaced if this few others account for all but this share of it, within noise.
-MOST_RIVALS, TIGHT = 6, 1e-4
-# On clean fields, a share below this is the error of the grid.
-RESOLVED = 1e-8
 # Misfit below this share of the target is no news.
 NEGLIGIBLE = 1e-5
+# A grid shows a bump whose deviation is this many steps.
+RESOLVED_WIDTH = 2
 
 
 class FieldObjective(Objective):
@@ -84,32 +90,68 @@ class WeakFormObjective(FieldObjective):
         self.artefacts = artefacts or {}
 
     @classmethod
-    def searched(cls, problem: FieldProblem, source: Fields | None = None) -> "WeakFormObjective":
-        """Return the objective at the end of a search from the problem's start."""
+    def searched(
+        cls, problem: FieldProblem, source: Fields | None = None, start: Search | None = None
+    ) -> "WeakFormObjective":
+        """Return the objective at the end of a search, by default from the problem's start."""
         source = source or Fields(problem.layout, problem.tiles)
-        return cls(run_stages(problem.search(), source, source), source, problem)
+        return cls(run_stages(start or problem.search(), source, source), source, problem)
 
     @cached_property
     def sums(self) -> dict[int, Sums]:
         return self.weak_form.sums(self.around)
 
+    def _sums_of(self, e: int, terms: Sequence[Term]) -> Sums:
+        if not set(terms) <= set(self.around[e]):
+            return self.weak_form.sums({e: terms})[e]
+        return self.sums[e].of([self.around[e].index(term) for term in terms])
+
+    @cached_property
+    def price(self) -> float:
+        rows = np.mean([each.count for each in self.weak_form.residuals.values()])
+        return price_of(self.search.rules, self.search.equations, max(float(rows), 1.0))
+
+    @cached_property
+    def score(self) -> tuple[bool, float]:  # type: ignore[override]
+        """Return whether it leaves misfit, and its criterion. Each fit has its own weights."""
+        beyond = np.array([each.beyond_noise for each in self.weak_form.residuals.values()])
+        return not self.holds, FREEDOM * np.log1p(beyond / FREEDOM).sum() + self.price
+
     @cached_property
     def lead(self) -> float:  # type: ignore[override]
-        residuals = self.weak_form.residuals.values()
-        rows = max(np.mean([each.count for each in residuals]), 1.0)
-        price = price_of(self.search.rules, self.search.equations, rows)
-        return sum(each.gain for each in residuals) - price
+        return sum(each.gain for each in self.weak_form.residuals.values()) - self.price
 
     @cached_property
     def findings(self) -> list[Finding]:  # type: ignore[override]
         search = self.search
-        found = list(_ambiguities(search, self.problem.record, self.around, self.sums))
+        found = list(ambiguities(search, self.source, self.problem.record, self.around, self.sums))
+        found += self._of_hidden_diffusion()
         empty = [e for e in self.around if not search.equations[e]]
         if len(empty) == len(self.around):
             return [finding("no law in the field")]
         if names := [self.signature.equations[e] for e in empty if e not in self.misfit]:
             found.append(finding("no term in the field", equations=names))
         return found
+
+    def _of_hidden_diffusion(self) -> list[Finding]:
+        """Say if noise could hide diffusion that the grid resolves, in a law that has none."""
+        search, signature = self.search, self.signature
+        if self.misfit or signature.order == 2 or highest_derivative(search) >= 2:
+            return []
+        offered = diffusion(search.rules, signature)
+        terms = {e: [*search.equations[e], *offered[e]] for e in offered}
+        selection = self.selection(self.moments_of_all(with_constant(terms)))
+        chosen = selection.mask(terms)
+        fitted, errors = selection.refit(chosen), selection.standard_errors(chosen)
+        frames = max(len(run.coordinates[0]) for run in self.problem.record.runs)
+        for e, term in ((e, term) for e in offered for term in offered[e]):
+            most = fitted[e].get(term, 0.0) + 2 * errors[e].get(term, 0.0)
+            # That is the variance, in squared steps, by which it would spread a point.
+            if 2 * frames * self.problem.layout.on_grid(e, term, most) > RESOLVED_WIDTH**2:
+                return [
+                    finding("hidden diffusion", term=search.rules.vocabulary.spell(term), most=most)
+                ]
+        return []
 
     @property
     def notes(self) -> list[Finding]:  # type: ignore[override]
@@ -124,76 +166,49 @@ class WeakFormObjective(FieldObjective):
     def moments_of(
         self, dictionaries: Dictionaries, parts: np.ndarray, corrected: bool
     ) -> list[Moments]:
-        sums = {
-            e: self.sums[e].of([self.around[e].index(term) for term in terms])
-            for e, terms in dictionaries.items()
-        }
+        sums = {e: self._sums_of(e, terms) for e, terms in dictionaries.items()}
         moments = self.weak_form.of_sums(dictionaries, sums, corrected)
         return [self.weak_form.resolved(effective(moments, self.weak_form))] * len(parts)
 
     @cached_property
     def alternatives(self) -> Alternatives:
-        """Return the rivals one move away, except those that only add a truncation error."""
+        """Return the rivals one move away, by the noise that each meets, and no truncation errors."""
+        return [[*filter(None, map(self._as_rival, group))] for group in super().alternatives]
+
+    def _as_rival(self, move: Alternative) -> Alternative | None:
         current = self.search.current
+        [(e, equation)] = move.equations.items()
+        if not current[e].keys() < equation.keys():
+            return move
+        [added] = equation.keys() - current[e].keys()
+        if (e, added) in truncation_terms(self.sized_terms(current | move.equations)):
+            return None
+        if move.lag > CLOSE_CALL:
+            return move
+        ratio = self.weak_form.noise_ratios(e, [*current[e], added])[-1]
+        gain = max(TYPICAL_PRICE - move.lag, 0.0)
+        return move._replace(lag=move.lag + gain * (1 - 1 / ratio))
 
-        def adds_an_artefact(equations: Equations) -> bool:
-            found = truncation_terms(self.sized_terms(current | equations))
-            is_wider = all(current[e].keys() <= each.keys() for e, each in equations.items())
-            return is_wider and any(term not in current[e] for e, term in found)
-
-        groups = super().alternatives
-        return [[each for each in own if not adds_an_artefact(each.equations)] for own in groups]
+    def standard_errors(self) -> tuple[Equations, dict[int, float]]:
+        errors, _ = super().standard_errors()
+        for e, own in errors.items():
+            if own:
+                ratios = self.weak_form.noise_ratios(e, list(own))
+                errors[e] = dict(zip(own, list(own.values()) * np.sqrt(ratios), strict=True))
+        return errors, {}
 
     def sized_terms(self, equations: Equations) -> dict[Column, Sized]:
         """Return the measures of each term by which a truncation error is known."""
         rules, layout = self.search.rules, self.problem.layout
         sized = {}
-        for e, around in self.around.items():
+        for e in rules.searched:
             terms = list(equations[e])
-            gram = self.sums[e].of([around.index(term) for term in terms]).gram[1:, 1:]
+            gram = self._sums_of(e, terms).gram[1:, 1:]
             on_grid = np.array([layout.on_grid(e, term, equations[e][term]) for term in terms])
             # A term's effect is what the others could not make up for.
-            effects = np.abs(on_grid) / np.sqrt(inverse(gram).diagonal() * (on_grid @ gram @ on_grid))
+            effects = np.abs(on_grid) / np.sqrt(
+                inverse(gram).diagonal() * (on_grid @ gram @ on_grid)
+            )
             for term, c, effect in zip(terms, on_grid, effects, strict=True):
                 sized[e, term] = Sized(len(term), rules.degree(term) - len(term), abs(c), effect)
         return sized
-
-
-def _ambiguities(
-    search: Search, record: FieldRecord, around: dict[int, list[Term]], sums: dict[int, Sums]
-) -> Iterator[Finding]:
-    signature, spell = record.signature, search.rules.vocabulary.spell
-    jets = signature.jets
-    count = len(signature.variables)
-    carried = [
-        len(term) == 1
-        and term[0] < len(jets)
-        and jets[term[0]].source == e
-        and sum(jets[term[0]].orders) == 1
-        for e in around
-        for term in search.equations[e]
-    ]
-    if carried and all(carried) and len(record.runs) == 1:
-        yield finding("travelling wave")
-        return
-
-    def kind(term: Term) -> set[int]:
-        return set().union(*map(search.rules.vocabulary.inputs_of, term))
-
-    # Given fields often obey identities, such as that of a velocity and its curl. That is no news.
-    derived = {f for f, jet in enumerate(jets) if jet.source >= count and any(jet.orders)}
-    for e, terms in around.items():
-        own = list(search.equations[e])
-        simple = (term for term in terms if search.rules.degree(term) <= LOW_DEGREE)
-        others = [term for term in simple if term not in own and derived.isdisjoint(term)]
-        columns = Columns(terms, sums[e].gram[1:, 1:], sums[e].noise[1:, 1:], RESOLVED)
-        for relation in columns.relations(own + others, TIGHT) if own else ():
-            term, *rivals = relation
-            # Any function of a field is close to a sum of its other functions.
-            differs = any(kind(rival) - kind(term) for rival in rivals)
-            if term not in own or not differs or len(rivals) > MOST_RIVALS:
-                continue
-            # Under a large offset the powers of a field are tied, and any term has a tiny part.
-            if columns.can_replace(rivals, term, TIGHT):
-                yield finding("tied fields", term=spell(term), rivals=list(map(spell, rivals)))
-                return

@@ -109,7 +109,10 @@ class Selection:
     def best_among(self, terms: np.ndarray) -> np.ndarray:
         """Return the best subset of a mask that descents reach, from all of it and from none."""
         closed = replace(self.problems, price=np.where(terms, self.problems.price, np.inf))
-        starts = subsets.eliminate(closed, terms), subsets.extend(closed, closed.forced, TRIAL_TERMS)
+        starts = (
+            subsets.eliminate(closed, terms),
+            subsets.extend(closed, closed.forced, TRIAL_TERMS),
+        )
         (first, score), (second, other) = (subsets.descend(closed, start) for start in starts)
         return np.where((other < score)[:, None], second, first)
 

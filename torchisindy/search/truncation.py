@@ -13,7 +13,8 @@ from collections.abc import Iterator, Mapping
 from itertools import product
 from typing import NamedTuple
 
-from torchisindy.language.terms import Column
+from torchisindy.language.calculus import Calculus
+from torchisindy.language.terms import Column, Term, multiply, without
 
 # A term is only an error of those that have this many times its effect on the rate.
 MINOR = 10.0
@@ -41,6 +42,24 @@ def truncation_terms(terms: Mapping[Column, Sized], minor: float = MINOR) -> Ite
         in_time = any(_is_error_in_time(term, *pair) for pair in product(major, repeat=2))
         if in_space or in_time:
             yield column
+
+
+def second_order_errors(calculus: Calculus, term: Term) -> set[Term]:
+    """Return the terms that central differences add to one: it with two more derivatives."""
+    found: set[Term] = set()
+    for axis in range(1, len(calculus.none)):
+        if any(f < len(calculus.jets) and calculus.jets[f].orders[axis] for f in term):
+            found |= {
+                b for a in _derived(calculus, term, axis) for b in _derived(calculus, a, axis)
+            }
+    return found
+
+
+def _derived(calculus: Calculus, term: Term, axis: int) -> Iterator[Term]:
+    """Yield the terms of its derivative, by the product rule."""
+    for f in set(term):
+        if (slope := calculus.derivative(f, axis)) is not None:
+            yield multiply(without(term, f), slope)
 
 
 def _is_error_in_space(term: Sized, parent: Sized) -> bool:

@@ -85,6 +85,8 @@ def _spectra(tile: Tile, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     powers = []
     for source, scale in enumerate(scales):
         values = filled(tile.values(source)[tuple(map(slice, shape))]) / scale
-        spectrum = fft.fftn((values - values.mean()) * taper, axes=np.flatnonzero(is_long), norm="ortho")
+        spectrum = fft.fftn(
+            (values - values.mean()) * taper, axes=np.flatnonzero(is_long), norm="ortho"
+        )
         powers.append(np.abs(spectrum.flat[chosen]) ** 2 / np.mean(taper**2))
     return np.array(powers), frequencies[:, chosen]

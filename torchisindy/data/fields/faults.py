@@ -33,7 +33,11 @@ def faults(values: np.ndarray, coordinates: Sequence[np.ndarray]) -> np.ndarray:
         sampled = np.abs(misses.flat[:: misses.size // SAMPLED | 1])
         sampled = sampled[np.isfinite(sampled)]
         noise = float(np.median(sampled)) / NORMAL_MEDIAN if sampled.size else 0.0
-        np.moveaxis(found, axis, 0)[2:-2][_spikes(misses, max(noise, least))] = True
+        is_rough = np.abs(misses) > NEVER * max(noise, least)
+        if is_rough.any():
+            lines, marks = np.moveaxis(values, axis, 0), np.moveaxis(found, axis, 0)
+            marks[2:-2][_alone(misses, is_rough, max(noise, least))] = True
+            marks[_outlying(lines, is_rough, max(noise, least))] = True
         if (
             axis == 0 and noise > least
         ):  # Where all else is noisy, a pixel that never moves is dead.
@@ -52,9 +56,9 @@ def _misses(lines: np.ndarray) -> np.ndarray:
     return misses
 
 
-def _spikes(misses: np.ndarray, noise: float) -> tuple[np.ndarray, ...]:
-    """Return the indexes of the points without which the lines would be smooth."""
-    along, *across = np.nonzero(np.abs(misses) > NEVER * noise)
+def _alone(misses: np.ndarray, is_rough: np.ndarray, noise: float) -> tuple[np.ndarray, ...]:
+    """Return the indexes of the rough points without which their lines would be smooth."""
+    along, *across = np.nonzero(is_rough)
     heights = misses[along, *across]
     is_alone = np.ones(len(along), bool)
     for shift, share in enumerate(SPIKE, -(len(SPIKE) // 2)):
@@ -62,3 +66,20 @@ def _spikes(misses: np.ndarray, noise: float) -> tuple[np.ndarray, ...]:
         left = misses[(along + shift).clip(0, len(misses) - 1), *across] - share * heights
         is_alone &= ~is_inside | (np.abs(left) < np.abs(heights) / ALONE + RARELY * noise / 2)
     return tuple(index[is_alone] for index in (along, *across))
+
+
+def _outlying(values: np.ndarray, is_rough: np.ndarray, noise: float) -> tuple[np.ndarray, ...]:
+    """Return the indexes of the rough points that are far from the median of those around them.
+
+    That is Hampel's test. It misses a small spike on a slope, but not one in a pair or at an edge.
+    """
+    suspects = np.array(
+        np.nonzero(np.pad(is_rough, [(2, 2)] + [(0, 0)] * (values.ndim - 1), "edge"))
+    )
+    shifts = np.indices((3,) * values.ndim).reshape(values.ndim, 1, -1)
+    corners = (suspects - 1).clip(0, np.array(values.shape)[:, None] - 3)
+    around = values[tuple(corners[..., None] + shifts)]
+    median = np.median(around, 1)
+    spread = np.quantile(np.abs(around - median[:, None]), 0.7, axis=1)
+    is_far = np.abs(values[tuple(suspects)] - median) > NEVER * (spread + noise)
+    return tuple(suspects[:, is_far])

@@ -29,7 +29,9 @@ PASSED = 2.0
 class Modes:
     """The test functions of one axis."""
 
-    def __init__(self, x: np.ndarray, band: float, count: int, highest: int, centred: bool = False) -> None:
+    def __init__(
+        self, x: np.ndarray, band: float, count: int, highest: int, centred: bool = False
+    ) -> None:
         """Make up to `count` on the points `x`, for this `band` and this `highest` derivative.
 
         If they are `centred`, only the first sees a constant.

@@ -95,13 +95,12 @@ def _numbers(table: Any) -> np.ndarray:
 def _wide(table: Any, t: Any, space: Any) -> Gridded:
     """Return the one field of a table whose columns are positions."""
     values = _numbers(table)
+    positions = _positions(list(table.columns))
     if space is not None:
         axes = dict(space) if isinstance(space, Mapping) else {"x": space}
-        positions = _positions(list(table.columns))
-        is_even = positions is not None and len(axes) == 1 and np.ndim(*axes.values()) == 0
-        order = np.argsort(positions) if is_even else slice(None)
-        return Gridded({"u": values[:, order]}, t, axes, [])
-    positions = _positions(list(table.columns))
+        if positions is not None and all(np.ndim(each) == 0 for each in axes.values()):
+            values = values[:, np.argsort(positions)]  # A step says nothing of their order.
+        return Gridded({"u": values}, t, axes, [])
     if positions is None:
         raise ValueError(
             "a table needs columns such as t, x and u, or a column for each position with that "

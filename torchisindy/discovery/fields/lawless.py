@@ -23,7 +23,9 @@ def propose(problem: FieldProblem, pool: Pool) -> list[Candidate]:
     best, rules = pool.best, problem.rules
     objective = best.objective
     assert isinstance(objective, FieldObjective)
-    lead, noise = objective.lead, objective.disturbances
+    # There is a law if any candidate shows one. Its form has been chosen already.
+    lead = max(each.lead for each in pool.objectives if isinstance(each, type(objective)))
+    noise = objective.disturbances
     empty: dict = {e: {} for e in rules.searched}
     if lead >= 0 or any(map(rules.required, rules.searched)):  # The user's terms stay in any case.
         return [replace(best, judgement=Judgement(-lead, noise, Alternative(lead, empty)))]

@@ -18,6 +18,7 @@ from torchisindy.objectives.field_simulation import SimulationObjective
 from torchisindy.objectives.fields import WeakFormObjective
 from torchisindy.objectives.objective import Candidate
 from torchisindy.search.field_simulation import SimulationSolver
+from torchisindy.search.field_terms import diffusion
 from torchisindy.search.rules import Rules
 from torchisindy.search.selection import Selection
 from torchisindy.search.stages import merged
@@ -60,7 +61,9 @@ def _simulations(problem: FieldProblem, rules: Rules) -> FieldSimulations:
     frames = [count * prod(np.maximum(run.arrays[0].shape[1:], SHORT)) for run in runs]
     steps = max(int(OPERATIONS / SIMULATIONS / sum(map(step_work, frames))), 1)
     highest = rules.max_derivative
-    courses = [c for run in runs for c in courses_of(run, signature, problem.survey, highest, steps)]
+    courses = [
+        c for run in runs for c in courses_of(run, signature, problem.survey, highest, steps)
+    ]
     deviation = problem.survey.deviation[:count]
     deviation = np.where(deviation > 0, deviation, 1.0)
     return FieldSimulations(courses, rules.vocabulary, rules.fixed, deviation)
@@ -70,19 +73,12 @@ def _starts(rows: WeakFormObjective, rules: Rules) -> Iterator[list[Equation]]:
     """Yield the weak form's terms, those with diffusion, which steadies them, and diffusion alone."""
     search, signature = rows.search, rows.signature
     own = {e: [t for t in search.equations[e] if rules.allows(e, t)] for e in rules.searched}
-    diffusion = {
-        e: [
-            (f,)
-            for f, jet in enumerate(signature.jets)
-            if jet.source == e and max(jet.orders) == sum(jet.orders) == 2 and rules.allows(e, (f,))
-        ]
-        for e in rules.searched
-    }
-    both = {e: {*own[e], *diffusion[e]} for e in own}
+    spreading = diffusion(rules, signature)
+    both = {e: {*own[e], *spreading[e]} for e in own}
     selection = Selection(rows.moments_of(rows.around, np.ones((1, 1), bool), True)[0], rules)
-    masks = {(mask := selection.mask(terms)).tobytes(): mask for terms in (own, both, diffusion)}
+    masks = {(mask := selection.mask(terms)).tobytes(): mask for terms in (own, both, spreading)}
     for mask in masks.values():
         equations = merged(search.equations, selection.refit(mask))
-        for e, terms in diffusion.items():  # Diffusion that runs backwards cannot be simulated.
+        for e, terms in spreading.items():  # Diffusion that runs backwards cannot be simulated.
             equations[e].update({t: abs(equations[e][t]) for t in terms if t in equations[e]})
         yield equations

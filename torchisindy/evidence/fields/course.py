@@ -21,6 +21,8 @@ SHORT = 17
 STEP = 0.1
 # Fields that move little on the whole may move fast somewhere, so a run has at least these steps.
 FEWEST_STEPS = 32
+# A start is only guessed between few positions. Its error is given this share of a run to fade.
+SETTLING = 0.1
 
 
 class Course(NamedTuple):
@@ -74,6 +76,8 @@ def courses_of(
     values = np.stack(measured, 1).reshape(len(times), count, -1)
     edge = whole[:, :count, seen[held[seen]]].reshape(len(times), -1)
     length = 2 if max(factors) == 1 else len(times)
+    if length > 2:
+        values[1 : int(SETTLING * length)] = np.nan
     for first in range(len(times) - length + 1):
         own = slice(first, first + length)
         start = [first_frame(each[own], coordinates, survey.extent) for each in measured]

@@ -21,9 +21,11 @@ from torch import Tensor
 from torchisindy.data.fields.record import FEWEST_POINTS
 from torchisindy.data.fields.tiles import Tile
 from torchisindy.evidence.bias import without_bias
-from torchisindy.evidence.fields.patch import SAMPLES, Layout, Patch, Response
+from torchisindy.evidence.fields.factors import SAMPLES
+from torchisindy.evidence.fields.layout import Layout
+from torchisindy.evidence.fields.patch import Patch, Response
 from torchisindy.evidence.fields.residual import Residual, RowsOfPatch
-from torchisindy.evidence.moments import TYPICAL_PRICE, Dictionaries, Equations, Moments
+from torchisindy.evidence.moments import TYPICAL_PRICE, Dictionaries, Equations, Moments, inverse
 from torchisindy.language.signature import Jet
 from torchisindy.language.terms import Equation, Term
 
@@ -125,6 +127,31 @@ class FieldEvidence:
             self.equations, groups, dictionaries, grams, rows, noisy / 2, TOLERANCE, precision
         )
 
+    def noise_ratios(self, e: int, terms: Sequence[Term]) -> np.ndarray:
+        """Return the factor by which each coefficient varies more than the effective rows say.
+
+        Those take the noise to be spread evenly. A term that lives where the noise is magnified, as
+        on a peak, meets more of it. A coefficient is a sum of rows, so its error is the noise times
+        the responses times the derivatives of one test function, which the samples show.
+        """
+        weighted, columns, responses = [], [], []
+        for patch in self.patches:
+            patch.load(terms)
+            rows, response = self._rows(patch, e)
+            columns.append(np.array([patch.columns[term] for term in terms]))
+            weighted.append(columns[-1] * self._weights(rows, e).ravel())
+            responses.append(response)
+        solver = inverse(np.hstack(weighted) @ np.hstack(columns).T)
+        actual, even = np.zeros((2, len(terms)))
+        for patch, own, response in zip(self.patches, weighted, responses, strict=True):
+            jets, [table], _ = next(self._scaled(patch, [response], least=True))
+            by_orders = {o: patch.at_samples(solver @ own, o) for o in {jet.orders for jet in jets}}
+            tests = np.stack([by_orders[jet.orders] for jet in jets], 1)
+            same = _same_field(jets)
+            actual += SAMPLES * (tests * table * (same @ (tests * table))).sum((1, 2))
+            even += (tests @ tests.mT * same * (table @ table.T)).sum((1, 2))
+        return np.maximum(np.nan_to_num(actual / even) / self.residuals[e].inflation, 1.0)
+
     def resolved(self, moments: Moments) -> Moments:
         """Return the moments in which no term pays by less than the error of a short axis's rule."""
         if min(min(patch.tile.shape) for patch in self.patches) >= FEWEST_POINTS:
@@ -152,8 +179,8 @@ class FieldEvidence:
         # Until some terms say how the noise enters, only smooth rows can show a high derivative.
         is_start = self.equations[e] == {}
         signal = patch.signal * patch.is_smooth if is_start else patch.signal
-        each = rate, residual, self._variance(patch, response), signal
-        return RowsOfPatch(*(values.reshape(patch.shape) for values in each)), response
+        rows = rate, residual, self._variance(patch, response), signal
+        return RowsOfPatch(*(values.reshape(patch.shape) for values in rows)), response
 
     def _scaled(
         self, patch: Patch, responses: list[Response], least: bool
@@ -197,9 +224,12 @@ class FieldEvidence:
             variance += total
         return variance.ravel().clip(1e-30)
 
+    def _weights(self, rows: RowsOfPatch, e: int) -> np.ndarray:
+        return rows.signal / (rows.variance + self.residuals[e].misfit)
+
     def _sums(self, patch: Patch, e: int, terms: Sequence[Term]) -> Sums:
         rows, response = self._rows(patch, e)
-        weights = rows.signal / (rows.variance + self.residuals[e].misfit)
+        weights = self._weights(rows, e)
         used = np.flatnonzero(weights)
         columns = [rows.residual.ravel(), *(patch.columns[term] for term in terms)]
         table = np.array([each[used] for each in columns]) * np.sqrt(weights.flat[used])
@@ -207,7 +237,9 @@ class FieldEvidence:
         counts = np.array([rows.signal.sum(), (rows.variance * weights).sum()])
         return Sums(table @ table.T, self._noise_gram(patch, responses, weights), counts)
 
-    def _noise_gram(self, patch: Patch, responses: list[Response], weights: np.ndarray) -> np.ndarray:
+    def _noise_gram(
+        self, patch: Patch, responses: list[Response], weights: np.ndarray
+    ) -> np.ndarray:
         """Return what the noise adds, on average, to the Gram matrix of these responses' rows."""
         gram = np.zeros((len(responses), len(responses)))
         for jets, table, blurs in self._scaled(patch, responses, least=False):

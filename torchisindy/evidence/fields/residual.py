@@ -80,6 +80,17 @@ class Residual:
         return float(signal @ (before - after))
 
     @property
+    def beyond_noise(self) -> float:
+        """Return its squares, in variances of the noise, beyond two deviations of the noise's own.
+
+        They measure how far the fields are from obeying the equation, whatever its terms.
+        """
+        _, residual, variance, signal = self.rows
+        return max(
+            signal @ (residual**2 / variance) - self.count - 2 * (2 * self.count) ** 0.5, 0.0
+        )
+
+    @property
     def typical_square(self) -> float:
         """Return the median, over all rows, of its square over the noise's variance."""
         return float(np.median(self.all.residual**2 / self.all.variance))

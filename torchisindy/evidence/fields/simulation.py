@@ -201,8 +201,9 @@ class FieldSimulations:
             values = course.values / self.deviation
             is_long = len(values) > max(len(course.places), 4 * course.edge.shape[1])
             for field in values.swapaxes(0, 1):
-                field = np.where(np.isnan(field), np.nanmean(field), field)
-                known, wanted = (course.edge, field) if is_long else (field[:1].T, field.T)
+                is_seen = np.isfinite(field).any(1)
+                field = np.where(np.isnan(field), np.nanmean(field), field)[is_seen]
+                known, wanted = (course.edge[is_seen], field) if is_long else (field[:1].T, field.T)
                 design = np.c_[np.ones(len(known)), known]
                 total += np.square(wanted - design @ np.linalg.lstsq(design, wanted)[0]).sum()
         return float(total)
