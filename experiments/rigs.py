@@ -1,6 +1,8 @@
 """Simulated fields: known laws, the ways in which laboratories measure them, and no law at all."""
 
+from collections.abc import Mapping
 from functools import cache
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +21,7 @@ class Rig(NamedTuple):
     t: np.ndarray
     space: dict[str, np.ndarray]
     law: dict[str, dict[str, float]]
-    options: dict[str, Any] = {}
+    options: Mapping[str, Any] = MappingProxyType({})
 
     def seen(self, level, seed=0, blur=0):
         """Return the rig with noise of this share of its deviation, blurred by so many points."""

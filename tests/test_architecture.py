@@ -16,8 +16,8 @@ from torchisindy.search.stages import Search
 PACKAGE = Path(ti.__file__).parent
 TOP_DOWN = """
     __main__ cli sklearn __init__ fields api training discovery assessment objectives lags problem
-    field_problem pde model results search progress evidence budget losses data dynamics nn language processes
-    tensors threads findings errors
+    field_problem pde model results search progress evidence budget losses data dynamics nn
+    language processes tensors threads findings errors
 """.split()  # noqa: SIM905
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 

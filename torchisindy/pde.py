@@ -148,12 +148,13 @@ class PDE(ISINDy):
             t: The time, if the equations use it: a number, or a tensor of the shape `(...)`.
 
         Returns:
-            A tensor shaped like `x`, in its dtype but at least float32. The rate at a "fixed" or a
-            "measured" end is zero.
+            A tensor shaped like `x`, in its dtype but at least float32. The rate at a "fixed" or
+            a "measured" end is zero.
 
         Raises:
             ValueError: `x` or `given` has the wrong number of fields, or an axis has under 9
-                points, over 8,192, or not one for each of its uneven coordinates, or `t` is missing.
+                points, over 8,192, or not one for each of its uneven coordinates, or `t` is
+                missing.
         """
         return self._rates(x, given, t, self.signature)
 
@@ -237,7 +238,8 @@ class PDE(ISINDy):
         Raises:
             ValueError: `x0` is not one finite frame of all states, `t` does not increase, `given`
                 is missing, not wanted or off the grid, `boundary` or `space` cannot be read,
-                `ends` is off the grid or the grid has no ends, or the result would be too large to hold.
+                `ends` is off the grid or the grid has no ends, or the result would be too large
+                to hold.
 
         Warns:
             FitWarning: The simulation diverged. Its later frames are NaN. Or the model has a

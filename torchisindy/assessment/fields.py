@@ -14,7 +14,7 @@ MIMICS = 3
 
 
 def varying_in_space(problem: FieldProblem, winner: Candidate) -> Iterator[Finding]:
-    """Yield the functions of the coordinates that give a better law, where the winner is in doubt."""
+    """Yield the functions of the coordinates that give a better law than the winner."""
     objective = winner.objective
     assert isinstance(objective, FieldObjective)
     own = _size(objective)

@@ -47,7 +47,7 @@ class Layout:
     )
 
     def read(self, path: Path, parsing: Parsing) -> list["Grid"]:
-        """Return each likely reading of a file, with a step for any axis that has no coordinates."""
+        """Return each likely reading of a file. An axis that has no coordinates gets a step."""
         from torchisindy.data.files.grids import read_grid
 
         wanted = lists.names(self.fields)
@@ -123,7 +123,7 @@ def _shared_space(grids: Sequence["Grid"]) -> dict[str, Any]:
 def _likelier(
     readings: list[list["Grid"]], models: list["ti.PDE"]
 ) -> tuple[list["Grid"], "ti.PDE"]:
-    """Return the reading that gives the better verdict, or the same by fewer terms, and its model."""
+    """Return the reading that gives the better verdict, or fewer terms, and its model."""
 
     def rank(model: "ti.PDE") -> tuple[int, int]:
         if model.report.verdict in ("law", "ambiguous"):

@@ -97,8 +97,8 @@ def _resampled(frames: np.ndarray, own: np.ndarray, wanted: np.ndarray) -> np.nd
 
     if np.ptp(wanted) > np.ptp(own) * (1 + 1e-9):
         raise ValueError(
-            f"the file's given fields or measured ends last for {np.ptp(own):g}, and the simulation "
-            "longer: shorten it, or hold the ends with --boundary"
+            f"the file's given fields or measured ends last for {np.ptp(own):g}, and the "
+            "simulation longer: shorten it, or hold the ends with --boundary"
         )
     return spline(own - own[0], filled(frames))(wanted - wanted[0])
 

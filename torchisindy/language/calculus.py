@@ -7,6 +7,7 @@ so only the derivatives inside a primitive must be read from the samples:
 """
 
 from collections import defaultdict
+from functools import cache
 
 from torchisindy.language.signature import Jet, Orders, Signature
 from torchisindy.language.terms import Term, multiply, without
@@ -21,6 +22,7 @@ class Calculus:
         self.evolving = len(signature.variables)
         self.index = {jet: i for i, jet in enumerate(self.jets)}
         self.none: Orders = self.jets[0].orders
+        self.by_parts = cache(self._by_parts)
 
     def derivative(self, factor: int, axis: int, times: int = 1) -> int | None:
         """The factor that is its derivative along an axis, if there is one. Time is axis 0."""
@@ -29,7 +31,7 @@ class Calculus:
         source, orders = self.jets[factor]
         return self.index.get(Jet(source, raised(orders, axis, times)))
 
-    def by_parts(self, term: Term) -> Parts:
+    def _by_parts(self, term: Term) -> Parts:
         """If g' is the highest factor, `r g^k g' = (D(r g^(k+1)) - r' g^(k+1)) / (k+1)`.
 
         That is used if r' holds only lower factors, so it ends.

@@ -31,7 +31,7 @@ def ambiguities(
     around: dict[int, list[Term]],
     sums: dict[int, Sums],
 ) -> Iterator[Finding]:
-    """Yield the first reason why other equations would fit too. The `sums` are those of `around`."""
+    """Yield the first reason why other equations would fit too, from the `sums` of `around`."""
     if len(record.runs) == 1 and _is_advection(search, record.signature):
         yield finding("travelling wave")
         return

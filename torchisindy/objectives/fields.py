@@ -17,7 +17,7 @@ from torchisindy.evidence.moments import (
 )
 from torchisindy.field_problem import FieldProblem
 from torchisindy.findings import Finding, finding
-from torchisindy.language.terms import Column, Term
+from torchisindy.language.terms import CONSTANT, Column, Term
 from torchisindy.objectives.field_ties import ambiguities
 from torchisindy.objectives.objective import Faithfulness, Objective
 from torchisindy.search.criterion import CLOSE_CALL, price_of
@@ -119,6 +119,11 @@ class WeakFormObjective(FieldObjective):
 
     @cached_property
     def lead(self) -> float:  # type: ignore[override]
+        equations = self.search.equations
+        # A field's own drift or growth is no law, if forcing moves the field more than that does.
+        drifts = (set(equations[e]) <= {CONSTANT, (e,)} for e in self.around)
+        if all(drifts) and self.misfit and min(self.unexplained) > 1 / 2:
+            return -self.price
         return sum(each.gain for each in self.weak_form.residuals.values()) - self.price
 
     @cached_property
@@ -144,13 +149,13 @@ class WeakFormObjective(FieldObjective):
         chosen = selection.mask(terms)
         fitted, errors = selection.refit(chosen), selection.standard_errors(chosen)
         frames = max(len(run.coordinates[0]) for run in self.problem.record.runs)
-        for e, term in ((e, term) for e in offered for term in offered[e]):
-            most = fitted[e].get(term, 0.0) + 2 * errors[e].get(term, 0.0)
-            # That is the variance, in squared steps, by which it would spread a point.
-            if 2 * frames * self.problem.layout.on_grid(e, term, most) > RESOLVED_WIDTH**2:
-                return [
-                    finding("hidden diffusion", term=search.rules.vocabulary.spell(term), most=most)
-                ]
+        for e, curvatures in offered.items():
+            for term in curvatures:
+                most = fitted[e].get(term, 0.0) + 2 * errors[e].get(term, 0.0)
+                # That is the variance, in squared steps, by which it would spread a point.
+                if 2 * frames * self.problem.layout.on_grid(e, term, most) > RESOLVED_WIDTH**2:
+                    spelled = search.rules.vocabulary.spell(term)
+                    return [finding("hidden diffusion", term=spelled, most=most)]
         return []
 
     @property
@@ -172,7 +177,7 @@ class WeakFormObjective(FieldObjective):
 
     @cached_property
     def alternatives(self) -> Alternatives:
-        """Return the rivals one move away, by the noise that each meets, and no truncation errors."""
+        """Return the rivals one move away, by the noise that each meets. No artefact is one."""
         return [[*filter(None, map(self._as_rival, group))] for group in super().alternatives]
 
     def _as_rival(self, move: Alternative) -> Alternative | None:

@@ -16,7 +16,7 @@ MOSTLY_NOISE = 0.75
 # The degrees of freedom of what terms remove beyond the noise. Up to a typical price, the deviance
 # is then within a quarter of that of independent errors.
 FREEDOM = 30.0
-# No term meets more than this many times the mean noise. Any that pays by more needs no closer look.
+# No term meets more than this many times the mean noise. Stronger ones need no closer look.
 MOST_RATIO = 100.0
 
 
@@ -74,7 +74,7 @@ def mostly_noise(selection: Selection, chosen: np.ndarray, sums: list[Sums]) -> 
 
 
 def within_noise(selection: Selection, chosen: np.ndarray, evidence: FieldEvidence) -> np.ndarray:
-    """Mark each equation's weakest term, if it only pays by the noise that gathers where it lives."""
+    """Mark each equation's weakest term, if it pays only by noise that gathers where it is."""
     problems, moments = selection.problems, selection.moments
     coefficients = moments.vector(selection.refit(chosen))
     errors = moments.vector(selection.standard_errors(chosen))

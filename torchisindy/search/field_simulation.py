@@ -1,4 +1,4 @@
-"""The search for a PDE by its simulation, where a record has too few frames or positions for rows."""
+"""The search for a PDE by its simulation, where frames or positions are too few for rows."""
 
 from torchisindy.budget import OPERATIONS
 from torchisindy.evidence.fields.simulation import FieldFit, FieldSimulations, SimulationEvidence

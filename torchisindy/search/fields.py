@@ -85,7 +85,7 @@ class Fields(BestSubset):
         return replace(search, expanding=False).reopened()
 
     def _stand(self, search: Search) -> bool:
-        """Say whether the survivors leave only noise, and all pay once that is counted with care."""
+        """Say whether the survivors leave only noise, and pay when it is counted with care."""
         evidence = self.searched_rows(search, None)
         if any(map(leaves_misfit, evidence.residuals.values())):
             return False
@@ -98,7 +98,7 @@ class Fields(BestSubset):
         return np.array_equal(best_beyond_noise(selection, chosen, moments), chosen)
 
     def _choose(self, search: Search, sums: dict[int, Sums]) -> tuple[Selection, np.ndarray]:
-        """Return the choices among the search's dictionaries, and the best that noise cannot fake."""
+        """Return the choices among the dictionaries, and the best that noise cannot fake."""
         evidence = self.latest
         moments = evidence.of_sums(search.dictionaries, sums, corrected=True)
         if self.is_fitted:

@@ -1,10 +1,11 @@
-"""Guesses what holds at the ends of each axis. The weak form needs none of it, but simulations do."""
+"""Guesses what holds at the ends of each axis. Only simulations need to know."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from torchisindy.data.fields.record import FEWEST_POINTS, FieldRun
+from torchisindy.data.noise import NORMAL_MEDIAN
 from torchisindy.language.signature import CLOSED, FIXED, MEASURED, NO_FLUX, PERIODIC, Signature
 
 # An edge is still, or a seam smooth, if it moves by less than this share of a deviation.
@@ -65,7 +66,9 @@ def _is_seamless(u: np.ndarray, quiet: float) -> bool:
 def _is_flat(lines: np.ndarray, x: np.ndarray, stride: int, noise: float) -> bool:
     """Say whether `lines` (points, ...) have no slope at their first point, beyond its noise."""
     count = 2 * stride + 1
-    rule = np.linalg.pinv(np.vander((x[:count] - x[0]) / (x[stride] - x[0]), 4, increasing=True))[1]
-    at_end = np.nanmean(np.tensordot(rule, lines[:count], 1) ** 2)
+    powers = np.vander((x[:count] - x[0]) / (x[stride] - x[0]), 5, increasing=True)
+    rule = np.linalg.pinv(powers)[1]
+    # The median passes over a start that did not yet obey the wall.
+    at_end = (np.nanmedian(np.abs(np.tensordot(rule, lines[:count], 1))) / NORMAL_MEDIAN) ** 2
     inside = np.nanmean(np.diff(lines[::stride].astype(float), axis=0) ** 2)
     return not at_end > FLAT**2 * inside + 1.5 * noise**2 * (rule @ rule)

@@ -10,8 +10,10 @@ from torchisindy.data.noise import NORMAL_MEDIAN
 
 # How far each point is from the cubic through its four neighbours, around a spike of height 1.
 SPIKE = np.array([0, 1 / 6, -2 / 3, 1, -2 / 3, 1 / 6, 0])
-# Normal noise strays by the first of these deviations once in 15,000 times, and never by the other.
-RARELY, NEVER = 4, 6
+# Normal noise is usually within the first of these deviations, and never beyond the second.
+USUALLY, NEVER = 2, 6
+# The noise at a point is that of so many along its line, which two spikes do not outnumber.
+NEARBY = 31
 # Without a spike, its surroundings are this many times smoother. At a corner they are six times.
 ALONE = 10
 # Enough values to give a median to 2%.
@@ -33,14 +35,12 @@ def faults(values: np.ndarray, coordinates: Sequence[np.ndarray]) -> np.ndarray:
         sampled = np.abs(misses.flat[:: misses.size // SAMPLED | 1])
         sampled = sampled[np.isfinite(sampled)]
         noise = float(np.median(sampled)) / NORMAL_MEDIAN if sampled.size else 0.0
-        is_rough = np.abs(misses) > NEVER * max(noise, least)
-        if is_rough.any():
-            lines, marks = np.moveaxis(values, axis, 0), np.moveaxis(found, axis, 0)
-            marks[2:-2][_alone(misses, is_rough, max(noise, least))] = True
-            marks[_outlying(lines, is_rough, max(noise, least))] = True
-        if (
-            axis == 0 and noise > least
-        ):  # Where all else is noisy, a pixel that never moves is dead.
+        rough, around = _rough(misses, max(noise, least))
+        marks = np.moveaxis(found, axis, 0)
+        marks[2:-2][_alone(misses, rough, around)] = True
+        marks[_outlying(np.moveaxis(values, axis, 0), rough, around)] = True
+        # Where all else is noisy, a pixel that never moves is dead.
+        if axis == 0 and noise > least:
             found |= values.min(0) == values.max(0)
     return found
 
@@ -56,30 +56,43 @@ def _misses(lines: np.ndarray) -> np.ndarray:
     return misses
 
 
-def _alone(misses: np.ndarray, is_rough: np.ndarray, noise: float) -> tuple[np.ndarray, ...]:
-    """Return the indexes of the rough points without which their lines would be smooth."""
-    along, *across = np.nonzero(is_rough)
-    heights = misses[along, *across]
+def _rough(misses: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the indexes (axes, points) of the misses that are no noise, and the noise there."""
+    places = np.array(np.nonzero(np.abs(misses) > NEVER * least))
+    along = (places[0] - NEARBY // 2).clip(0, max(len(misses) - NEARBY, 0))
+    nearby = misses[along + np.arange(min(NEARBY, len(misses)))[:, None], *places[1:]]
+    noise = np.fmax(np.median(np.abs(nearby), 0) / NORMAL_MEDIAN, least)
+    is_rough = np.abs(misses[tuple(places)]) > NEVER * noise
+    return places[:, is_rough], noise[is_rough]
+
+
+def _alone(misses: np.ndarray, places: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the indexes of those rough `places` without which their lines would be smooth."""
+    along, *across = places
+    heights = misses[tuple(places)]
     is_alone = np.ones(len(along), bool)
     for shift, share in enumerate(SPIKE, -(len(SPIKE) // 2)):
         is_inside = (along + shift >= 0) & (along + shift < len(misses))
         left = misses[(along + shift).clip(0, len(misses) - 1), *across] - share * heights
-        is_alone &= ~is_inside | (np.abs(left) < np.abs(heights) / ALONE + RARELY * noise / 2)
-    return tuple(index[is_alone] for index in (along, *across))
+        is_alone &= ~is_inside | (np.abs(left) < np.abs(heights) / ALONE + USUALLY * noise)
+    return tuple(places[:, is_alone])
 
 
-def _outlying(values: np.ndarray, is_rough: np.ndarray, noise: float) -> tuple[np.ndarray, ...]:
-    """Return the indexes of the rough points that are far from the median of those around them.
+def _outlying(values: np.ndarray, places: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the indexes of the points under rough `places` that are far from those around them.
 
     That is Hampel's test. It misses a small spike on a slope, but not one in a pair or at an edge.
     """
-    suspects = np.array(
-        np.nonzero(np.pad(is_rough, [(2, 2)] + [(0, 0)] * (values.ndim - 1), "edge"))
-    )
-    shifts = np.indices((3,) * values.ndim).reshape(values.ndim, 1, -1)
+    is_first, is_last = places[0] == 0, places[0] == len(values) - 5
+    # A miss belongs to the middle of its five points, or at an end to any of the outer three.
+    shifts = [(is_first, 0), (is_first, 1), (places[0] >= 0, 2), (is_last, 3), (is_last, 4)]
+    step = np.eye(values.ndim, 1, dtype=int)
+    suspects = np.hstack([places[:, which] + shift * step for which, shift in shifts])
+    noise = np.concatenate([noise[which] for which, _ in shifts])
     corners = (suspects - 1).clip(0, np.array(values.shape)[:, None] - 3)
-    around = values[tuple(corners[..., None] + shifts)]
+    box = np.indices((3,) * values.ndim).reshape(values.ndim, 1, -1)
+    around = values[tuple(corners[..., None] + box)]
     median = np.median(around, 1)
-    spread = np.quantile(np.abs(around - median[:, None]), 0.7, axis=1)
+    spread = np.sort(np.abs(around - median[:, None]))[:, 2 * around.shape[1] // 3]
     is_far = np.abs(values[tuple(suspects)] - median) > NEVER * (spread + noise)
     return tuple(suspects[:, is_far])

@@ -67,7 +67,7 @@ class Modes:
 
     def _passed(self, order: int, blur: float) -> float:
         """Return the factor by which that smoother multiplies the variance of such noise."""
-        matrix = self.smoother(order)
+        matrix = self.smoother(order)[:: len(self.x) // 16 + 1]
         blurred = matrix @ correlation(len(self.x), blur) if blur else matrix
         return float(np.median((matrix * blurred).sum(1)))
 
@@ -103,7 +103,7 @@ def _smoothest(kernels: np.ndarray, count: int) -> np.ndarray:
     sizes, axes = np.linalg.eigh(kernels[0] @ kernels[0].T)
     is_real = sizes > 1e-10 * sizes[-1]
     whiten = (axes[:, is_real] / np.sqrt(sizes[is_real])).T
-    steepest = whiten @ next(each for each in kernels[::-1] if each.any())
+    steepest = whiten @ kernels[min(len(kernels), kernels.shape[2]) - 1]
     by_roughness = np.linalg.eigh(steepest @ steepest.T)[1].T
     return by_roughness[: min(count, max(2 * len(whiten) // 3, 1))] @ whiten @ kernels
 

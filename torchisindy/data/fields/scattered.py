@@ -51,7 +51,7 @@ def _square_grid(points: np.ndarray, count: float) -> list[np.ndarray]:
 
 
 def _resampled(points: np.ndarray, values: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
-    """Return (*axes, series), from `values` (points, series). It is NaN where points are lacking."""
+    """Return (*axes, series), from `values` (points, series). It is NaN far from any point."""
     from scipy import sparse
     from scipy.spatial import KDTree
 

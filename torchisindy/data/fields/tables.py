@@ -1,4 +1,4 @@
-"""Fields from a table: a long one with a row for each point, or a wide one with a row for each time."""
+"""Fields from a long table, with a row for each point, or a wide one, with a row for each time."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -114,7 +114,7 @@ def _wide(table: Any, t: Any, space: Any) -> Gridded:
 
 
 def _by_position(table: Any, across: list[str], t: Any) -> Gridded:
-    """Return the one field of a table that has a row for each position, and a column for each time."""
+    """Return the one field of a table with a row for each position and a column for each time."""
     x = _numbers(table[across])[:, 0]
     frames = table.drop(columns=across)
     times = _positions(list(frames.columns)) if t is None else t

@@ -70,7 +70,7 @@ def _simulations(problem: FieldProblem, rules: Rules) -> FieldSimulations:
 
 
 def _starts(rows: WeakFormObjective, rules: Rules) -> Iterator[list[Equation]]:
-    """Yield the weak form's terms, those with diffusion, which steadies them, and diffusion alone."""
+    """Yield the weak form's terms, those with diffusion to steady them, and diffusion alone."""
     search, signature = rows.search, rows.signature
     own = {e: [t for t in search.equations[e] if rules.allows(e, t)] for e in rules.searched}
     spreading = diffusion(rules, signature)

@@ -78,8 +78,9 @@ class FieldEvidence:
         self.subtracted = {e: equations[e] | (artefacts or {}).get(e, {}) for e in self.searched}
         for patch in patches:
             patch.load(term for terms in self.subtracted.values() for term in terms)
+        self._held = {(id(p), e): self._new_rows(p, e) for p in patches for e in self.searched}
         self.residuals = {
-            e: Residual([self._rows(patch, e)[0] for patch in patches]) for e in self.searched
+            e: Residual([self._rows(p, e)[0] for p in patches]) for e in self.searched
         }
 
     def leads(self, equation: int) -> list[Term]:
@@ -153,7 +154,7 @@ class FieldEvidence:
         return np.maximum(np.nan_to_num(actual / even) / self.residuals[e].inflation, 1.0)
 
     def resolved(self, moments: Moments) -> Moments:
-        """Return the moments in which no term pays by less than the error of a short axis's rule."""
+        """Return the moments in which no term pays by less than a short axis's own error."""
         if min(min(patch.tile.shape) for patch in self.patches) >= FEWEST_POINTS:
             return moments
         floor = moments.rows * ACCURACY**2 * moments.gram[:, 0, 0] / TYPICAL_PRICE
@@ -167,6 +168,9 @@ class FieldEvidence:
 
     def _rows(self, patch: Patch, e: int) -> tuple[RowsOfPatch, Response]:
         """Return the rows of one equation, and the response of their residual."""
+        return self._held.get((id(patch), e)) or self._new_rows(patch, e)
+
+    def _new_rows(self, patch: Patch, e: int) -> tuple[RowsOfPatch, Response]:
         layout = self.layout
         target = layout.target(e)
         residual = rate = patch.targets[target.source]

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
 from math import prod
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -33,29 +34,34 @@ def sample_points(tile: Tile) -> tuple[np.ndarray, ...]:
 class Factors:
     """The factors on a tile. Their powers are Hermite polynomials, which noise does not bias."""
 
-    def __init__(self, layout: Layout, tile: Tile, modes: list[Modes]) -> None:
+    def __init__(self, layout: Layout, tile: Tile, modes: list[Modes], levels: np.ndarray) -> None:
+        """The `levels` are those of an earlier instance, or empty."""
         self.layout, self.modes, self.jets = layout, modes, layout.calculus.jets
         self.coordinates = tile.coordinates
-        self.fields = [
-            self._tensor(filled(tile.values(source)) / scale)
-            for source, scale in enumerate(layout.survey.scale)
-        ]
+        self.fields = []
+        for source, scale in enumerate(layout.survey.scale):
+            scaled = np.empty(tile.shape, layout.dtype)
+            np.divide(filled(tile.values(source)), scale, out=scaled)
+            self.fields.append(self._tensor(scaled))
+        self.powers: dict[int, list] = {f: [] for f in range(len(layout.signature.variables))}
+        self.sampled_powers: dict[int, list] = {f: [] for f in range(len(layout.vocabulary))}
         self.factors: dict[int, tuple[Tensor, Any]] = {}
         self.sampled: dict[int, tuple[np.ndarray, Any]] = {}
         self.places = indices(np.ravel_multi_index(sample_points(tile), tile.shape), layout.like)
-        smooth = self.fields
-        self.passed = 1.0
+        blurs = max(layout.survey.noises, key=lambda noise: noise.typical.sum()).blurs
+        self.passed = modes[0].passed(0, blurs[0]) * modes[1].passed(0, blurs[1])
         """The share of the noise's variance that is left in `levels`."""
-        loudest = max(layout.survey.noises, key=lambda noise: noise.typical.sum())
+        self.levels = levels if levels.size else np.array(list(map(self._smoothed, self.fields)))
+        """(fields, samples): the smoothed values at the sample points."""
+
+    def _smoothed(self, field: Tensor) -> np.ndarray:
         for axis in (0, 1):
-            smooth = [along(self._tensor(modes[axis].smoother(0)), each, axis) for each in smooth]
-            self.passed *= modes[axis].passed(0, loudest.blurs[axis])
-        self.levels = np.array(list(map(self._at_samples, smooth)))
+            field = along(self._tensor(self.modes[axis].smoother(0)), field, axis)
+        return self._at_samples(field)
 
     def _tensor(self, values: np.ndarray) -> Tensor:
-        return torch.from_numpy(np.array(values, self.layout.dtype, order="C")).to(
-            self.layout.like.device
-        )
+        on_host = torch.from_numpy(np.ascontiguousarray(values, self.layout.dtype))
+        return on_host.to(self.layout.like.device)
 
     def _at_samples(self, values: Tensor) -> np.ndarray:
         return to_numpy(values.flatten()[self.places])
@@ -118,7 +124,11 @@ class Factors:
         return np.array(found)
 
     def rows(self, primitive: Term, wanted: Iterable[Orders]) -> dict[Orders, np.ndarray]:
-        values = _product(primitive, self.factor) if primitive else torch.ones_like(self.fields[0])
+        values = (
+            _product(primitive, self.factor, self.powers)
+            if primitive
+            else torch.ones_like(self.fields[0])
+        )
         partial: dict[Orders, Tensor] = {(): values}
         for orders in wanted:  # Axis by axis, and those that begin alike share the work.
             for axis, order in enumerate(orders):
@@ -144,7 +154,9 @@ class Factors:
     def response(self, primitive: Term) -> Iterator[tuple[Jet, np.ndarray]]:
         vocabulary, scales = self.layout.vocabulary, self.layout.scales
         for f, power in Counter(primitive).items():
-            rest = power * np.ones(SAMPLES) * _product(without(primitive, f), self.sample)
+            rest = np.full(SAMPLES, float(power)) * _product(
+                without(primitive, f), self.sample, self.sampled_powers
+            )
             if f < len(self.jets):
                 yield self.jets[f], rest
                 continue
@@ -159,12 +171,21 @@ class Factors:
                 yield self.jets[i], rest * scales[i] * np.nan_to_num(slopes, posinf=0, neginf=0)
 
 
-def _product(term: Term, factor: Callable[[int], tuple[Any, Any]]) -> Any:
+def _product(term: Term, factor: Callable[[int], tuple[Any, Any]], kept: dict[int, list]) -> Any:
+    """Return a product of factors, whose powers are Hermite polynomials in the noise's variance v:
+
+        He(k + 1) = x He(k) - k v He(k - 1)
+
+    The factors that are in `kept` have their powers added to it.
+    """
     powers = []
     for f, power in Counter(term).items():
         values, variance = factor(f)
-        lower, hermite = 1.0, values
-        for k in range(1, power):
-            lower, hermite = hermite, values * hermite - k * variance * lower
-        powers.append(hermite)
-    return reduce(lambda a, b: a * b, powers) if powers else 1.0
+        known = kept.get(f, [])
+        if not known:
+            known += [1.0, values]
+        for k in range(len(known) - 1, power):
+            known.append(values * known[k])
+            known[-1] -= k * variance * known[k - 1]
+        powers.append(known[power])
+    return reduce(mul, powers) if powers else 1.0

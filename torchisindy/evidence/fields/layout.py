@@ -10,7 +10,7 @@ from torchisindy.data.fields.modes import Modes
 from torchisindy.data.fields.record import FieldRecord
 from torchisindy.data.fields.survey import FieldSurvey
 from torchisindy.data.fields.tiles import Tile
-from torchisindy.language.calculus import Calculus, Parts, raised
+from torchisindy.language.calculus import Calculus, raised
 from torchisindy.language.signature import Jet
 from torchisindy.language.terms import Term
 from torchisindy.language.vocabulary import Vocabulary
@@ -39,7 +39,6 @@ class Layout:
         self.scales = [self.unit_of(jet) for jet in self.calculus.jets]
         self.scales += [float(np.abs(axes[name]).max()) for name in self.signature.coordinates]
         self.scales += [1.0] * len(vocabulary.functions)
-        self._parts: dict[Term, Parts] = {}
         self._modes: dict[tuple[int, bytes, int], Modes] = {}
 
     def unit_of(self, jet: Jet) -> float:
@@ -55,11 +54,6 @@ class Layout:
     def on_grid(self, equation: int, term: Term, coefficient: float) -> float:
         """Return a coefficient in the units of the rows."""
         return coefficient * self.unit(term) / self.unit_of(self.target(equation))
-
-    def parts(self, term: Term) -> Parts:
-        if term not in self._parts:
-            self._parts[term] = self.calculus.by_parts(term)
-        return self._parts[term]
 
     def modes(self, tile: Tile) -> list[Modes]:
         counts = np.maximum((SPAN * self.survey.band).clip(*BANDS) * tile.shape, FEWEST_MODES)

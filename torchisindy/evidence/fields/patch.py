@@ -12,8 +12,8 @@ from torchisindy.evidence.fields.layout import Layout
 from torchisindy.language.signature import Jet, Orders
 from torchisindy.language.terms import CONSTANT, Term
 
-# A row's power is the mean over so many rows along each axis. In 25 rows, chance raises the power of
-# noise by the second factor twice in a thousand times.
+# A row's power is the mean over so many rows along each axis. In 25 rows, chance raises the power
+# of noise by the second factor twice in a thousand times.
 NEIGHBOURS, ABOVE_NOISE = 5, 2.0
 
 Response = dict[Jet, np.ndarray]
@@ -75,7 +75,7 @@ class Patch:
         return reduce(np.logical_and, each).ravel()
 
     def at_samples(self, weights: np.ndarray, orders: Orders) -> np.ndarray:
-        """Return a derivative (sums, samples) of sums of the test functions, by `weights` (sums, rows)."""
+        """Return a derivative (sums, samples) of the test functions, summed by `weights`."""
         *first, last = (
             modes.rows[order][:, points]
             for modes, order, points in zip(
@@ -96,19 +96,19 @@ class Patch:
         new = [t for t in dict.fromkeys([CONSTANT, *terms]) if t not in self.columns]
         if not new:
             return
-        grid = Factors(layout, self.tile, self.modes)
+        grid = Factors(layout, self.tile, self.modes, self.levels)
         wanted: dict[Term, set[Orders]] = defaultdict(set)
         targets = [layout.target(e) for e in range(len(layout.signature.variables))]
         for source, orders in [] if self.targets else targets:
             wanted[source,].add(orders)
-        for orders, primitive in (key for term in new for key in layout.parts(term)):
+        for orders, primitive in (key for term in new for key in layout.calculus.by_parts(term)):
             wanted[primitive].add(orders)
         rows = {primitive: grid.rows(primitive, each) for primitive, each in wanted.items()}
         if not self.targets:
             self.targets = [rows[source,][orders] for source, orders in targets]
             self.spectra, self.levels = grid.spectra(), grid.levels
         for term in new:
-            parts = layout.parts(term).items()
+            parts = layout.calculus.by_parts(term).items()
             self.columns[term] = np.sum([w * rows[primitive][a] for (a, primitive), w in parts], 0)
             response = self.responses.setdefault(term, {})
             for (outer, primitive), weight in parts:

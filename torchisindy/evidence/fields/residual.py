@@ -1,4 +1,4 @@
-"""What the residual of a fitted PDE shows: its misfit, its effective rows, and what it has gained."""
+"""What the residual of a fitted PDE shows: its misfit, its effective rows, and its gain."""
 
 from functools import cached_property
 from typing import NamedTuple

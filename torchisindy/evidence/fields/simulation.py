@@ -169,7 +169,7 @@ class FieldSimulations:
                 yield slopes.reshape(forcing.shape)[:, course.places]
 
     def fitted(self, equations: list[Equation]) -> FieldFit | None:
-        """Return the least squares that are reached from these coefficients, if they stay finite."""
+        """Return the fit that least squares reaches from these coefficients, if any is finite."""
         fit = self.run(equations)
         columns = columns_of(equations)
         free = [j for j, (e, term) in enumerate(columns) if term not in self.fixed.get(e, ())]
