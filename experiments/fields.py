@@ -82,11 +82,29 @@ def timed(function, *arguments):
         return function(*arguments), time.perf_counter() - start
 
 
+def in_a_plane():
+    """Allen and Cahn's equation on ten million points, ten times as many as is usual in a plane."""
+    k, start = waves(256, 40.0), 0.3 * random_field((256, 256), 10)
+
+    def cubic(v):
+        return -fft.fft2(fft.ifft2(v).real ** 3)
+
+    path = frames(start, 1 - 0.1 * (k[:, None] ** 2 + k**2), cubic, 0.04, 150, 1)
+    law = {"u": 1, "u_xx": 0.1, "u_yy": 0.1, "u^3": -1}
+    return np.array([frame.real for frame in path]), 0.04, 40 / 256, law
+
+
 def compare(name):
     from experiments import peer
 
-    key, dt, dx, law = PUBLISHED[name]
-    clean = loadmat(Path(os.environ["TORCHISINDY_DATA"]) / f"{name}.mat")[key].real.T
+    if name in PUBLISHED:
+        key, dt, dx, law = PUBLISHED[name]
+        clean = loadmat(Path(os.environ["TORCHISINDY_DATA"]) / f"{name}.mat")[key].real.T
+        settings = (500, 2, 4)
+    else:
+        clean, dt, dx, law = in_a_plane()
+        settings = (500, 3, 2)
+    space = dict.fromkeys("xy"[: clean.ndim - 1], dx)
 
     def judged(found):
         return not exact_equations(found, {"u": law}), coefficient_error(found, {"u": law})
@@ -94,8 +112,8 @@ def compare(name):
     outcomes = np.empty((2, len(LEVELS), SEEDS, 3))
     for level, seed in np.ndindex(len(LEVELS), SEEDS):
         u = with_noise(clean, LEVELS[level], seed)
-        ours, seconds = timed(ti.fit_pde, u, dt, dx)
-        (_, others), their_seconds = timed(peer.weak_pde_fits, u, dt, dx)
+        ours, seconds = timed(ti.fit_pde, u, dt, space)
+        (_, others), their_seconds = timed(peer.weak_pde_fits, u, dt, dx, *settings)
         outcomes[0, level, seed] = *judged(ours.coefficients()), seconds
         outcomes[1, level, seed] = *min(map(judged, timed(others)[0])), their_seconds
     seconds = np.median(outcomes[..., 2], (1, 2))
@@ -120,7 +138,7 @@ def published():
         "time",
         "speed",
     ]
-    publish("fields", header, [row for name in PUBLISHED for row in compare(name)])
+    publish("fields", header, [row for name in [*PUBLISHED, "plane"] for row in compare(name)])
 
 
 def large_fit(count):

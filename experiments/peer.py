@@ -112,24 +112,28 @@ def trapping_fit(x, dt):
     return _coefficients(library, ps.SINDy(optimizer, library).fit(x, t=dt).coefficients())
 
 
-def weak_pde_fits(u, dt, dx, windows=500):
-    """The weak form of one field (times, x), to degree 2 and the fourth derivative.
+def weak_pde_fits(u, dt, dx, windows=500, degree=2, derivatives=4):
+    """The weak form of one field (times, *space), whose axes of space have the one step `dx`.
 
     Gives one whole fit, and a function that makes more from the same rows at other thresholds.
     """
     np.random.seed(0)
-    grid = np.stack(
-        np.meshgrid(np.arange(u.shape[1]) * dx, np.arange(len(u)) * dt, indexing="ij"), -1
+    axes = [*(np.arange(count) * dx for count in u.shape[1:]), np.arange(len(u)) * dt]
+    grid = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
+    functions = ps.PolynomialLibrary(degree, include_bias=False)
+    library = ps.WeakPDELibrary(
+        functions, derivative_order=derivatives, spatiotemporal_grid=grid, K=windows
     )
-    functions = ps.PolynomialLibrary(2, include_bias=False)
-    library = ps.WeakPDELibrary(functions, derivative_order=4, spatiotemporal_grid=grid, K=windows)
-    field = ps.AxesArray(u.T[..., None], {"ax_spatial": 0, "ax_time": 1, "ax_coord": 2})
+    roles = {"ax_spatial": list(range(u.ndim - 1)), "ax_time": u.ndim - 1, "ax_coord": u.ndim}
+    field = ps.AxesArray(np.moveaxis(u, 0, -1)[..., None], roles)
     columns = np.asarray(library.fit_transform([field])[0])
     target = np.asarray(library.convert_u_dot_integral(field))
-    names = [
-        re.sub(r"(?<!^)u", "*u", n).replace("_1", "_x").replace("1", "x")
-        for n in library.get_feature_names(["u"])
-    ]
+
+    def spelled(name):
+        name = re.sub(r"_\d+", lambda axes: axes[0].replace("1", "x").replace("2", "y"), name)
+        return re.sub(r"(?<!^)u", "*u", name)
+
+    names = list(map(spelled, library.get_feature_names(["u"])))
 
     def solve(share):
         optimizer = ps.STLSQ(share * np.linalg.norm(target), alpha=0, normalize_columns=True)

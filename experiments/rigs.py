@@ -1,5 +1,9 @@
-"""Simulated fields: known laws, the ways in which laboratories measure them, and no law at all."""
+"""Simulated fields: known laws, the ways in which laboratories measure them, and no law at all.
 
+python -m experiments.rigs [sweep] [without_a_law]
+"""
+
+from collections import Counter
 from collections.abc import Mapping
 from functools import cache
 from types import MappingProxyType
@@ -11,7 +15,12 @@ from scipy.integrate import solve_ivp
 from scipy.ndimage import gaussian_filter
 from scipy.special import erfc
 
+import torchisindy as ti
 from experiments.fields import frames, random_field, waves
+from experiments.running import chosen_parts, one_thread, publish
+from experiments.systems import exact_equations
+
+LEVELS, SEEDS = (0, 1e-4, 0.01, 0.1), 5
 
 
 class Rig(NamedTuple):
@@ -30,6 +39,9 @@ class Rig(NamedTuple):
         if np.iscomplexobj(self.u):
             noise = noise + 1j * gaussian_filter(rng.normal(size=self.u.shape), blur)
         return self._replace(u=self.u + level * self.u.std() * noise / noise.std())
+
+    def fitted(self, **options):
+        return ti.fit_pde(self.u, self.t, self.space, **{**self.options, **options})
 
     def every(self, frame=1, point=1):
         """Return the rig with fewer frames, and fewer points along each axis."""
@@ -153,7 +165,7 @@ def porous_medium():
 def plucked_string():
     t, x = np.linspace(0, 4, 200), np.linspace(0, np.pi, 60)
     u = sum(np.sin(k) / k**2 * np.cos(1.5 * k * t[:, None]) * np.sin(k * x) for k in range(1, 6))
-    return Rig(u, t, {"x": x}, {"u_dot": {"u_xx": 2.25}}, {"order": 2})
+    return Rig(u, t, {"x": x}, {"u": {"u_dot": 1}, "u_dot": {"u_xx": 2.25}}, {"order": 2})
 
 
 def schroedinger():
@@ -263,3 +275,42 @@ def lawless(name, seed=0):
     u = LAWLESS[name](np.random.default_rng(seed))
     t, *space = (0.1 * np.arange(n) for n in u.shape)
     return Rig(u / u.std(), t, dict(zip("xy", space, strict=False)), {})
+
+
+def sweep():
+    rows = []
+    for name, build in LAWS.items():
+        rig, exact, wrong = build(), [], Counter()
+        for level in LEVELS:
+            models = [rig.seen(level, seed).fitted() for seed in range(SEEDS)]
+            misses = [
+                m for m in models if exact_equations(m.coefficients(), rig.law) < len(rig.law)
+            ]
+            exact.append(SEEDS - len(misses))
+            wrong.update(model.report.verdict for model in misses)
+        rows.append(
+            [name.replace("_", " "), *exact, ", ".join(f"{n} {v}" for v, n in wrong.items())]
+        )
+    header = [
+        f"exact of {SEEDS}",
+        *(f"{100 * level:g}%" for level in LEVELS),
+        "verdicts when wrong",
+    ]
+    publish("sweep", header, rows)
+
+
+def without_a_law():
+    verdicts = Counter(
+        lawless(name, seed).seen(level).fitted().report.verdict
+        for name in LAWLESS
+        for seed in range(100, 100 + SEEDS)
+        for level in (0, 0.01)
+    )
+    publish("lawless_fields", ["verdict", "fields"], verdicts.items())
+
+
+if __name__ == "__main__":
+    one_thread()
+    parts = {part.__name__: part for part in (sweep, without_a_law)}
+    for chosen in chosen_parts(__doc__, list(parts)):
+        parts[chosen]()

@@ -36,24 +36,29 @@ def fit_pde(
     """Find the sparse partial differential equations behind fields on a grid.
 
     Args:
-        fields: A dict of arrays `(times, *space)`, one array (named `u`), an xarray object, or a
-            list of such runs. NaN marks a masked point. A complex field is `u_re` and `u_im`.
-        t: The step between frames, or their times. For several runs, one of either for each.
+        fields: A dict of arrays `(times, *space)`, one array (named `u`), an xarray object, a
+            DataFrame, or a list of such runs. NaN marks a masked point. A complex field is `u_re`
+            and `u_im`. A DataFrame has columns such as t, x, y and u, or else a column of times
+            and one for each position, with that position in its name.
+        t: The step between frames, or their times. For several runs, one of either for each. For
+            a DataFrame it may name the column of times.
         space: The axes in order, each with a step or coordinates: `{"x": 0.2, "y": y}`. An xarray
-            object brings its own, and its times.
+            object or a DataFrame brings its own, and its times. For a DataFrame it may list the
+            columns of coordinates.
         given: Fields that have no equation: names among `fields`, or a dict of more arrays, which
             may lack the axis of time.
         order: 2 adds the states `u_dot`, ..., and finds their equations.
         max_degree: The most factors in a term. A derivative, such as `u_xx`, is one.
         max_derivative: The most derivatives in a term, up to 4.
         functions: More factors: `"sin"` of every field, or an expression such as `"1/(1+u)"`.
+            They may use the coordinates and `t`, as `"x"` and `"1/r"` do.
         include: Terms that must stay: a list for all equations, or a dict of lists by equation.
         exclude: Terms that may not enter, given likewise.
         fixed: Known coefficients, shaped like `coefficients()`.
         device: Where the heavy products run, and where the model ends up.
 
     Returns:
-        The model, whose `report` says how well it fits and what to doubt.
+        The model, whose `report` has a verdict, the rivals, and what to doubt.
 
     Raises:
         ValueError: The arrays do not match their axes, the grid is too small or too widely

@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy.io import savemat
@@ -40,11 +41,50 @@ def test_every_format_gives_the_law_and_says_what_it_assumed(run, form):
     assert "x periodic" in outcome.err
 
 
-def test_a_bare_array_is_said_to_lack_its_steps_and_order(run):
-    np.save("u.npy", U)
-    err = run("pde u.npy").err
-    assert "took a step of 1 for t, x" in err
-    assert "another order, which --axes would give" in err
+@pytest.mark.parametrize(("array", "order"), [(U, "(t, x)"), (U.T, "(x, t)")])
+def test_the_order_of_a_bare_array_is_decided_from_the_data(run, array, order):
+    np.save("u.npy", array)
+    outcome = run("pde u.npy")
+    assert "took a step of 1 for t, x" in outcome.err
+    assert f"stored as {order}, since the other order gives a worse law" in outcome.err
+    assert "Warning" not in outcome.err
+
+
+def test_the_order_is_asked_for_if_the_data_cannot_tell(run):
+    np.save("u.npy", np.sin(X - T[:, None]) + np.sin(2 * (X - T[:, None])))
+    assert "cannot tell whether time is the first axis or the last" in run("pde u.npy").err
+
+
+def test_a_square_file_is_simulated_the_way_that_suits_the_model(run):
+    np.savez("u.npz", u=U[:, :30].T, t=T, x=X[:30])
+    assert run("pde u.npz -o model.json").out == LAW
+    assert "stored as (x, t)" in run("simulate model.json --x0 u.npz --steps 29 -o path.npz").err
+    np.testing.assert_allclose(np.load("path.npz")["u"], U[:, :30], atol=0.01)
+
+
+def as_long():
+    t, x = np.meshgrid(T, X, indexing="ij")
+    return pd.DataFrame({"x (m)": x.ravel(), "Time (s)": t.ravel(), "u": U.ravel()}).sample(frac=1)
+
+
+def as_wide():
+    return pd.DataFrame({"t": T} | {f"u at {x}": U[:, k] for k, x in enumerate(X)})
+
+
+def by_position():
+    return pd.DataFrame({"x": X} | dict(zip(T, U, strict=True)))
+
+
+@pytest.mark.parametrize("table", [as_long, as_wide, by_position])
+def test_tables_give_the_law(run, table):
+    table().to_csv("u.csv", index=False, sep=";", decimal=",")
+    assert run("pde u.csv").out == LAW
+
+
+def test_other_columns_of_a_table_are_named_or_left_out(run, refusal):
+    as_long().rename(columns={"x (m)": "s"}).assign(room=20.5).to_csv("u.csv", index=False)
+    assert "needs columns such as t, x and u" in refusal("pde u.csv")
+    assert run("pde u.csv --axes s --fields u").out == LAW.replace("x", "s")
 
 
 @pytest.mark.slow

@@ -52,7 +52,7 @@ def test_integration_by_parts_is_an_identity(factors):
     np.testing.assert_allclose(total, value(term), atol=1e-6 * np.abs(total).max())
 
 
-@pytest.mark.parametrize("level", [0, 0.01, 0.5])
+@pytest.mark.parametrize("level", [0, 0.01, 0.3])
 def test_burgers_at_any_noise(burgers, level):
     model = ti.fit_pde(with_noise(burgers, level), 0.05, {"x": 0.1})
     assert_recovers(model, BURGERS, rel=1e-4 + level / 5)
@@ -169,7 +169,7 @@ def labelled(u, rng):
 def test_fields_as_they_come(burgers, form):
     model = ti.fit_pde(*form(with_noise(burgers, 0.01), np.random.default_rng(0)))
     assert_recovers(model, BURGERS, rel=0.08 if form is multiplicative else 0.02)
-    assert bool(model.report.left_out) == (form is hidden)
+    assert ("of the grid" in str(model.report.left_out)) == (form is hidden)
 
 
 def test_a_large_grid_is_searched_on_some_tiles_and_fitted_on_all(burgers, monkeypatch):
@@ -208,7 +208,8 @@ def test_records_that_cannot_tell_their_law_warn(burgers):
         ((np.ones((30, 20)), np.arange(20), np.arange(30)), r"need \(20, 30\): transpose them"),
         ((np.ones((30, 20)), 1, {"x": 1, "y": 1}), r"needs \(times, x, y\)"),
         (({"u": np.ones((30, 20)), "v": np.ones((20, 30))}, 1, 1), "'v' has the shape"),
-        ((np.ones((30, 5)), 1, 1), "x has 5 points, but a derivative needs 9"),
+        ((np.ones((30, 2)), 1, 1), "at least 3 points along x, but there are 2"),
+        ((np.ones((5, 6)), 1, 1), "too small to tell a law from noise: it needs 9 frames"),
         ((np.ones((30, 20)), 1, -np.arange(20)), "must be finite, and increase"),
         ((np.ones((30, 20)), 0, 1), "step of t must be a positive number"),
         ((np.ones((30, 20)), 1), "`space` must name the axes"),

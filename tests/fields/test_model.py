@@ -5,6 +5,7 @@ import torch
 
 import torchisindy as ti
 from experiments import closure
+from experiments.rigs import heated_rod
 from tests.records import assert_recovers
 
 X = np.linspace(0, np.pi, 41)
@@ -95,3 +96,29 @@ def test_the_layer_maps_batches_of_fields_to_rates():
 @pytest.mark.slow
 def test_a_missing_term_grows_through_a_solver():
     assert_recovers(closure.learn(), {"u": closure.MISSING}, rel=0.01)
+
+
+def test_a_simulation_follows_measured_ends_and_has_its_gradient():
+    rod = heated_rod(15)
+    t, u = rod.t[:30], rod.u[:30]
+    model = ti.PDE.from_equations(rod.law, rod.space, boundary="fixed")
+    path = model.simulate(u[0], t, ends=u)
+    assert np.std(path.detach().numpy() - u) < 0.01 * u.std()
+    path[-1, 7].backward()
+    model.head.weight.data *= 1.01
+    moved = model.simulate(u[0], t, ends=u)[-1, 7] - path[-1, 7]
+    assert 0.005 * model.head.weight.grad.sum() == pytest.approx(moved.item(), rel=0.05)
+
+
+def test_a_driven_end_is_recognised_drawn_and_asked_for():
+    rod = heated_rod(30).seen(0.01)
+    model = ti.fit_pde(rod.u, rod.t, rod.space)
+    title = model.plot(rod.u, rod.t).axes[2].get_title("left")
+    assert float(title.split()[1].rstrip("%")) < 2
+    with pytest.warns(ti.FitWarning, match="has a measured end, which keeps its first value"):
+        path = model.simulate(rod.u[0], rod.t[:5])
+    assert path[-1, 0] == rod.u[0, 0]
+    with pytest.raises(ValueError, match="a frame on the grid of `x0` for each time"):
+        model.simulate(rod.u[0], rod.t[:5], ends=rod.u)
+    with pytest.raises(ValueError, match="a periodic grid has no `ends`"):
+        model.simulate(rod.u[0], rod.t, ends=rod.u, boundary="periodic")

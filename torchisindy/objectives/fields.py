@@ -1,6 +1,7 @@
 """The objective of fields: weighted least squares on the weak form of a PDE."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from math import prod
 
@@ -109,7 +110,10 @@ class WeakFormObjective(FieldObjective):
     @cached_property
     def price(self) -> float:
         rows = np.mean([each.count for each in self.weak_form.residuals.values()])
-        return price_of(self.search.rules, self.search.equations, max(float(rows), 1.0))
+        # A required term has no rivals, but against having no law it must pay like any other.
+        return price_of(
+            replace(self.search.rules, include={}), self.search.equations, max(float(rows), 1.0)
+        )
 
     @cached_property
     def score(self) -> tuple[bool, float]:  # type: ignore[override]

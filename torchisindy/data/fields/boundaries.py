@@ -57,7 +57,9 @@ def _ends(array: np.ndarray, axis: int, x: np.ndarray, noise: float) -> tuple[st
 def _is_seamless(u: np.ndarray, quiet: float) -> bool:
     """Say whether the differences across the middle of eight points are like those beside it."""
     for order in (1, 3):
-        squares = np.square(np.diff(u, order, 0)).reshape(8 - order, -1).mean(1)
+        # All but the first and the last of these differences span the seam.
+        differences = np.diff(u[3 - order : 5 + order], order, 0)
+        squares = np.square(differences).reshape(len(differences), -1).mean(1)
         if squares[1:-1].max() > 2 * order * max(squares[0], squares[-1]) + quiet:
             return False
     return True

@@ -35,7 +35,7 @@ def faults(values: np.ndarray, coordinates: Sequence[np.ndarray]) -> np.ndarray:
         sampled = np.abs(misses.flat[:: misses.size // SAMPLED | 1])
         sampled = sampled[np.isfinite(sampled)]
         noise = float(np.median(sampled)) / NORMAL_MEDIAN if sampled.size else 0.0
-        rough, around = _rough(misses, max(noise, least))
+        rough, around = _rough(misses, noise, least)
         marks = np.moveaxis(found, axis, 0)
         marks[2:-2][_alone(misses, rough, around)] = True
         marks[_outlying(np.moveaxis(values, axis, 0), rough, around)] = True
@@ -56,12 +56,15 @@ def _misses(lines: np.ndarray) -> np.ndarray:
     return misses
 
 
-def _rough(misses: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the indexes (axes, points) of the misses that are no noise, and the noise there."""
-    places = np.array(np.nonzero(np.abs(misses) > NEVER * least))
+def _rough(misses: np.ndarray, typical: float, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the indexes (axes, points) of the misses that are no noise, and the noise there.
+
+    That is at least the `typical` noise. A miss must also stand out from the `least` assumed.
+    """
+    places = np.array(np.nonzero(np.abs(misses) > NEVER * max(typical, least)))
     along = (places[0] - NEARBY // 2).clip(0, max(len(misses) - NEARBY, 0))
     nearby = misses[along + np.arange(min(NEARBY, len(misses)))[:, None], *places[1:]]
-    noise = np.fmax(np.median(np.abs(nearby), 0) / NORMAL_MEDIAN, least)
+    noise = np.fmax(np.median(np.abs(nearby), 0) / NORMAL_MEDIAN, typical)
     is_rough = np.abs(misses[tuple(places)]) > NEVER * noise
     return places[:, is_rough], noise[is_rough]
 
@@ -93,6 +96,10 @@ def _outlying(values: np.ndarray, places: np.ndarray, noise: np.ndarray) -> tupl
     box = np.indices((3,) * values.ndim).reshape(values.ndim, 1, -1)
     around = values[tuple(corners[..., None] + box)]
     median = np.median(around, 1)
-    spread = np.sort(np.abs(around - median[:, None]))[:, 2 * around.shape[1] // 3]
-    is_far = np.abs(values[tuple(suspects)] - median) > NEVER * (spread + noise)
+    distances = np.sort(np.abs(around - median[:, None]))
+    own = np.abs(values[tuple(suspects)] - median)
+    # The foot of a front is far from a flat majority too, but the front goes on beyond it.
+    is_far = (own > NEVER * (distances[:, 2 * around.shape[1] // 3] + noise)) & (
+        own >= distances[:, -1]
+    )
     return tuple(suspects[:, is_far])

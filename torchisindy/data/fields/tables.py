@@ -44,7 +44,7 @@ def gridded(table: Any, t: Any = None, space: Any = None) -> Gridded:
         raise ValueError(f"the column {table.columns[table.columns.duplicated()][0]!r} repeats")
     columns = list(table.columns)
     clock = t if isinstance(t, str) else next(iter(_named(columns, TIME_NAMES)), None)
-    across = _coordinates(columns, space)
+    across = coordinate_columns(columns, space)
     if unknown := [name for name in [clock, *across] if name is not None and name not in columns]:
         raise ValueError(f"there is no column {unknown[0]!r} among {listing(columns)}")
     if clock is None:
@@ -54,7 +54,7 @@ def gridded(table: Any, t: Any = None, space: Any = None) -> Gridded:
     return _long(table, times, across) if across else _wide(table, times, space)
 
 
-def stem(name: str) -> str:
+def _stem(name: str) -> str:
     """Return a column's name without its unit, as `x` of `x (mm)`."""
     return re.split(r"\s*[(\[/]", name.strip())[0] or name
 
@@ -62,19 +62,19 @@ def stem(name: str) -> str:
 def _named(columns: Sequence[str], names: Sequence[str]) -> list[str]:
     """Return the columns that have one of these names, perhaps with a unit as in `x_mm`."""
     pattern = re.compile(rf"(?:{'|'.join(names)})(?:[_ ](?:[mcknuµ]?[ms]|px|sec|min|h|d))?")
-    exact = [name for name in columns if pattern.fullmatch(stem(name))]
+    exact = [name for name in columns if pattern.fullmatch(_stem(name))]
     # A capital T is far more often a temperature.
-    loose = (name for name in columns if stem(name) != "T" and name not in exact)
-    return exact + [name for name in loose if pattern.fullmatch(stem(name).lower())]
+    loose = (name for name in columns if _stem(name) != "T" and name not in exact)
+    return exact + [name for name in loose if pattern.fullmatch(_stem(name).lower())]
 
 
-def _coordinates(columns: list[str], space: Any) -> list[str]:
+def coordinate_columns(columns: list[str], space: Any) -> list[str]:
     """Return the columns that hold coordinates in space."""
     if isinstance(space, str):
         return [space]
     if isinstance(space, list | tuple) and all(isinstance(each, str) for each in space):
         return list(space)
-    if isinstance(space, Mapping) and (own := [name for name in columns if stem(name) in space]):
+    if isinstance(space, Mapping) and (own := [name for name in columns if _stem(name) in space]):
         return own
     return sorted(_named(columns, SPACE_NAMES), key=columns.index)
 
@@ -104,8 +104,8 @@ def _wide(table: Any, t: Any, space: Any) -> Gridded:
     if positions is None:
         raise ValueError(
             "a table needs columns such as t, x and u, or a column for each position with that "
-            f"position in its name, but it has {listing(list(table.columns))}. `space` can name "
-            "the coordinates' columns, or give the positions"
+            f"position in its name, but it has {listing(list(table.columns))}: rename them, or "
+            "give `space`"
         )
     order = np.argsort(positions)
     span = f"{positions.min():g} to {positions.max():g}"
@@ -119,19 +119,20 @@ def _by_position(table: Any, across: list[str], t: Any) -> Gridded:
     frames = table.drop(columns=across)
     times = _positions(list(frames.columns)) if t is None else t
     if times is None:
-        raise ValueError(f"none of {listing(list(table.columns))} is time: `t` can name its column")
+        raise ValueError(f"none of {listing(list(table.columns))} is time: name that column t")
     notes = ["took the numbers in the columns' names for times"] if t is None else []
     order = np.argsort(x)
-    return Gridded({"u": _numbers(frames)[order].T}, times, {stem(across[0]): x[order]}, notes)
+    return Gridded({"u": _numbers(frames)[order].T}, times, {_stem(across[0]): x[order]}, notes)
 
 
 def _positions(names: list[str]) -> np.ndarray | None:
-    """Return the last number in each name, if they all have one and no two are the same."""
-    found = [POSITION.findall(name) for name in names]
-    if not all(found):
-        return None
-    positions = np.array([float(numbers[-1].replace(",", ".")) for numbers in found])
-    return positions if len(set(positions)) == len(names) else None
+    """Return the last number in each name that differs from name to name, if there is one."""
+    found = [POSITION.findall(name)[::-1] for name in names]
+    for numbers in zip(*found, strict=False):
+        positions = np.array([float(number.replace(",", ".")) for number in numbers])
+        if len(set(positions)) == len(names):
+            return positions
+    return None
 
 
 def _long(table: Any, times: np.ndarray, across: list[str]) -> Gridded:
@@ -146,7 +147,7 @@ def _long(table: Any, times: np.ndarray, across: list[str]) -> Gridded:
     if len(np.unique(points, axis=0)) < len(points):
         raise ValueError(
             f"some rows have the same time and {listing(across)}. If they are of several runs, "
-            "give each its own table, and if another column is a coordinate, name it in `space`"
+            "give each its own table, and if another column is a coordinate, name it x, y or z"
         )
     is_constant = np.r_[False, np.ptp(points[:, 1:], axis=0) == 0]
     across = [name for name, constant in zip(across, is_constant[1:], strict=True) if not constant]
@@ -165,5 +166,5 @@ def _long(table: Any, times: np.ndarray, across: list[str]) -> Gridded:
 
 
 def _distinct_stems(names: list[str]) -> list[str]:
-    stems = list(map(stem, names))
+    stems = list(map(_stem, names))
     return stems if len(set(stems)) == len(names) else names

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchisindy.data.fields.tables import TIME_NAMES, gridded, stem
+from torchisindy.data.fields.tables import TIME_NAMES, coordinate_columns, gridded
 from torchisindy.data.files.arrays import Arrays, inventory, mat_arrays, npy_array, npz_arrays
 from torchisindy.data.files.field_tables import read_field_table
 from torchisindy.data.files.limits import MAX_VALUES, check_limit
@@ -88,17 +88,12 @@ def _of_table(
 ) -> Grid:
     table, notes = read_field_table(path, options)
     across = [name for name in order if name.lower() not in TIME_NAMES]
-    try:
-        fields, t, axes, assumed = gridded(table, None, across or space)
-    except ValueError as error:
-        in_flags = str(error).replace("`space` can name", "--axes can name")
-        in_flags = in_flags.replace("or give the", "and --space can give the").replace(
-            "`t`", "--time"
-        )
-        raise ValueError(in_flags.replace("`space`", "--axes")) from None
-    if missing := [name for name in wanted if stem(name) not in fields]:
-        raise ValueError(f"it has no field {listed(missing)}, but only {listed(list(fields))}")
-    fields = {stem(name): fields[stem(name)] for name in wanted} or fields
+    if missing := [name for name in wanted if name not in table]:
+        raise ValueError(f"it has no column {listed(missing)}, but only {listed(list(table))}")
+    if wanted:
+        kept = {"t", *wanted, *coordinate_columns(list(table), across or space)}
+        table = table[[name for name in table if name in kept]]
+    fields, t, axes, assumed = gridded(table, None, across or space)
     return Grid(fields, {"t": t, **axes}, [*notes, *assumed])
 
 

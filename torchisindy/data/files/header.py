@@ -4,6 +4,7 @@ import re
 from itertools import pairwise
 from typing import NamedTuple
 
+from torchisindy.data.fields.tables import SPACE_NAMES
 from torchisindy.data.files.cells import Kind, is_value, kind_of, to_number
 from torchisindy.data.files.limits import MAX_COLUMNS, check_limit
 from torchisindy.data.files.names import SAVED_INDEX, TimeClaim, is_unit, tidy, time_claim, unescape
@@ -172,7 +173,8 @@ def _is_numbering(cells: list[str]) -> bool:
 def _names_with_numbers(body: list[Row], row_word: str) -> bool:
     """Whether the first row is a header like `time,400,500`, or pandas' default `,0,1,2`."""
     first, *rest = body
-    if time_claim(first.cells[0]) or (not first.cells[0] and _is_numbering(first.filled)):
+    is_an_axis = time_claim(first.cells[0]) or first.cells[0].lower() in SPACE_NAMES
+    if is_an_axis or (not first.cells[0] and _is_numbering(first.filled)):
         return True
     if not _is_numbering(first.cells) or all(c.isdigit() for row in rest for c in row.filled):
         return False
