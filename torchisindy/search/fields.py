@@ -35,6 +35,7 @@ class Fields(BestSubset):
     """The `Source` and `Solver` of a search on fields."""
 
     latest: FieldEvidence
+    _searched_rows: FieldEvidence | None = None
     is_fitted = False
     """Whether the survivors have repeated once, so that their residual can be taken for errors."""
 
@@ -70,7 +71,11 @@ class Fields(BestSubset):
 
     def searched_rows(self, search: Search, artefacts: Equations | None) -> FieldEvidence:
         """Return the evidence of only those tiles that the terms are chosen on."""
-        return FieldEvidence(self.layout, self.patches, search.equations, None, artefacts)
+        last = self._searched_rows
+        if last is None or artefacts or last.equations != search.equations:
+            last = FieldEvidence(self.layout, self.patches, search.equations, None, artefacts)
+        self._searched_rows = None if artefacts else last
+        return last
 
     def review(self, search: Search) -> Search:
         """Once the survivors repeat, count the rows as their errors deserve. Then use all tiles."""

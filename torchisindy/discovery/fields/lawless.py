@@ -27,7 +27,7 @@ def propose(problem: FieldProblem, pool: Pool) -> list[Candidate]:
     lead = max(each.lead for each in pool.objectives if isinstance(each, type(objective)))
     noise = objective.disturbances
     empty: dict = {e: {} for e in rules.searched}
-    if lead >= 0 or any(map(rules.required, rules.searched)):  # The user's terms stay in any case.
+    if lead > 0 or any(map(rules.required, rules.searched)):  # The user's terms stay in any case.
         return [replace(best, judgement=Judgement(-lead, noise, Alternative(lead, empty)))]
     lawless = best.search.revised(Choice(empty), "having no law", "no law")
     rows = next(each for each in pool.objectives if isinstance(each, WeakFormObjective))
