@@ -1,6 +1,6 @@
 """PDEs: `fit_pde` beside PySINDy's weak form, and on large grids.
 
-TORCHISINDY_DATA=FOLDER python -m experiments.fields [published] [large]
+TORCHISINDY_DATA=FOLDER python -m experiments.fields [large] [published]
 """
 
 import os
@@ -159,6 +159,7 @@ def large():
 
 
 if __name__ == "__main__":
-    parts = {"published": published, "large": large}
+    # A new process inherits the peak of its parent's memory, so that is measured first.
+    parts = {"large": large, "published": published}
     for part in chosen_parts(__doc__, list(parts)):
         parts[part]()

@@ -66,6 +66,11 @@ def difference_matrix(axis: Axis, count: int, order: int) -> Any:
     from scipy import sparse
 
     x = points(axis, count)
+    if order == 2 and count <= 2 * REACH:
+        # One polynomial through a few points is far more exact, wherever it is stable.
+        whole = _weights(x - x[:, None], order)
+        if np.linalg.eigvals(whole[1:-1, 1:-1]).real.max() < 0:
+            return sparse.csr_array(whole)
     padded, to_padded = _with_ghosts(axis, x)
     index = np.arange(count)[:, None] + np.arange(2 * REACH + 1)
     weights = _weights(padded[index] - x[:, None], order)
