@@ -1,5 +1,6 @@
-"""A line of progress on a terminal, for a search that takes a while."""
+"""A line of progress on a terminal or in a notebook, for a search that takes a while."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -13,6 +14,12 @@ QUIET_SECONDS = 2.0
 _line: ContextVar[tqdm | None] = ContextVar("line", default=None)
 
 
+def is_watched() -> bool:
+    """Say whether standard error is a terminal or a notebook. A log is no place for a bar."""
+    is_notebook = type(sys.stderr).__module__.startswith(("ipykernel", "google.colab"))
+    return is_notebook or (sys.stderr is not None and sys.stderr.isatty())
+
+
 @contextmanager
 def progress() -> Iterator[None]:
     """Shows the time that has passed, and what was last announced."""
@@ -22,7 +29,7 @@ def progress() -> Iterator[None]:
         delay=QUIET_SECONDS,
         miniters=0,
         leave=False,
-        disable=None,  # Unless standard error is a terminal.
+        disable=not is_watched(),
     )
     done = Event()
     token = _line.set(line)

@@ -1,10 +1,11 @@
 """How the cores are shared among NumPy, torch and the chunks of a long record."""
 
+import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
-from functools import cache
+from functools import cache, partial
 from typing import TypeVar
 
 import torch
@@ -22,8 +23,16 @@ def _numpy_pools() -> ThreadpoolController:
     return ThreadpoolController().select(threading_layer="pthreads")
 
 
+@cache
+def _guard_forks() -> None:
+    """Give each later fork one thread of torch. It would wait for ever for those that it lacks."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=partial(torch.set_num_threads, 1))
+
+
 def one_numpy_thread() -> AbstractContextManager:
     """NumPy only gets small matrices here, but its idle threads spin on the cores torch needs."""
+    _guard_forks()
     return _numpy_pools().limit(limits=1)
 
 

@@ -96,7 +96,7 @@ def test_names_survive_a_code_page(read_text, names, encoding, options):
         ("a;b\n1.234;1\n987;2", {}, "'1.234' .* --decimal"),
         ("a\n1,5\n2,7", {}, "line 2: '1,5' may be one number or two; pass --decimal"),
         ("0,1\n0.7,2\n0.2,4", {}, "line 1: .* --header or --no-header"),
-        ("depth,400\n1,2\n3,4", {}, "'depth' .* pass --header"),
+        ("light,400\n1,2\n3,4", {}, "'light' .* pass --header"),
         ("t\n1\n2", {}, "no column of numbers"),
         ("a,b\n1,2", {"columns": ["c"]}, "--columns names 'c', .* among 'a', 'b'"),
         ("a,b\n1,x\n2,y", {"columns": ["b"]}, "column 'b', which holds text"),

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchisindy.data.fields.tables import TIME_NAMES, gridded, is_table
+from torchisindy.data.fields.clocks import claim_to_be_time, elapsed
+from torchisindy.data.fields.tables import gridded, is_table
 from torchisindy.data.record import check_count
 from torchisindy.language.signature import MAX_DERIVATIVE, MAX_SPACE_AXES, Axis, Signature
 
@@ -115,9 +116,7 @@ def coordinates(name: str, spacing: Any, count: int) -> np.ndarray:
         if not isinstance(np.asarray(spacing).item(), Real) or not 0 < spacing < np.inf:
             raise ValueError(f"the step of {name} must be a positive number, not {spacing!r}")
         return float(spacing) * np.arange(count)
-    x = as_array(name, spacing, "mM").squeeze()
-    if x.dtype.kind in "mM":
-        x = (x - x[0]) / np.timedelta64(1, "s")
+    x = as_array(name, elapsed(spacing)).squeeze()
     if x.shape != (count,):
         raise ValueError(f"{name} has {x.size} coordinates, but its axis has {count} points")
     if count < 2 or not (np.isfinite(x).all() and (np.diff(x) > 0).all()):
@@ -125,11 +124,11 @@ def coordinates(name: str, spacing: Any, count: int) -> np.ndarray:
     return x.real.astype(float)
 
 
-def as_array(name: str, values: Any, other_kinds: str = "") -> np.ndarray:
+def as_array(name: str, values: Any) -> np.ndarray:
     values = values.detach().cpu() if isinstance(values, Tensor) else values
     masked = np.ma.is_masked(values)
     array = np.ma.filled(values * 1.0, np.nan) if masked else np.asarray(values)
-    if array.dtype.kind not in "biufc" + other_kinds:
+    if array.dtype.kind not in "biufc":
         raise ValueError(f"{name} must be an array of numbers, not of {array.dtype}")
     return array
 
@@ -235,7 +234,7 @@ def _from_xarray(data: Any, t: Any, space: Any) -> tuple[Arrays, Any, dict[str, 
         raise ValueError("`fields` has no data variable")
     dims = max((each.squeeze().dims for each in arrays.values()), key=len)
     spare = [dim for dim in dims if not isinstance(space, Mapping) or dim not in space]
-    clock = max(spare or dims, key=lambda dim: str(dim).lower() in TIME_NAMES)
+    clock = max(spare or dims, key=lambda dim: claim_to_be_time(data[dim]))
     across = list(space) if isinstance(space, Mapping) else [dim for dim in dims if dim != clock]
     if {clock, *across} != set(dims):
         raise ValueError(f"`space` names {across}, but the fields have the dimensions {dims}")

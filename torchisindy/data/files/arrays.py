@@ -20,7 +20,7 @@ from torchisindy.data.files.limits import (
 )
 from torchisindy.data.files.names import TimeClaim, step_in, tidy, time_claim
 from torchisindy.data.files.options import Options
-from torchisindy.data.files.sheet import Sheet, listed, parsing, quoted
+from torchisindy.data.files.sheet import Clock, Sheet, listed, parsing, quoted
 
 Arrays = dict[str, np.ndarray]
 
@@ -57,13 +57,13 @@ def load_mat(path: Path, options: Options) -> Sheet:
     first.notes.insert(0, f"opened {listed([name for name in stored if name in others])}")
     if any(sheet.names != first.names for sheet in sheets):
         raise ValueError("its runs have different columns; pick a variable with --key")
-    if any(sheet.step != first.step for sheet in sheets):
+    if any(sheet.clock != first.clock for sheet in sheets):
         raise ValueError("its runs state different steps; save each in a file of its own")
     if len(sheets) == 1:
         return first
     numbered = pd.concat([sheet.frame.assign(run=k) for k, sheet in enumerate(sheets)])
     return replace(
-        Sheet.of(numbered, [*first.names, "run"], first.notes), stacked=True, step=first.step
+        Sheet.of(numbered, [*first.names, "run"], first.notes), stacked=True, clock=first.clock
     )
 
 
@@ -178,7 +178,7 @@ def _assemble(stored: Arrays, others: list[str], options: Options) -> Sheet:
         positive = array.size == 1 and array.dtype.kind in "iuf" and 0 < array.item() < np.inf
         if positive and (step := step_in(name, array.item())):
             rest = {other: each for other, each in stored.items() if other != name}
-            return replace(_tabulate(rest, others, options), step=step)
+            return replace(_tabulate(rest, others, options), clock=Clock(0.0, step))
     return _tabulate(stored, others, options)
 
 

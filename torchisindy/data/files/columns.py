@@ -10,9 +10,11 @@ from torchisindy.data.files.cells import Kind
 from torchisindy.data.files.names import names_a_counter, names_a_saved_index, step_in
 from torchisindy.data.files.numbers import column_kind, to_floats
 from torchisindy.data.files.options import Options
-from torchisindy.data.files.sheet import Sheet, listed, quoted
+from torchisindy.data.files.sheet import Clock, Sheet, listed, quoted
 
 _CONTENTS = {Kind.MISSING: "no values", Kind.TEXT: "text", Kind.STAMP: "timestamps"}
+# A first column that counts this many rows is no variable, whatever its name.
+_SURE_COUNT = 10
 
 
 class Columns:
@@ -31,6 +33,10 @@ class Columns:
         if column not in self._floats:
             self._floats[column] = to_floats(self.sheet, column, self.options.decimal)
         return self._floats[column]
+
+    def forget(self, column: int) -> None:
+        """Take note that a column of the sheet has been replaced."""
+        self._floats.pop(column, None)
 
     def numbers(self, column: int) -> np.ndarray:
         """The values that are present, or none at all if the column is not purely numeric."""
@@ -70,8 +76,8 @@ class Columns:
             for name in names
         ]
 
-    def take_step(self) -> float | None:
-        """Take out a column such as `Ts` that holds one setting, and give the step it states."""
+    def take_clock(self) -> Clock | None:
+        """Take out a column such as `Ts` that holds one setting, and give the times it states."""
         for k in self.left if len(self.sheet.frame) > 2 and len(self.left) > 1 else ():
             name = self.sheet.names[k]
             if step_in(name, 1.0) and not self.is_picked(k) and self.options.time != name:
@@ -80,8 +86,8 @@ class Columns:
                 if single and (self.options.wants_time or self.floats(k).isna().any()):
                     self.left.remove(k)
                     self.sheet.notes.append(f"took {quoted(name)} for a setting, {values[0]:g}")
-                    return step_in(name, float(values[0]))
-        return self.sheet.step
+                    return Clock(0.0, step_in(name, float(values[0])) or 1.0)
+        return self.sheet.clock
 
     def is_picked(self, column: int) -> bool:
         """Whether the caller asked for this column, by its own name, as a variable."""
@@ -100,6 +106,25 @@ class Columns:
             if not self.sheet.names[first] and self.options.time is None:
                 self.sheet.notes[-1] += f" (--time {label} makes them time)"
                 return
+
+    def drop_counters(self, time: int | None) -> None:
+        """Take out any other column that only counts the samples, once their times are known."""
+        for k in list(self.left):
+            name, values = self.sheet.names[k], self.numbers(k)
+            if self.is_picked(k) or len(self.left) < 2 or len(values) < len(self.sheet.frame):
+                continue
+            if time is not None and name == self.sheet.names[time] and self._repeats(k, time):
+                self.left.remove(k)
+                self.sheet.notes.append(f"dropped the same times in column {k + 1}")
+            elif len(values) > 2 and (np.diff(values) == 1).all() and values[0] % 1 == 0:
+                is_named = names_a_counter(name) or names_a_counter(self.sheet.unit(k))
+                is_leading = k == 0 and values[0] in (0, 1) and len(values) >= _SURE_COUNT
+                if is_named or is_leading:
+                    self.left.remove(k)
+                    self.sheet.notes.append(f"dropped the row numbers in column {k + 1}")
+
+    def _repeats(self, column: int, other: int) -> bool:
+        return np.array_equal(self.numbers(column), self.numbers(other))
 
     def _numbers_the_rows(self, column: int) -> bool:
         name = self.sheet.names[column]

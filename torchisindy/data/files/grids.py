@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from torchisindy.data.fields.clocks import claim_to_be_time, elapsed
 from torchisindy.data.fields.tables import TIME_NAMES, coordinate_columns, gridded
 from torchisindy.data.files.arrays import Arrays, inventory, mat_arrays, npy_array, npz_arrays
 from torchisindy.data.files.field_tables import read_field_table
@@ -107,17 +108,31 @@ def _load(path: Path) -> tuple[Arrays, Sequence[str]]:
         case ".mat":
             return mat_arrays(path)[0], ()
         case _:
-            xarray = require("xarray", "netcdf")
-            path.stat()
-            with parsing("a NetCDF file"):
-                data = xarray.open_dataset(path).squeeze()
-            with data:
-                check_limit(
-                    sum(each.size for each in data.variables.values()), MAX_VALUES, "values"
-                )
-                dims = max((each.dims for each in data.data_vars.values()), key=len, default=())
-                ordered = data.transpose(*dims, ...).variables.items()
-                return {str(name): each.values for name, each in ordered}, list(map(str, dims))
+            return _netcdf(path)
+
+
+def _netcdf(path: Path) -> tuple[Arrays, Sequence[str]]:
+    """Return its arrays and the names of their axes. Time gets a name that says so."""
+    xarray = require("xarray", "netcdf")
+    path.stat()
+    with parsing("a NetCDF file"):
+        try:
+            data = xarray.open_dataset(path).squeeze()
+        except ValueError:  # Units such as months make no dates, and the numbers will do.
+            data = xarray.open_dataset(path, decode_times=False).squeeze()
+    with data:
+        check_limit(sum(each.size for each in data.variables.values()), MAX_VALUES, "values")
+        dims = max((each.dims for each in data.data_vars.values()), key=len, default=())
+        arrays = {
+            str(name): each.values for name, each in data.transpose(*dims, ...).variables.items()
+        }
+        clock = max(dims, key=lambda dim: claim_to_be_time(data[dim]), default=None)
+        if clock is None or not claim_to_be_time(data[clock]):
+            return arrays, list(map(str, dims))
+    name = str(clock) if str(clock).lower() in TIME_NAMES else "t"
+    if clock in arrays:
+        arrays[name] = elapsed(arrays.pop(str(clock)))
+    return arrays, [name if dim == clock else str(dim) for dim in dims]
 
 
 def _as_vector(array: np.ndarray) -> np.ndarray:

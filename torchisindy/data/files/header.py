@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 from torchisindy.data.fields.tables import SPACE_NAMES
 from torchisindy.data.files.cells import Kind, is_value, kind_of, to_number
+from torchisindy.data.files.instruments import Plain, clock_in
 from torchisindy.data.files.limits import MAX_COLUMNS, check_limit
 from torchisindy.data.files.names import SAVED_INDEX, TimeClaim, is_unit, tidy, time_claim, unescape
 from torchisindy.data.files.rows import Row, usual_width
-from torchisindy.data.files.sheet import counted
+from torchisindy.data.files.sheet import Clock, counted
 
 HEAD_ROWS = 1000
 """How far down a table may start. Instruments write a few hundred lines of settings at most."""
@@ -20,11 +21,14 @@ class Header(NamedTuple):
     """One for each column: empty where there is none."""
     start: int
     """The number of the first row of values."""
+    units: list[str]
+    clock: Clock | None
+    """The times, if the settings above the table state them."""
 
 
-def find_header(head: list[Row], wanted: bool | None, row_word: str, notes: list[str]) -> Header:
+def find_header(plain: Plain, wanted: bool | None, row_word: str, notes: list[str]) -> Header:
     """Lay out a table from its first rows. `wanted` is the caller's word on having a header."""
-    rows = [row for row in head if row.filled]
+    rows = [row for row in plain.head if row.filled]
     width = _width(rows)
     first = _first_sample(rows, width)
     # Rows with a bad or missing value may precede the first sound one, and must not be lost.
@@ -33,7 +37,7 @@ def find_header(head: list[Row], wanted: bool | None, row_word: str, notes: list
     above = rows[:first]
     body = rows[first:]
 
-    named = None if wanted is False else _best_names(above, body, width, row_word)
+    named = None if wanted is False else _best_names(above, body, width, wanted, row_word)
     if named is None and wanted is not False and (wanted or _names_with_numbers(body, row_word)):
         named, *body = body
         above = [*above, named]
@@ -42,12 +46,12 @@ def find_header(head: list[Row], wanted: bool | None, row_word: str, notes: list
 
     if named is None:
         notes.append("no header")
-    for row in above:
-        if named is not None and row.number > named.number and not row.is_comment:
-            notes.append(f"skipped the units {row} on {row_word} {row.number}")
+    units = [row for row in above if named and row.number > named.number and not row.is_comment]
+    notes += [f"skipped the units {row} on {row_word} {row.number}" for row in units]
     if titles := sum(named is None or row.number < named.number for row in above):
         notes.append(f"skipped {counted(titles, row_word)} above the table")
-    return Header(_names(named, width), body[0].number)
+    clock = clock_in(plain.settings or above)
+    return Header(_names(named, width), body[0].number, units[0].cells if units else [], clock)
 
 
 def _width(rows: list[Row]) -> int:
@@ -126,7 +130,9 @@ def _with_units_attached(words: list[str]) -> list[str]:
     return re.sub(r"\0(?=[(\[])", " ", "\0".join(words)).split("\0")
 
 
-def _best_names(above: list[Row], body: list[Row], width: int, row_word: str) -> Row | None:
+def _best_names(
+    above: list[Row], body: list[Row], width: int, wanted: bool | None, row_word: str
+) -> Row | None:
     """Choose among the last rows above the values, which may also hold groups and units."""
     plain = [row for row in above if not row.is_comment]
     if plain and not _as_names(plain[-1], width):
@@ -134,10 +140,14 @@ def _best_names(above: list[Row], body: list[Row], width: int, row_word: str) ->
         if len(last.cells) == width - 1 and _is_wordy(last) and _starts_with_row_labels(body):
             return Row(last.number, ["", *last.cells])  # as R writes a table
         if last is above[-1] and len(last.filled) > 1 and _is_wordy(last):
+            is_longer = len(last.cells) > width
+            if is_longer and wanted:
+                return last
+            first = f"if the first {width} name its columns, pass --header; " if is_longer else ""
             raise ValueError(
                 f"{row_word} {last.number} has {counted(len(last.cells), 'name')} but {row_word} "
-                f"{body[0].number} has {counted(len(body[0].cells), 'field')}; if {last} is a "
-                "title, pass --no-header, and otherwise check --separator"
+                f"{body[0].number} has {counted(len(body[0].cells), 'field')}; {first}"
+                f"if {last} is a title, pass --no-header, and otherwise check --separator"
             )
     for rows in (plain, above):
         candidates: list[Row] = []

@@ -4,6 +4,7 @@ import struct
 import zlib
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from math import prod
 from pathlib import Path
 from string import digits
@@ -13,34 +14,65 @@ import numpy as np
 
 from torchisindy.data.files.limits import MAX_BYTES, MAX_VALUES, check_limit
 from torchisindy.data.files.names import names_a_value
-from torchisindy.data.files.sheet import listed, parsing
+from torchisindy.data.files.sheet import listed, parsing, quoted
 from torchisindy.errors import require
 
 HDF5_BASED = b"MATLAB 7.3"
 
 _NUMBERS = ("double", "single", "logical", "int", "uint")
+# The bytes in which MATLAB keeps the contents of its objects and function handles.
+_WORKSPACE = ("", "__function_workspace__")
 _FORM, _HEADER, _COMPRESSED, _DEEPEST = "a .mat file", 128, 15, 8
 
 
 def variables(path: Path) -> dict[str, Any]:
     """Whatever is neither numbers, a struct nor a cell is None."""
-    from scipy.io import loadmat, whosmat  # slow to import, and seldom needed
-
     with path.open("rb") as stream:
-        if stream.read(len(HDF5_BASED)) == HDF5_BASED:
-            return _from_hdf5(path)
+        is_hdf5 = stream.read(len(HDF5_BASED)) == HDF5_BASED
+        found, kinds = _from_hdf5(path) if is_hdf5 else _from_stream(stream)
+    if found and not any(runs_in(each) for each in found.values()):
+        held = ", ".join(f"{quoted(name)} ({kind})" for name, kind in list(kinds.items())[:12])
+        raise ValueError(
+            f"it holds no array of numbers, but only {held}; in MATLAB, save a table with "
+            "writetable, or its values with table2array"
+        )
+    return found
+
+
+def _from_stream(stream: IO[bytes]) -> tuple[dict[str, Any], dict[str, str]]:
+    """Return the variables of a file before version 7.3, and the class of each."""
+    from scipy.io import loadmat  # slow to import, and seldom needed
+
+    with parsing(_FORM):
+        contents = [each for each in _contents(stream) if each[0] not in _WORKSPACE]
+    sizes = {n: prod(shape) for n, shape, kind in contents if kind.startswith(_NUMBERS)}
+    check_limit(sum(sizes.values()), MAX_VALUES, "values")
+    nested = [name for name, _, kind in contents if kind in ("struct", "cell")]
+    if nested:
         with parsing(_FORM):
-            contents = whosmat(stream)
-        sizes = {n: prod(shape) for n, shape, kind in contents if kind.startswith(_NUMBERS)}
-        check_limit(sum(sizes.values()), MAX_VALUES, "values")
-        nested = [name for name, _, kind in contents if kind in ("struct", "cell")]
-        if nested:
-            with parsing(_FORM):
-                size = sum(_unpacked_sizes(stream))
-            check_limit(size, MAX_BYTES, "bytes unpacked")
-        with parsing(_FORM):
-            loaded = loadmat(stream, variable_names=[*sizes, *nested])
-            return {name: _plain(loaded.get(name)) for name, *_ in contents}
+            size = sum(_unpacked_sizes(stream))
+        check_limit(size, MAX_BYTES, "bytes unpacked")
+    with parsing(_FORM):
+        loaded = loadmat(stream, variable_names=[*sizes, *nested])
+        found = {name: _plain(loaded.get(name)) for name, *_ in contents}
+    return found, {name: kind for name, _, kind in contents}
+
+
+def _contents(stream: IO[bytes]) -> Iterator[tuple[str, tuple[int, ...], str]]:
+    """Yield each variable's name, shape and class. An object has no shape, on which SciPy fails."""
+    from scipy.io.matlab import loadmat, varmats_from_mat, whosmat
+
+    with suppress(TypeError):
+        yield from whosmat(stream)
+        return
+    for _, part in varmats_from_mat(stream):
+        try:
+            yield from whosmat(part)
+        except TypeError:
+            [(name, opaque)] = (each for each in loadmat(part).items() if each[0][:2] != "__")
+            words = [each.decode() if isinstance(each, bytes) else each for each in opaque[0]]
+            *names, _, kind = (each for each in words if isinstance(each, str))
+            yield names[0] if names else name, (), kind
 
 
 def _unpacked_sizes(stream: IO[bytes]) -> Iterator[int]:
@@ -60,7 +92,7 @@ def _unpacked_sizes(stream: IO[bytes]) -> Iterator[int]:
 
 
 def _plain(value: Any) -> Any:
-    if not isinstance(value, np.ndarray):
+    if type(value) is not np.ndarray:  # Objects and function handles are subclasses.
         return None
     if value.dtype.names:
         structs = [{name: _plain(each[name]) for name in value.dtype.names} for each in value.flat]
@@ -70,9 +102,13 @@ def _plain(value: Any) -> Any:
     return np.asarray(value) if value.dtype.kind in "biufc" else None
 
 
-def _from_hdf5(path: Path) -> dict[str, Any]:
+def _from_hdf5(path: Path) -> tuple[dict[str, Any], dict[str, str]]:
+    """Return the variables of a file of version 7.3, and the class of each."""
     h5py = require("h5py", "files")
     values = 0
+
+    def kind_of(node: Any) -> str:
+        return np.bytes_(node.attrs.get("MATLAB_class", b"")).decode()
 
     def children(group: Any) -> dict[str, Any]:
         """A link may lead to another file, and is not followed."""
@@ -81,10 +117,12 @@ def _from_hdf5(path: Path) -> dict[str, Any]:
 
     def plain(node: Any, depth: int) -> Any:
         nonlocal values
-        kind = np.bytes_(node.attrs.get("MATLAB_class", b"")).decode()
+        kind = kind_of(node)
         if depth > _DEEPEST or "MATLAB_empty" in node.attrs or "MATLAB_sparse" in node.attrs:
             return None
         if isinstance(node, h5py.Group):
+            if kind not in ("", "struct"):
+                return None
             return {name: plain(child, depth + 1) for name, child in children(node).items()}
         if (values := values + node.size) > MAX_VALUES or node.external or node.is_virtual:
             return None
@@ -95,10 +133,24 @@ def _from_hdf5(path: Path) -> dict[str, Any]:
         array = np.transpose(node[()])  # MATLAB stores columns first.
         return array["real"] + 1j * array["imag"] if array.dtype.names else array
 
-    with parsing(_FORM), h5py.File(path) as file:
-        found = plain(file["/"], 0)
-    check_limit(values, MAX_VALUES, "values or more")
-    return found
+    with parsing(_FORM):
+        file = h5py.File(path)
+    with file:
+        declared: list[tuple[int, int]] = []
+
+        def declare(_: str, node: Any) -> None:
+            if isinstance(node, h5py.Dataset):
+                declared.append((prod(node.shape or ()), node.dtype.itemsize))
+
+        with parsing(_FORM):
+            file.visititems(declare)
+        check_limit(sum(count for count, _ in declared), MAX_VALUES, "values")
+        check_limit(sum(count * size for count, size in declared), MAX_BYTES, "bytes unpacked")
+        with parsing(_FORM):
+            found = plain(file["/"], 0)
+            kinds = {name: kind_of(node) for name, node in children(file).items()}
+    check_limit(values, MAX_VALUES, "values or more")  # Cells may refer to one array many times.
+    return found, kinds
 
 
 def runs_in(tree: Any, name: str = "") -> list[dict[str, np.ndarray]]:

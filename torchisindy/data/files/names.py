@@ -32,17 +32,19 @@ _TIME = (
 _DATE = r"dates?|date ?time|datum|fecha"
 _UNIT = (
     r"[yzafpnuμmcdkMG]?(?:m|s|g|V|A|N|Pa|Hz|W|J|K|L|l|M|mol|rad|Nm|bar|Ohm|ohm|Ω)|°[CF]?|%|1"
-    r"|(?i:deg(?:rees?|[CF])?|radians?|rpm|pp[mb]|dB|a\.?u\.?|units?|counts?|thousands|volts?)"
+    r"|(?i:deg(?:rees?|[CF])?|radians?|rpm|pp[mb]|dB|a\.?u\.?|units?|counts?|thousands|volts?|sequence)"
     rf"|h|(?i:{_SPAN}|(?:yr|year)s?)"
 )
 _RUN = (
     r"run|trial|test|exp|experiment|batch|rep|replicate|traj|trajectory|episode|segment|shot|site"
     r"|subj|subject|patient|participant|volunteer|individual|animal|mouse|rat|specimen|well"
+    r"|person|child|tree|plant|chick|fish|dog|pig|cow|calf|flask|culture"
 )
 _VARIABLE = (
     r"var|variable|name|key|species|analyte|channel|sensor|signal|tag|quantity|parameter|measure"
     r"|metric|state"
 )
+_PREFIXES = {"n": 1e-9, "u": 1e-6, "μ": 1e-6, "m": 1e-3, "": 1.0, "K": 1e3, "M": 1e6, "G": 1e9}
 _NUMBERED = r"(?: ?(?:id|no|nr|number))?"
 _UNITS = re.compile(rf"[(\[].*[)\]]|-*|(?:{_UNIT})(?:[/*· ](?:{_UNIT})|\^?-?\d)*")
 
@@ -54,6 +56,8 @@ def _words(name: str) -> str:
 
 def time_claim(name: str) -> TimeClaim:
     words = _words(name)
+    if words in ("x value", "in s"):  # LabVIEW's name, and some oscilloscopes'.
+        return TimeClaim.NAMED
     if name == "t" or re.fullmatch(rf"(?:{_TIME}|{_DATE})(?: in)?(?: ?{_TIME_UNIT})?", words):
         return TimeClaim.NAMED
     if re.fullmatch(rf"(?:{_TIME}|{_DATE}) ?[(\[].*[)\]]", name.lower()):
@@ -71,11 +75,33 @@ def names_a_date(name: str) -> bool:
 
 
 def names_a_saved_index(name: str) -> bool:
-    return re.fullmatch(r"unnamed 0(?: \d+)?|index|level 0|index level 0", _words(name)) is not None
+    saved = r"unnamed 0(?: \d+)?|index|level 0|index level 0|row ?names?"
+    return name == "...1" or re.fullmatch(saved, _words(name)) is not None
 
 
 def names_a_counter(name: str) -> bool:
-    return _words(name) in {"i", "k", "n", "id", "idx", "no", "nr", "row", "sample", "step"}
+    counted = "row|sample|step|record|scan|obs|point|line|sequence|seq|counter"
+    short = "i|k|n|id|idx|no|nr"
+    return (
+        name == "#" or re.fullmatch(rf"{short}|(?:{counted}){_NUMBERED}", _words(name)) is not None
+    )
+
+
+def names_a_clock(name: str) -> bool:
+    """Say whether it is like `age` or `day`, which may start again for each subject."""
+    clock = rf"age|tad|tafd|tald|tsld|dpi|dap|das|{_SPAN}"
+    return re.fullmatch(rf"(?:{clock})(?:(?: in)? {_TIME_UNIT})?", _words(name)) is not None
+
+
+def names_a_start(name: str) -> bool:
+    return (
+        re.fullmatch(r"start(?: time)?|[tx] ?0|x ?(?:zero|origin)|hoffset", _words(name))
+        is not None
+    )
+
+
+def is_time_unit(unit: str) -> bool:
+    return re.fullmatch(rf"(?:in )?(?:{_SPAN}|[mnuμ]?s)", _words(unit)) is not None
 
 
 def mentions_time(name: str) -> bool:
@@ -83,8 +109,8 @@ def mentions_time(name: str) -> bool:
 
 
 def hints_at_time(name: str) -> bool:
-    """As `NominalTime` and `hours_post_dose` do, and Simulink's and LabVIEW's names for it."""
-    return bool(re.search(rf"time|elapsed|clock|^(?:{_SPAN}) |^tout$|^x value$", _words(name)))
+    """As `NominalTime` and `hours_post_dose` do, and Simulink's name for it."""
+    return bool(re.search(rf"time|elapsed|clock|^(?:{_SPAN}) |^tout$", _words(name)))
 
 
 def names_a_run(name: str) -> bool:
@@ -114,11 +140,16 @@ def names_a_remark(name: str) -> bool:
 def step_in(name: str, value: float) -> float | None:
     """The step between samples, if a setting of this name gives it as a time or a rate."""
     words = _words(name)
-    period = r"ts|dt|(?:time )?step|sampl(?:e|ing) (?:time|period|interval)"
-    if step := re.fullmatch(rf"(?:{period})(?: (m)?s)?", words):
-        return value / (1000 if step[1] else 1)
-    rate = re.fullmatch(r"(?:fs|sampl(?:e|ing) (?:rate|frequency))(?: (k)?hz)?", words)
-    return rate and 1 / value / (1000 if rate[1] else 1)
+    period = (
+        r"ts|dt|(?:time )?step|(?:sampl(?:e|ing)|time) ?(?:period|interval)|sampl(?:e|ing) time"
+        r"|(?:[xt] ?)?inc(?:rement)?|delta [xt]|hresolution"
+    )
+    if step := re.fullmatch(rf"(?:{period})(?: ([mnuμ]?)(?:s|sec|seconds?))?", words):
+        return value * _PREFIXES[step[1] or ""]
+    rate = r"fs|sampl(?:e|ing) ?(?:rate|frequency)"
+    if found := re.fullmatch(rf"(?:{rate})(?: ([kmg]?)(?:hz|sa? s|sps))?", words):
+        return 1 / value / _PREFIXES[(found[1] or "").upper()]
+    return None
 
 
 def is_unit(cell: str) -> bool:

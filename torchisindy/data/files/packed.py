@@ -9,6 +9,7 @@ from typing import IO, cast
 from zipfile import ZipFile
 
 from torchisindy.data.files import limits
+from torchisindy.data.files.folders import named, tables_among
 from torchisindy.data.files.sheet import listed, parsing
 
 GZIP = b"\x1f\x8b"
@@ -31,28 +32,36 @@ def unpacked(path: Path, key: str | None) -> Iterator[tuple[Path, str | None]]:
         folder = stack.enter_context(TemporaryDirectory(ignore_cleanup_errors=True))
         target = Path(folder, "table" + PurePosixPath(name).suffix[:16])
         with source, target.open("wb") as sink:
-            while True:
-                with parsing("gzip or zip"):
-                    block = source.read(2**22)
-                if not block:
-                    break
-                limits.check_limit(
-                    sink.tell() + len(block), limits.MAX_BYTES, "bytes or more unpacked"
-                )
+            is_counted = not isinstance(source, gzip.GzipFile)  # A zip declares its sizes.
+            for block in _blocks(source):
                 sink.write(block)
+                # At the rate so far it would pass the limit: find out before the disk is spent.
+                if (
+                    not is_counted
+                    and sink.tell() * path.stat().st_size > limits.MAX_BYTES * file.tell()
+                ):
+                    with gzip.open(path) as again:
+                        is_counted = all(_blocks(cast(IO[bytes], again)))
         yield target, key
 
 
+def _blocks(source: IO[bytes]) -> Iterator[bytes]:
+    """Yield the unpacked bytes, until they pass the limit."""
+    size = 0
+    while True:
+        with parsing("gzip or zip"):
+            block = source.read(2**20)
+        if not block:
+            return
+        size += len(block)
+        limits.check_limit(size, limits.MAX_BYTES, "bytes or more unpacked")
+        yield block
+
+
 def _member(names: list[str], key: str | None) -> tuple[str, str | None]:
-    litter = ("__macosx", ".", "readme", "license", "licence")
-    files = [
-        name
-        for name in names
-        if not name.endswith("/")
-        and not any(part.lower().startswith(litter) for part in PurePosixPath(name).parts)
-    ]
-    if chosen := [name for name in files if key in (name, PurePosixPath(name).name)]:
-        return chosen[0], None
+    if chosen := named(names, key):
+        return chosen, None
+    files = tables_among(names)
     if len(files) != 1:
         raise ValueError(
             f"it is a zip archive of {listed(files) or 'no table'}; pick one with --key"

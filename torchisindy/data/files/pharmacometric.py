@@ -72,8 +72,12 @@ def read_events(columns: Columns, places: dict[str, int]) -> tuple[Runs, tuple[s
     runs = []
     for _, own in events.groupby("run"):
         own = own.sort_values("TIME", kind="stable")
+        # A value in a dose's own row is measured after it, so only an earlier one stands apart.
         times = apart(own.TIME.to_numpy(), own.is_dose.to_numpy())
-        means = own[[*values, *doses]].groupby(times).mean()
+        is_after = own.is_dose.groupby(own.TIME).cummax() & ~own.is_dose
+        times = pd.Series(times).mask(is_after.to_numpy()).ffill().to_numpy()
+        by_time = own.groupby(times)
+        means = by_time[list(values)].mean().join(by_time[list(doses)].sum())
         runs.append((means.reset_index(drop=True), means.index.to_numpy()))
     _note(
         columns,

@@ -6,9 +6,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal
-from zipfile import ZipFile
+from zipfile import ZipFile, is_zipfile
 
 from torchisindy.data.files.arrays import load_mat, load_npy, load_npz
+from torchisindy.data.files.folders import as_runs, named, tables_among, tables_in
 from torchisindy.data.files.limits import MAX_BYTES, check_limit
 from torchisindy.data.files.matlab import HDF5_BASED
 from torchisindy.data.files.options import Options
@@ -55,7 +56,7 @@ def read(
 
     Args:
         path: The file, which may be inside gzip or zip. Its content decides the format, before its
-            suffix does.
+            suffix does. A folder or a zip of several tables gives a run for each.
         time: The time column's name, or False if there is none.
         columns: The variables, in the order wanted. Other columns need not be numeric.
         time_unit: What timestamps count in: ns, us, ms, s, min, h, d, w or y.
@@ -64,7 +65,7 @@ def read(
         decimal: The decimal mark, "." or ",".
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/24.
         header: Whether a row names the columns. Without one they are x0, x1, ...
-        key: The sheet of a workbook, the array of an .npz or .mat file, or a zip's member.
+        key: The sheet of a workbook, the array of an .npz or .mat file, or a packed file.
         runs: The columns that tell runs apart, or the time column if each run starts it again.
             False makes one run of all rows.
         long: The column that names the variable, in a table with one value a row.
@@ -91,9 +92,56 @@ def read(
 def read_with(path: str | os.PathLike[str], options: Options) -> Table:
     file = Path(path).expanduser()
     try:
+        if file.is_dir():
+            return _read_folder(file, options)
+        if len(members := _tables_in_archive(file)) > 1 and options.key is None:
+            return _read_each(
+                file.name,
+                members,
+                lambda name: load_sheet(file, replace(options, key=name)),
+                options,
+            )
         return to_table(load_sheet(file, options), options, file.name)
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from error.__cause__
+
+
+def _read_folder(folder: Path, options: Options) -> Table:
+    names = tables_in(folder)
+    if chosen := named(names, options.key):
+        names, options = [chosen], replace(options, key=None)
+    if not names:
+        raise IsADirectoryError(f"{folder} is a folder with no table in it; name a file")
+    check_limit(sum((folder / name).stat().st_size for name in names), MAX_BYTES, "bytes")
+    return _read_each(
+        folder.resolve().name, names, lambda name: load_sheet(folder / name, options), options
+    )
+
+
+def _tables_in_archive(path: Path) -> list[str]:
+    """Return the tables in a zip archive, or none if the file is of another kind."""
+    if _loader(path) is not _load_packed or not is_zipfile(path):
+        return []
+    with ZipFile(path) as archive:
+        names = tables_among(archive.namelist())
+        check_limit(
+            sum(archive.getinfo(name).file_size for name in names), MAX_BYTES, "bytes unpacked"
+        )
+    return names
+
+
+def _read_each(
+    whole: str, names: list[str], load: Callable[[str], Sheet], options: Options
+) -> Table:
+    """Return the runs of the tables of these `names`."""
+    tables = {}
+    for name in names:
+        try:
+            tables[name] = to_table(load(name), replace(options), name)
+        except ValueError as error:
+            hint = "; or pick another table with --key" if len(names) > 1 else ""
+            raise ValueError(f"{name}: {error}{hint}") from error.__cause__
+    return as_runs(whole, tables) if len(tables) > 1 else tables[names[0]]
 
 
 def load_sheet(path: Path, options: Options) -> Sheet:

@@ -50,7 +50,8 @@ def find_split(sheet: Sheet, frame: pd.DataFrame, time: int, t: pd.Series) -> Sp
     repeats = distinct.t.duplicated().mean()
     restarts = by_restarts(t)
     values = frame.select_dtypes("number")
-    if not repeats and (is_even(np.sort(distinct.t)) or _listed_in_turn(values, restarts)):
+    is_shuffled = is_even(np.sort(distinct.t)) and not _goes_on(values, t, restarts)
+    if not repeats and (is_shuffled or _listed_in_turn(values, restarts)):
         return None
     spans = t.groupby(restarts.run).agg(["min", "max", "size"])
     sizes = spans["size"]
@@ -90,6 +91,20 @@ def find_split(sheet: Sheet, frame: pd.DataFrame, time: int, t: pd.Series) -> Sp
             "runs apart with --runs, or pass --no-runs to average them"
         )
     return None
+
+
+def _goes_on(values: pd.DataFrame, t: pd.Series, restarts: Split) -> bool:
+    """Say whether a few long stretches join more smoothly as they stand than sorted.
+
+    Their clock has then started again, as an hour of the day or a counter that overflows does.
+    """
+    if restarts.run.max() >= SHORTEST or len(t) < SHORTEST * (1 + restarts.run.max()):
+        return False
+    scaled = values / values.std()
+    as_stored, by_time = (
+        np.nansum(rows.diff() ** 2) for rows in (scaled, scaled.loc[t.sort_values().index])
+    )
+    return bool(as_stored < by_time)
 
 
 def _listed_in_turn(values: pd.DataFrame, restarts: Split) -> bool:

@@ -3,10 +3,18 @@
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import pandas as pd
 
 from torchisindy.data.files.names import names_a_run
+
+
+class Clock(NamedTuple):
+    """The times of the samples, as settings state them."""
+
+    start: float
+    step: float
 
 
 @dataclass
@@ -27,8 +35,10 @@ class Sheet:
     """Whether the loader has put runs end to end, and numbered them in the last column."""
     is_wide: bool = False
     """Whether it is known to have a column for each variable."""
-    step: float | None = None
-    """Between samples, if a scalar beside the arrays states it."""
+    clock: Clock | None = None
+    """The times, if the file's settings state them."""
+    units: Sequence[str] = ()
+    """Of the columns, if a row gives them."""
 
     @classmethod
     def of(cls, frame: pd.DataFrame, names: Sequence[str], notes: Sequence[str] = ()) -> "Sheet":
@@ -46,6 +56,9 @@ class Sheet:
         """Text or whole numbers. A current may be named `Id` too."""
         cells = self.frame[column].dropna()
         return cells.dtype.kind != "f" or bool((cells % 1 == 0).all())
+
+    def unit(self, column: int) -> str:
+        return self.units[column] if column < len(self.units) else ""
 
     def title(self, column: int) -> str:
         name = self.names[column]

@@ -14,6 +14,8 @@ from torchisindy.data.files.sheet import Sheet
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _SERIAL_DAYS = (20_000, 80_000)
 """A spreadsheet's numbers for the days of 1954 to 2119."""
+_GAP = 3
+"""A step across midnight may be this many times the longest of the others."""
 
 
 def to_seconds(sheet: Sheet, column: int, date_order: str | None) -> pd.Series:
@@ -35,7 +37,33 @@ def to_seconds(sheet: Sheet, column: int, date_order: str | None) -> pd.Series:
         _check_all_read(sheet, column, seconds)
         if re.fullmatch(r"\d+:\d\d", cells.iloc[0]):
             sheet.notes.append(f"took {cells.iloc[0]!r} as hours and minutes")
+        seconds = _unwound(sheet, seconds, cells.iloc[0])
     return (seconds - seconds.min()).reindex(stored.index)
+
+
+def _unwound(sheet: Sheet, seconds: pd.Series, example: str) -> pd.Series:
+    """Return the readings of a clock, counted on wherever it has come full circle.
+
+    It has if a step back is then no longer than the other steps, and no new run begins there.
+    """
+    steps = seconds.diff()
+    sign = -1 if (steps < 0).sum() > (steps > 0).sum() else 1
+    steps *= sign
+    labels = sheet.frame.loc[seconds.index, sheet.run_columns(sheet.frame)].astype(str)
+    is_back = (steps < 0) & labels.eq(labels.shift()).all(axis=1)
+    dials = {"midnight": 24 * 3600, "12 o'clock": 12 * 3600}
+    if re.fullmatch(r"\d+:\d\d[.,]\d+", example):
+        dials["the hour"] = 3600
+    for mark, period in dials.items():
+        onward = steps[is_back] + period
+        if (
+            is_back.any()
+            and seconds.max() <= period + 3600
+            and onward.between(0, _GAP * steps.max()).all()
+        ):
+            sheet.notes.append(f"the clock passes {mark}")
+            return seconds + sign * period * is_back.cumsum()
+    return seconds
 
 
 def numbered_dates_to_seconds(numbers: pd.Series, name: str, notes: list[str]) -> pd.Series | None:

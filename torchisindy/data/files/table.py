@@ -21,7 +21,7 @@ from torchisindy.data.files.runs import (
     in_order,
     named_split,
 )
-from torchisindy.data.files.sheet import Sheet, counted, listed, quoted
+from torchisindy.data.files.sheet import Clock, Sheet, counted, listed, quoted
 from torchisindy.data.files.timeline import sample_times, take_time
 
 
@@ -72,16 +72,17 @@ def to_table(sheet: Sheet, options: Options, file_name: str) -> Table:
         subjects, doses = read_events(columns, places)
         table = _table(subjects, sheet.names[places["TIME"]], file_name, sheet.notes)
         return replace(table, impulses=doses)
-    step = columns.take_step()
+    clock = columns.take_clock()
     time = take_time(columns)
     if time is None:
-        return _untimed(columns, step, file_name)
+        return _untimed(columns, clock, file_name)
     if not sheet.is_wide and (wide := widened(columns, time)):
         wide.is_wide = True
         wide.names[0] = wide.names[0] or "t"
         return to_table(wide, replace(options, time=wide.names[0]), file_name)
 
     t, unit = sample_times(columns, time)
+    columns.drop_counters(time)
     if columns.is_picked(time):  # listing time among the columns is natural, and harmless
         name = sheet.names[time].casefold()
         options.columns = [c for c in options.columns or () if c.casefold() != name] or None
@@ -119,16 +120,20 @@ def _drop_repeated_headers(sheet: Sheet) -> None:
             sheet.notes.append(f"skipped {counted(int(repeated.sum()), 'repeated header')}")
 
 
-def _untimed(columns: Columns, step: float | None, file_name: str) -> Table:
+def _untimed(columns: Columns, clock: Clock | None, file_name: str) -> Table:
     if columns.options.long:
         raise ValueError("--long needs a time column; name it with --time")
+    clock = None if columns.options.time is False else clock
+    if clock:
+        columns.drop_counters(None)
     split = _split(columns, None, None, one_way=True)
     x = columns.variables()
     parts = [rows for _, rows in x.groupby(split.run)] if split else [x]
-    timed = step is not None and columns.options.time is not False
-    runs = [(rows, step * np.arange(len(rows)) if step and timed else None) for rows in parts]
-    source = f"a step of {step:g}" if timed else "no time column"
-    return _table(runs, "t" if timed else None, file_name, [source, *columns.sheet.notes])
+    notes = columns.sheet.notes
+    if clock is None:
+        return _table([(rows, None) for rows in parts], None, file_name, ["no time column", *notes])
+    runs = [(rows, clock.start + clock.step * np.arange(len(rows))) for rows in parts]
+    return _table(runs, "t", file_name, [f"a step of {clock.step:g}", *notes])
 
 
 def _split(columns: Columns, time: int | None, t: pd.Series | None, one_way: bool) -> Split | None:

@@ -7,10 +7,12 @@ from pathlib import Path
 
 import pandas as pd
 
+from torchisindy.data.files import labview
 from torchisindy.data.files.cells import is_missing, to_number
 from torchisindy.data.files.delimiters import find_separator, split, split_head
 from torchisindy.data.files.encoding import to_utf8
 from torchisindy.data.files.header import HEAD_ROWS, Header, find_header
+from torchisindy.data.files.instruments import without_settings
 from torchisindy.data.files.limits import MAX_LINE_BYTES
 from torchisindy.data.files.numbers import evident_decimal
 from torchisindy.data.files.options import Options
@@ -31,19 +33,32 @@ def load_text(path: Path, options: Options) -> Sheet:
     data = to_utf8(path.read_bytes(), options.encoding, notes).rstrip(b"\n")
     if not data:
         raise ValueError("it is empty")
+    if data.startswith(labview.SIGNATURE):
+        return labview.labview_sheet(list(_lines(data)), notes)
     lines = _first_lines(data)
     separator = options.separator or find_separator(lines, options.decimal)
-    head = split_head(lines, separator)
-    header = find_header(head, options.header, "line", notes)
+    plain = without_settings(split_head(lines, separator))
+    header = find_header(plain, options.header, "line", notes)
+    width = len(header.names)
 
-    samples = [row for row in head if row.number >= header.start]
+    samples = [row for row in plain.head if row.number >= header.start]
     decimal = options.decimal or evident_decimal(cell for row in samples for cell in row.cells)
-    frame = _parse_regular(data, header, samples[0], separator, decimal)
+    frame = None if plain.beside else _parse_regular(data, header, samples[0], separator, decimal)
     if frame is None:
-        body = (row for row in split(_lines(data), separator) if row.number >= header.start)
-        frame = gather(body, len(header.names), "line", notes)
+        rows = (row for row in split(_lines(data), separator) if row.number >= header.start)
+        frame = gather((plain.sample(row, width) for row in rows), width, "line", notes)
         decimal = None
-    return Sheet(frame, header.names, notes, "line", separator, decimal)
+    notes += plain.notes
+    return Sheet(
+        frame,
+        header.names,
+        notes,
+        "line",
+        separator,
+        decimal,
+        clock=header.clock,
+        units=header.units,
+    )
 
 
 def _lines(data: bytes) -> Iterator[str]:

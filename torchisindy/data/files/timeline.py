@@ -1,14 +1,19 @@
 """Which column is time, and the sample times that it holds."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
+from torchisindy.data.files.calendar import joined_calendar
 from torchisindy.data.files.cells import Kind
 from torchisindy.data.files.columns import Columns
 from torchisindy.data.files.names import (
     TimeClaim,
     hints_at_time,
+    is_time_unit,
     mentions_time,
+    names_a_clock,
     names_a_date,
     names_a_saved_index,
     time_claim,
@@ -29,6 +34,7 @@ def take_time(columns: Columns) -> int | None:
     time = columns.find(wanted, "time") if isinstance(wanted, str) else None
     if wanted is not False:
         time = _join_date_and_clock(columns, time)
+        time = joined_calendar(columns) if time is None else time
     if time is not None:
         columns.left.remove(time)
     columns.drop_row_numbers()
@@ -38,6 +44,8 @@ def take_time(columns: Columns) -> int | None:
             time = _unnamed_time(columns)
         if time is None:
             time = _likely_time(columns)
+        if time is None:
+            time = _clock_of_subjects(columns)
         if time is not None:
             columns.left.remove(time)
         elif wanted:
@@ -136,12 +144,14 @@ def _unnamed_time(columns: Columns) -> int | None:
 def _likely_time(columns: Columns) -> int | None:
     """Any other column that steps evenly in each run, with no name or one like `log time`.
 
-    If time is wanted, one with such a name need only move one way.
+    If time is wanted, one with such a name need only move one way, as need a first one in seconds.
     """
     sheet = columns.sheet
     for k in columns.left if len(columns.left) > 1 else ():
         name = sheet.names[k]
+        unit = sheet.unit(k) or "".join(re.findall(r"[(\[](.*)[)\]]", name))
         hinted = columns.options.wants_time and hints_at_time(name)
+        hinted |= k == columns.left[0] and is_time_unit(unit)
         if columns.is_picked(k) or not (hinted or mentions_time(name) or not name):
             continue
         values = columns.numbers(k)
@@ -155,6 +165,22 @@ def _likely_time(columns: Columns) -> int | None:
             sheet.notes.append(
                 f"took {sheet.title(k)} as time since it {reason} (--no-time keeps it)"
             )
+            return k
+    return None
+
+
+def _clock_of_subjects(columns: Columns) -> int | None:
+    """Return a column such as `age` that starts again just where a label changes."""
+    sheet = columns.sheet
+    for k in columns.left if len(columns.left) > 1 else ():
+        values = columns.numbers(k) if names_a_clock(sheet.names[k]) else np.empty(0)
+        if columns.is_picked(k) or len(values) < len(sheet.frame):
+            continue
+        restarts = np.diff(values) < 0
+        labels = [sheet.frame[other].to_numpy() for other in columns.left if other != k]
+        is_labelled = any(np.array_equal(each[1:] != each[:-1], restarts) for each in labels)
+        if restarts.any() and is_labelled and (np.diff(values) > 0).mean() > 1 / 2:
+            sheet.notes.append(f"took {sheet.title(k)} as time since it starts again for each run (--no-time keeps it)")
             return k
     return None
 

@@ -3,14 +3,15 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import closing
-from datetime import datetime, timedelta
-from itertools import islice
+from datetime import datetime, time, timedelta
+from itertools import count, islice
 from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
 
 from torchisindy.data.files.cells import StoredNumber, is_value
 from torchisindy.data.files.header import HEAD_ROWS, find_header
+from torchisindy.data.files.instruments import without_settings
 from torchisindy.data.files.limits import (
     MAX_WORKBOOK_BYTES,
     MAX_WORKBOOK_CELLS,
@@ -25,6 +26,8 @@ from torchisindy.errors import require
 _FORM = "an xlsx workbook"
 _MAX_ROWS = 2**20
 """The format's own limit."""
+_LONGEST_YEARS = 10
+"""Below a time of day, a date this soon after the workbook's epoch is an elapsed time."""
 _MIN_TABLE_ROWS = 3
 """A sheet with fewer rows of values is taken for notes, when there is a choice."""
 
@@ -43,9 +46,12 @@ def load_workbook(path: Path, options: Options) -> Sheet:
             rows = _rectangle(list(_rows(sheets[title])))
 
     notes = [f"sheet {quoted(title)}"] if len(sheets) > 1 else []
-    header = find_header(rows[:HEAD_ROWS], options.header, "row", notes)
-    body = [row for row in rows if row.number >= header.start]
-    return Sheet(gather(body, len(header.names), "row", notes), header.names, notes)
+    plain = without_settings(rows[:HEAD_ROWS])
+    header = find_header(plain, options.header, "row", notes)
+    width = len(header.names)
+    body = [plain.sample(row, width) for row in rows if row.number >= header.start]
+    frame = gather(body, width, "row", notes)
+    return Sheet(frame, header.names, notes + plain.notes, clock=header.clock, units=header.units)
 
 
 def _choose(sheets: dict[str, Any], key: str | None) -> str:
@@ -69,18 +75,42 @@ def _rows_of_values(sheet: Any) -> int:
 
 
 def _rows(sheet: Any) -> Iterator[Row]:
+    """Yield the rows up to the last that has a value. Formats may reach far beyond that."""
     sheet.reset_dimensions()  # some programs declare the wrong size
     stored = sheet.iter_rows(values_only=True)
-    cells = 0
-    for number in range(1, _MAX_ROWS + 1):
+    cells = last = 0
+    clocks: set[int] = set()
+    for number in count(1):
         with parsing(_FORM):
             values = next(stored, None)
         if values is None:
             return
+        check_limit(number, _MAX_ROWS, "rows or more")
+        if values.count(None) == len(values):
+            continue
+        if number == _MAX_ROWS:
+            raise ValueError(
+                f"it reaches the limit of {number:,} rows, so it was probably cut short"
+            )
+        values = values[: max(k for k, value in enumerate(values, 1) if value is not None)]
         cells += len(values)
         check_limit(cells, MAX_WORKBOOK_CELLS, "cells or more")
-        yield Row(number, [_text(value) for value in values])
-    raise ValueError(f"it reaches the limit of {_MAX_ROWS:,} rows, so it was probably cut short")
+        clocks.update(k for k, value in enumerate(values) if isinstance(value, time))
+        yield from (Row(empty, []) for empty in range(last + 1, number))
+        yield Row(
+            number, [_text(_elapsed(v, sheet) if k in clocks else v) for k, v in enumerate(values)]
+        )
+        last = number
+
+
+def _elapsed(value: object, sheet: Any) -> object:
+    """Return the time since the start, for a clock that reads as a date once it passes 24 hours."""
+    from openpyxl.utils.datetime import to_excel
+
+    epoch = sheet.parent.epoch
+    if isinstance(value, datetime) and value.year <= epoch.year + _LONGEST_YEARS:
+        return timedelta(seconds=round(86400 * to_excel(value, epoch), 3))
+    return value
 
 
 def _rectangle(rows: list[Row]) -> list[Row]:

@@ -6,6 +6,7 @@ import pytorch_lightning as pl
 from pytorch_lightning.callbacks import ProgressBar
 from tqdm import tqdm
 
+from torchisindy.progress import is_watched
 from torchisindy.training.callback import ExpandPrune
 
 
@@ -14,11 +15,11 @@ class StageBar(ProgressBar):
 
     def __init__(self, search: ExpandPrune) -> None:
         super().__init__()
-        self.search, self.enabled = search, True
+        self.search, self.enabled = search, is_watched()
         self.bar: tqdm | None = None
 
     def enable(self) -> None:
-        self.enabled = True
+        self.enabled = is_watched()
 
     def disable(self) -> None:
         self.enabled = False
