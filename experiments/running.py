@@ -9,6 +9,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import torchisindy as ti
+from torchisindy.dynamics.compiling import Patience
 
 OUTPUT = Path(__file__).parent / "output"
 
@@ -26,6 +27,7 @@ def one_thread():
     """For a worker process among several."""
     torch.set_num_threads(1)
     threadpool_limits(1)
+    Patience.seconds = 0  # The kernels are compiled at once, and not while a later fit is timed.
     warnings.simplefilter("ignore", ti.FitWarning)
 
 

@@ -24,6 +24,7 @@ from scipy.integrate import odeint
 import torchisindy as ti
 from experiments.running import OUTPUT, chosen_parts, publish
 from experiments.systems import LORENZ, exact_equations, lorenz96, noisy, oscillator_network
+from torchisindy.dynamics.compiling import Patience
 
 # On Lorenz-96, PySINDy is quicker with this than with its default of 0.1, and nearer the truth.
 PEER_THRESHOLD = 0.5
@@ -80,6 +81,7 @@ def numpy_pass(x, dt):
 
 def _measure(method, path, dt, truth, repeats):
     warnings.simplefilter("ignore")
+    Patience.seconds = 0  # The kernels are compiled in the warm-up, and not while they are timed.
     method(noisy(LORENZ.record(500), 0.01), 0.01)
     x, times = np.load(path, mmap_mode="r"), []
     with peak_memory() as peak:

@@ -32,7 +32,13 @@ def as_netcdf():
     return "u.nc", "stored as (x, time)"
 
 
-@pytest.mark.parametrize("form", [as_mat, as_npz, as_npy, as_netcdf])
+def in_a_model_calendar():
+    clock = "step", T, {"units": "seconds since 2000-01-01", "calendar": "noleap"}
+    xr.Dataset({"u": (["x", "step"], U.T)}, {"x": X, "step": clock}).to_netcdf("u.nc")
+    return "u.nc", "stored as (x, t)"
+
+
+@pytest.mark.parametrize("form", [as_mat, as_npz, as_npy, as_netcdf, in_a_model_calendar])
 def test_every_format_gives_the_law_and_says_what_it_assumed(run, form):
     arguments, says = form()
     outcome = run(f"pde {arguments}")

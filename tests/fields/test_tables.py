@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -71,3 +72,12 @@ def test_points_scattered_in_time_too_give_the_law():
 def test_a_table_that_is_no_field_is_refused(table, cause):
     with pytest.raises(ValueError, match=cause):
         ti.fit_pde(pd.DataFrame(table))
+
+
+@pytest.mark.parametrize("calendar", ["standard", "noleap", "360_day"])
+def test_time_is_the_axis_of_dates_by_any_name_and_in_any_calendar(calendar):
+    t, x = np.arange(40.0), np.arange(48) * np.pi / 24
+    u = sum(np.exp(-0.01 * k**2 * t) * np.sin(k * x[:, None] + k) for k in (1, 2, 4))
+    marks = {"units": "days since 2000-02-01", "calendar": calendar}
+    data = xr.Dataset({"u": (("x", "valid"), u)}, {"x": x, "valid": ("valid", t, marks)})
+    assert_recovers(ti.fit_pde(xr.decode_cf(data)), {"u": {"u_xx": 0.01 / 86400}})

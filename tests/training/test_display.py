@@ -1,4 +1,5 @@
 import re
+import sys
 
 import numpy as np
 import pytest
@@ -18,7 +19,10 @@ def trained_stages(model):
     return sum(stage.entered > 0 for stage in model.report.stages)
 
 
-def test_bar_counts_the_stages_of_the_report_on_standard_error(henon, capsys):
+def test_bar_counts_the_stages_of_the_report_on_standard_error(henon, capsys, monkeypatch):
+    ti.train(henon)
+    assert "Stage" not in capsys.readouterr().err  # It is a pipe.
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     stages = trained_stages(ti.train(henon))
     out, err = capsys.readouterr()
     labels = list(dict.fromkeys(re.findall(r"\r([\w ]+):", err)))

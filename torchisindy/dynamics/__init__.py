@@ -1,4 +1,4 @@
 """Running equations forward in compiled code, on the host and without autograd.
 
-Numba compiles the kernels once, and caches them on disk. It is imported on first use.
+Numba is imported on first use, and `compiling.py` says when it compiles.
 """

@@ -1,35 +1,11 @@
 """The right-hand side of a `Program`, with its derivatives."""
 
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, TypeVar, cast
-from zlib import crc32
-
-import numba
 import numpy as np
 
+from torchisindy.dynamics.compiling import kernel
 from torchisindy.dynamics.program import NUMBER, OPERATIONS
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
 ADD, SUB, MUL, DIV, POW, SIN, COS, EXP, LOG, SQRT, ABS, TANH, SIGN = range(len(OPERATIONS))
-# A cached kernel holds copies of those it calls, but Numba watches only the kernel's own file.
-_SOURCES = crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
-
-
-def allocating_kernel(function: Function, **options: Any) -> Function:
-    """Compile on first use. As in NumPy, bad arithmetic gives NaN or infinity, and no error."""
-    function.__qualname__ += f"_{_SOURCES:x}"
-    options |= {"error_model": "numpy", "nogil": True}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # There is no folder that the cache could be written to.
-        return cast(Function, numba.njit(**options)(function))
-
-
-def kernel(function: Function) -> Function:
-    """One that makes no arrays. Counting references to them would take most of its time."""
-    return allocating_kernel(function, _nrt=False)
 
 
 @kernel

@@ -11,7 +11,7 @@ states of the last pass for those, this is the iterated Kalman smoother (Bell, 1
 
 import numpy as np
 
-from torchisindy.dynamics.field import allocating_kernel, kernel
+from torchisindy.dynamics.compiling import allocating_kernel, kernel
 from torchisindy.dynamics.integrator import Workspace, advance, iterate, jump
 from torchisindy.dynamics.program import VANISHED, Program
 

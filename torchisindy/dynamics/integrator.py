@@ -15,7 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchisindy.dynamics.field import evaluate, kernel
+from torchisindy.dynamics.compiling import kernel
+from torchisindy.dynamics.field import evaluate
 from torchisindy.dynamics.program import LOST, NEAR_ZERO, Program
 
 # The substeps m of each pass, without the Jacobian and with it. Six passes reach order 12.

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from torchisindy.dynamics.field import allocating_kernel
+from torchisindy.dynamics.compiling import patient_kernel
 
 # Samples at a time, which keeps the factors in the cache.
 STRIP = 8192
 
 
-@allocating_kernel
+@patient_kernel
 def sum_terms(
     owners: np.ndarray,
     coefficients: np.ndarray,

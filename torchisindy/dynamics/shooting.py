@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchisindy.dynamics.field import allocating_kernel
+from torchisindy.dynamics.compiling import allocating_kernel
 from torchisindy.dynamics.integrator import Workspace, advance, iterate
 from torchisindy.dynamics.program import VANISHED, Program
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchisindy.dynamics.field import allocating_kernel, kernel
+from torchisindy.dynamics.compiling import allocating_kernel, inlined_kernel, patient_kernel
 from torchisindy.dynamics.integrator import Workspace, advance, iterate
 from torchisindy.dynamics.program import Program
 
@@ -10,7 +10,7 @@ Intervals = tuple[np.ndarray, np.ndarray, np.ndarray, int, float]
 """The durations, the controls, the states' sizes, a map's variables or 0, and the tolerance."""
 
 
-@kernel
+@inlined_kernel
 def _step(
     program: Program,
     coefficients: np.ndarray,
@@ -25,7 +25,7 @@ def _step(
     return advance(program, coefficients, z, durations[k], controls[k], scale, tolerance, workspace)
 
 
-@allocating_kernel
+@patient_kernel
 def follow(
     program: Program,
     coefficients: np.ndarray,

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from torchisindy.dynamics.field import allocating_kernel
+from torchisindy.dynamics.compiling import patient_kernel
 
 
-@allocating_kernel
+@patient_kernel
 def invert_lower(lower: np.ndarray) -> np.ndarray:
     """Return the inverses of lower-triangular matrices, by forward substitution."""
     inverse = np.zeros(lower.shape)
@@ -21,7 +21,7 @@ def invert_lower(lower: np.ndarray) -> np.ndarray:
     return inverse
 
 
-@allocating_kernel
+@patient_kernel
 def drop_columns(
     inverse: np.ndarray,
     coefficients: np.ndarray,

@@ -180,7 +180,7 @@ def _clock_of_subjects(columns: Columns) -> int | None:
         labels = [sheet.frame[other].to_numpy() for other in columns.left if other != k]
         is_labelled = any(np.array_equal(each[1:] != each[:-1], restarts) for each in labels)
         if restarts.any() and is_labelled and (np.diff(values) > 0).mean() > 1 / 2:
-            sheet.notes.append(f"took {sheet.title(k)} as time since it starts again for each run (--no-time keeps it)")
+            sheet.notes.append(f"took {sheet.title(k)} as time in each run (--no-time keeps it)")
             return k
     return None
 
