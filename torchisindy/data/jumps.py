@@ -108,8 +108,20 @@ def between_jumps(signature: Signature, t: np.ndarray, x: np.ndarray, u: np.ndar
 
 
 def _jumps_in(run: Run) -> np.ndarray:
-    found = np.unique(np.concatenate([_jumps_of(run, column) for column in run.x.T]))
+    columns = np.ascontiguousarray(run.x.T)
+    by_variable = [_jumps_of(run, column) for column in columns[_may_jump(run, columns)]]
+    found = np.unique(np.concatenate([[], *by_variable])).astype(int)
     return np.array([k for k in found if not _is_provoked(run, k)], int)
+
+
+def _may_jump(run: Run, columns: np.ndarray) -> np.ndarray:
+    """Mark the variables that need a closer look. Most have no bend that stands out at all."""
+    if not isinstance(run.t, float) or len(run.dropped) or columns.shape[1] < 3:
+        return np.ones(len(columns), bool)
+    bends = np.abs(np.diff(columns.astype(float), 2))
+    # If most bends are this large, so is their median, and the largest is only noise.
+    least = bends.max(1, keepdims=True) * np.sqrt(6) * NORMAL_MEDIAN / DEVIATIONS
+    return ~((bends >= least).mean(1) > 1 / 2)
 
 
 def _jumps_of(run: Run, column: np.ndarray) -> np.ndarray:

@@ -62,8 +62,10 @@ def unwrap(record: Record) -> None:
     if record.signature.kind != "flow":
         return
     with np.errstate(invalid="ignore"):
-        highs = np.fmax.reduce([np.fmax.reduce(run.x[:SURVEYED]) for run in record.runs])
-        lows = np.fmin.reduce([np.fmin.reduce(run.x[:SURVEYED]) for run in record.runs])
+        highs, lows = (
+            extreme.reduce([_by_column(extreme, run.x[:SURVEYED]) for run in record.runs])
+            for extreme in (np.fmax, np.fmin)
+        )
         spans = highs.astype(float) - lows
     for turn in TURNS:
         for v in np.flatnonzero((spans > WRAP * turn) & (spans < WIDEST * turn)):
@@ -75,6 +77,11 @@ def unwrap(record: Record) -> None:
                     run.x = run.x.astype(float)
                     known = np.isfinite(run.x[:, v])
                     run.x[known, v] = np.unwrap(run.x[known, v], period=turn)
+
+
+def _by_column(extreme: np.ufunc, x: np.ndarray) -> np.ndarray:
+    """Reduce each column. NumPy is slow to do that at once, if there are only a few."""
+    return extreme.reduce(x) if x.shape[1] > 16 else np.array(list(map(extreme.reduce, x.T)))
 
 
 def _lies_within_a_turn(low: float, high: float, turn: float) -> bool:

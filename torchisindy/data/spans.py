@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -80,7 +80,9 @@ class Spans:
         times = np.empty(positions.shape)
         for number in (numbers := np.unique(self.run)):
             run = record.runs[number]
-            mine = np.flatnonzero(self.run == number) if len(numbers) > 1 else slice(None)
+            mine: Any = np.flatnonzero(self.run == number)
+            if mine[-1] - mine[0] < len(mine):  # A slice is several times quicker to write to.
+                mine = slice(mine[0], mine[-1] + 1)
             samples = run.samples(positions[mine])
             times[mine] = run.times(samples)
             for table, a, b in zip((run.x, run.u, run.y), edges, edges[1:], strict=False):
