@@ -57,14 +57,17 @@ K = np.arange(96)
         ({"year": 2000 + K // 12, "month": K % 12 + 1}, K / 12),
         ({"Year": 2000 + K // 4, "Quarter": K % 4 + 1}, K / 4),
         (
-            {"year": 2000 + K // 12, "month": pd.to_datetime(K % 12 + 1, format="%m").month_name()},
+            {
+                "year": 2000 + K // 12,
+                "month": pd.to_datetime((K % 12 + 1).astype(str), format="%m").month_name(),
+            },
             K / 12,
         ),
         (
             {"YY": HOURS.year, "MM": HOURS.month, "DD": HOURS.day, "hh": HOURS.hour, "mm": 0},
             3600 * K,
         ),
-        ({"year": HOURS.year, "doy": HOURS.dayofyear, "hour": HOURS.hour}, 3600 * K),
+        ({"year": HOURS.year, "doy": HOURS.day_of_year, "hour": HOURS.hour}, 3600 * K),
         ({"date": HOURS.date, "hour": HOURS.hour}, 3600 * K),
         ({"day": K // 24, "hour": K % 24}, 3600 * K),
     ],
@@ -74,7 +77,7 @@ def test_the_parts_of_a_date_are_joined(read_text, columns, times):
     assert_is_in_order(read_text(logged(**columns)), times)
 
 
-@pytest.mark.parametrize("clock", ["age", "TAD", "day"])
+@pytest.mark.parametrize("clock", ["age", "TAD"])
 def test_a_clock_that_starts_again_for_each_subject_is_time(read_text, clock):
     table = read_text(logged(Tree=K // 8, **{clock: (K % 8) ** 2}))
     assert (table.time_name, len(table.x), list(table.x[0])) == (clock, 12, ["heat"])

@@ -77,3 +77,10 @@ def test_a_header_longer_than_its_rows_needs_a_word(read_text):
 
 def test_settings_that_disagree_give_no_step(read_text):
     assert read_text("\n".join(["dt,0.1", "fs,50", "", "a,b,c", *rows("{a},{b},{a}")])).t is None
+
+
+def test_a_step_in_the_first_sample_alone_is_a_setting(read_text):
+    first, *others = rows("{a},{b}")
+    table = read_text("\n".join(["a,b,Ts", f"{first},0.05", *others]))
+    np.testing.assert_array_equal(table.x, np.c_[A, B])
+    np.testing.assert_allclose(np.diff(table.t), 0.05)

@@ -90,12 +90,15 @@ def _after_names(head: list[Row], is_empty: list[bool]) -> Plain | None:
             return Plain(before + rows, [], remarks=len(names.cells) - width)
         pairs = zip(more, [*below.cells[width:], *[""] * len(more)], strict=False)
         settings = [Row(names.number, list(pair)) for pair in pairs]
-        if clock_in(settings):
-            size = len(is_empty)
+        size = len(is_empty)
+        is_sample = any(map(is_value, below.cells[:width]))
+        # A setting in the first sample of a full table is a column, and is read with the others.
+        if clock_in(settings) and not (is_sample and size >= len(names.cells)):
             rows = [
                 Row(row.number, (row.cells[:width] + [""] * size)[:size]) for row in (names, below)
             ]
-            return Plain(before + rows + after, settings)
+            beside = frozenset(range(width, len(names.cells)) if is_sample else ())
+            return Plain(before + rows + after, settings, beside)
     return None
 
 

@@ -208,6 +208,8 @@ def is_even(values: np.ndarray) -> bool:
     """Whether monotonic values lie on an even grid. Up to a tenth of the steps may be gaps."""
     if len(steps := np.diff(values)) == 0:
         return True
+    if np.median(steps) == 0:
+        return False
     strides = np.maximum(np.round(steps / np.median(steps)), 1)
     ticks = np.concatenate([[0], np.cumsum(strides)])
     positions = (values - values[0]) / (values[-1] - values[0]) * ticks[-1]
