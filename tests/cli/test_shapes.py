@@ -314,3 +314,10 @@ def test_a_dataframe_loses_no_measurement():
 def test_a_simulation_too_large_to_hold_is_refused_by_its_limit(refusal, span):
     ti.ISINDy.from_equations({"x": "-x"}).save("model.json")
     assert "the limit is 500,000,000" in refusal(f"simulate model.json --x0 1 --dt 1 {span}")
+
+
+def test_days_that_start_again_with_any_label_are_time(run):
+    stacked(town=["north", "east", "south"]).rename(columns={"t": "day"}).to_csv(
+        "table.csv", index=False
+    )
+    assert run("fit table.csv").out == SPRING

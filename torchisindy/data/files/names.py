@@ -88,8 +88,8 @@ def names_a_counter(name: str) -> bool:
 
 
 def names_a_clock(name: str) -> bool:
-    """Say whether it is like `age` or `TAD`, which may start again for each subject."""
-    clock = "age|tad|tafd|tald|tsld|dpi|dap|das"
+    """Say whether it is like `age` or `day`, which may start again for each subject."""
+    clock = rf"age|tad|tafd|tald|tsld|dpi|dap|das|{_SPAN}"
     return re.fullmatch(rf"(?:{clock})(?:(?: in)? {_TIME_UNIT})?", _words(name)) is not None
 
 

@@ -1,4 +1,19 @@
-"""Which column is time, and the sample times that it holds."""
+"""Which column is time, and the sample times that it holds.
+
+Time is the first of these that a table has, and two of equal rank are an error:
+
+1. the parts of a date, or a date and a time of day, joined;
+2. a column named `t`, `time`, `timestamp` or the like, with or without a unit;
+3. a column of timestamps, under any name;
+4. a column named `year`;
+5. a column named `T`, `day`, `hour` or the like, if it steps evenly. One that moves one way
+   unevenly is an error, since it may be a temperature;
+6. a saved index of fractional numbers that moves one way, or a first column with no name that steps
+   evenly. A measured variable is hardly ever so regular;
+7. any other column that steps evenly in each run, if it has no name or one with a word such as
+   `time`;
+8. a column such as `age` that starts again just where a label changes.
+"""
 
 import re
 
@@ -175,6 +190,10 @@ def _clock_of_subjects(columns: Columns) -> int | None:
     for k in columns.left if len(columns.left) > 1 else ():
         values = columns.numbers(k) if names_a_clock(sheet.names[k]) else np.empty(0)
         if columns.is_picked(k) or len(values) < len(sheet.frame):
+            continue
+        # As in a single run, a `day` that steps unevenly is time only where time is wanted.
+        may_be_variable = time_claim(sheet.names[k]) is TimeClaim.POSSIBLE
+        if may_be_variable and not (columns.options.wants_time or is_even(np.unique(values))):
             continue
         restarts = np.diff(values) < 0
         labels = [sheet.frame[other].to_numpy() for other in columns.left if other != k]
