@@ -4,6 +4,21 @@
 
 A Van der Pol oscillator is seen only through 64 noisy, nonlinear channels. For comparison, the
 same autoencoder is trained with the whole cubic dictionary in place from the start.
+
+The loss is the reconstruction error plus `weak_form_loss` on the latent states. These make it
+dependable:
+
+- Batch normalisation with a frozen gain pins each state's variance, or the encoder would shrink the
+  latent space to dodge the L1 penalty. Its bias stays free, so the origin can move to where the
+  equations are sparsest.
+- The networks start as a projection on two principal components, since a random start tangles the
+  latent space.
+- The dynamics' gradient reaches the encoder only gradually, over 1,500 steps, or the encoder would
+  fold the latent space to please early, wrong equations.
+- With `stop=False` the survivors train on until the networks have settled.
+
+An encoder adapts slowly, so the 5,600 steps leave room for only one or two trials, and the report
+warns that other terms were not tested.
 """
 
 import time

@@ -1,6 +1,9 @@
 """How far the model strays from its record: on a held-out part, and in one long free run.
 
 Errors are root mean squares, over the deviation of what is predicted.
+
+The held-out part is the last fifth of the record, with the coefficients refitted on the rest. The
+free run has at most 999 samples, and fewer for over 100 variables.
 """
 
 from collections.abc import Iterable, Sequence

@@ -1,4 +1,9 @@
-"""How often each term is chosen when blocks of the record are drawn with replacement."""
+"""How often each term is chosen when blocks of the record are drawn with replacement.
+
+There are up to 20 blocks, and terms are chosen afresh among the survivors and their nearest rivals.
+A simulation's errors are linearised at the model for this. A record with fewer than eight segments
+gets shorter ones.
+"""
 
 from collections import Counter
 

@@ -1,4 +1,8 @@
-"""Relations among terms that hold throughout the data, such as a conserved sum or a circle."""
+"""Relations among terms that hold throughout the data, such as a conserved sum or a circle.
+
+They are sought among at most 130 terms. In a regression, or with `beta`, the noise is unknown, so
+only exact ones are found.
+"""
 
 from collections.abc import Iterable, Iterator
 

@@ -1,4 +1,11 @@
-"""The one writer of reports. It reads a candidate, and changes nothing."""
+"""The one writer of reports. It reads a candidate, and changes nothing.
+
+If rows chose the model on over 100,000 samples, the report studies an even spread of that many, and
+scales the standard errors to the whole. A simulation reports on the samples that it saw. Up to 10
+equations, a standard error is the larger of the classical one and the sandwich, except under
+constraints or for rows with fitted numbers. With `beta` it is that of least squares on the same
+terms.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace

@@ -20,7 +20,7 @@ from torchisindy.cli.testing import Testing
 # As set by Lightning, torchrun, Slurm and Open MPI. All are absent or 0 on global rank 0 alone.
 RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID", "OMPI_COMM_WORLD_RANK")
 
-Files = Annotated[list[Path], Argument(metavar="FILE", help="Tables, one for each run.")]
+Files = Annotated[list[Path], Argument(metavar="FILE", help="Tables, or folders of them.")]
 Device = Annotated[str, Option(metavar="NAME", help="Where the heavy products run.")]
 Hidden = Annotated[list[str] | None, Option(metavar="N|NAMES", help="States that nobody measured.")]
 RootDir = Annotated[

@@ -34,9 +34,7 @@ class Parsing:
     ] = None
     key: Annotated[
         str | None,
-        Option(
-            metavar="NAME", help="The sheet of a workbook, or the array of an .npz or .mat file."
-        ),
+        Option(metavar="NAME", help="The sheet, array, struct or packed file to read."),
     ] = None
 
     def options(self) -> "Options":

@@ -93,7 +93,7 @@ def simulate(
     axes: Axes = None,
     boundary: Annotated[
         list[str] | None,
-        Option(metavar="[AXIS:]KIND", help="For a PDE: periodic, fixed or no-flux."),
+        Option(metavar="[AXIS:]KIND", help="For a PDE: periodic, fixed, no-flux or measured."),
     ] = None,
 ) -> None:
     """Run a saved model forward, and write the states as CSV.

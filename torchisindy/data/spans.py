@@ -78,7 +78,7 @@ class Spans:
         edges = np.cumsum([0, first.x.shape[1], first.u.shape[1], first.y.shape[1]])
         columns = np.empty((edges[-1], *positions.shape))
         times = np.empty(positions.shape)
-        for number in (numbers := np.unique(self.run)):
+        for number in np.unique(self.run):
             run = record.runs[number]
             mine: Any = np.flatnonzero(self.run == number)
             if mine[-1] - mine[0] < len(mine):  # A slice is several times quicker to write to.

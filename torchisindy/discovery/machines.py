@@ -2,6 +2,15 @@
 
 Which lags a greedy search meets first decides where it ends. So it runs with several memories,
 about zero and about the operating point, and each result is cross-validated by free runs.
+
+1. The search runs about the record's means with all its lags, and then with memories of 1 to 8
+   samples. Two more run about zero, if the budget lasts. The user's own `functions`, `include`,
+   `exclude` and `fixed` are about zero, so with them nothing is centred.
+2. Each result is multiplied out about zero, and its idle terms dropped. All are cross-validated on
+   five stretches, with a price for each term that is left. A model that diverges on its record
+   comes last, after one that diverges when the inputs swing a fifth wider.
+3. If the one-step model leaves white errors, and the winner does not remove a tenth of its squared
+   free-run error, the noise is in the dynamics, and the one-step model is proposed.
 """
 
 from collections.abc import Iterable, Iterator

@@ -1,4 +1,8 @@
-"""Proposes fewer terms, where rows leave misfit and no simulation could judge it."""
+"""Proposes fewer terms, where rows leave misfit and no simulation could judge it.
+
+Any term can eat some misfit. So the rows count as few errors as those of free runs would: at most
+800, and only 12 once the model follows closely.
+"""
 
 from torchisindy.budget import Work
 from torchisindy.discovery.pool import Pool

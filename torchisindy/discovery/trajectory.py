@@ -1,4 +1,14 @@
-"""Proposes exact laws, by the likelihood of a simulation that follows the samples."""
+"""Proposes exact laws, by the likelihood of a simulation that follows the samples.
+
+It is not needed where the rows settle the matter. They must resolve the signal, leave only noise,
+which is not heavy, give their terms a probability of 90%, and know every coefficient to a share
+`(samples / 2,000)^4` of itself, for the samples of the longest run. Beyond 60,000 values it sees
+eight pieces of the record, and runs only if the rows' assumptions fail.
+
+A search gets its whole budget up to 2,000 values, and beyond that if the rows or a quick filter
+show signs of a law. Otherwise it gets a share `(2,000 / values)^4`. Under heavy noise the budget is
+four times as large.
+"""
 
 from itertools import takewhile
 

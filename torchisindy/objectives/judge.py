@@ -3,6 +3,10 @@
     criterion = deviance + the prices of the terms + the prices of the disturbances
 
 The deviance is that of `evidence/trajectory/wandering.py`, or the filter's where that is less.
+
+Random forcing costs 5, and smoothness or a noise that follows the value 10 more. Of a record with
+over 24 variables, the 24 that are best explained decide. A sensor that reads in steps counts only
+where it changes.
 """
 
 from dataclasses import replace

@@ -1,4 +1,10 @@
-"""Running flows and maps forward in time."""
+"""Running flows and maps forward in time.
+
+Without gradients the compiled integrator of `dynamics/` runs on the host. With gradients, or with
+more than 20 members for each time, torchdiffeq's Dormand-Prince method runs on the model's device.
+When only the weights need a gradient, the graph is built during `backward` by simulating again, so
+a trajectory that is only looked at costs no extra memory.
+"""
 
 import warnings
 from collections.abc import Callable, Sequence

@@ -1,4 +1,18 @@
-"""The model file, and the description that travels in a `state_dict`. Both are plain JSON."""
+"""The model file, and the description that travels in a `state_dict`. Both are plain JSON.
+
+A model file is one object with these keys:
+
+- `library` and `format`: "torchisindy" and 3. A newer format is refused.
+- `signature`: the fields of `Signature`. Format 2 has no `hidden`, `impulses` or `coordinates`, and
+  format 1 no `held` or `u_lags` either.
+- `functions`: the factors besides the inputs. A fitted number has its `?`, as in `1/(?0.5+x0)`.
+- `constraints`, `fixed`, `include`, `exclude` and `max_degree`: what it was fitted under. Format 2
+  has no `fixed`, `include` or `exclude`.
+- `report`: the fields of `Report`, of which `verdict`, `rivals`, `uncertainty`, `by_run`, `spread`
+  and `notes` came with format 3. Numbers that are not finite are "nan", "inf" and "-inf".
+- `dtype`: "float64", "float32", "float16" or "bfloat16".
+- `equations`: what `coefficients()` returns.
+"""
 
 import json
 import math

@@ -1,4 +1,18 @@
-"""The search for the sparsest model that follows a record, where no law is exact."""
+"""The search for the sparsest model that follows a record, where no law is exact.
+
+With E the mean squared error of free runs, in deviations, the stepwise search minimises
+
+    (n - 12) log(E + 0.05^2) + 12 log(E + 0.001^2) + the sum of the terms' prices
+
+Here n is four times the number of independent errors, by their autocorrelation. It is kept between
+150 and 800, and at most the number of values. A model that follows to 5% thus takes only decisive
+terms. A run that diverges counts as wrong by three deviations.
+
+The windows grow fourfold, up to an eighth of the record or 256 samples, whichever is more. Shorter
+ones decide if the model loses the longer ones, or magnifies a change in its start tenfold over
+them. The coefficients are last fitted to one run along the whole record, if the windows are then
+still followed closely. During these fits a `sign` is a steep `tanh`.
+"""
 
 from collections.abc import Iterable, Sequence
 from copy import copy

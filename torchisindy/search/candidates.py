@@ -8,6 +8,12 @@ crawls. With H the loss's Hessian and S the survivors, the *orthogonalised* chil
 Its coefficient can move without disturbing the survivors' fit. Alone it would lower the residual
 sum of squares by `gradient^2 / energy`, as in orthogonal least squares (Chen, Billings and Luo,
 1989).
+
+The steepest children are admitted with the divisors of the first few, and degrees above the lowest
+that pays wait for a later stage. Under a user's loss, only children that already pay are
+orthogonalised. The others bear the penalty of a plain Lasso, or an encoder would drift to make use
+of each new one. Where no child pays, those of a high degree stay out, since a rollout would amplify
+their jitter.
 """
 
 from itertools import chain

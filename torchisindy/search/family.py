@@ -1,4 +1,13 @@
-"""Which terms to try next, when the whole dictionary is too large to try."""
+"""Which terms to try next, when the whole dictionary is too large to try.
+
+A term can be true although none of its parents is. So the parents also include the survivors'
+divisors and the strongest rejected terms. An equation that stalls above its noise looks further
+ahead, within a fixed budget of multiplications. It then also tries the low powers of its survivors'
+own factors, and the best linear terms, which are ranked apart from the many others.
+
+In a flow of up to about 200 variables, an equation with no terms yet screens all products of two.
+Where all terms up to some degree number 130 or fewer, they are simply all candidates.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence

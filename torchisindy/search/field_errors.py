@@ -1,4 +1,9 @@
-"""How far the rows of a weak form can be trusted, which shows only once its terms are fitted."""
+"""How far the rows of a weak form can be trusted, which shows only once its terms are fitted.
+
+Before that the residual is all signal. Errors that gather in a few rows or places count as fewer,
+and so does noise that gathers where a term lives. What terms remove beyond the noise has 30 degrees
+of freedom, so that many small terms cannot pay by mopping up an unresolved front.
+"""
 
 from dataclasses import replace
 

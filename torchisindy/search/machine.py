@@ -1,4 +1,10 @@
-"""One search for a map from a machine's inputs to its outputs, by free runs."""
+"""One search for a map from a machine's inputs to its outputs, by free runs.
+
+Windows grow eightfold from a single step, and long ones fit their own starts. The candidates are
+all low powers of the factors most in use, and the survivors' children, since lags are too alike to
+screen. The criterion is that of `approximation.py`, but its floors are 0.001 and 1e-7, n is at
+least 400, and white errors all count.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence

@@ -1,4 +1,16 @@
-"""Searches for a law with hidden states from many starts, adding those states one at a time."""
+"""Searches for a law with hidden states from many starts, adding those states one at a time.
+
+1. Each start links the state to one equation (`links.py`), and a complete dictionary of low degree
+   is fitted along the path that this gives.
+2. The best six are thinned. A shift `h + b*m(x)` by a monomial m leaves the measured states as they
+   are, so shifts that remove a term are taken too.
+3. The ordinary search goes on from up to three of those.
+
+Of a long record all this sees a sketch of 1,000 values. The linear starts go first, and settle the
+matter if they leave only noise and no other term gets in. A law that is not linear pays 20 more,
+since a hidden state lets many such laws mimic a linear one. If the best law leaves misfit, its
+errors count as 150, and terms are dropped under a filter of short memory.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace

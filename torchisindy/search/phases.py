@@ -6,6 +6,14 @@ The phases come in this order, and a search passes over those that do not apply:
 2. joint weights, if the system is small and the residual looks like measurement noise;
 3. independent weights for good, if it was not measurement noise after all;
 4. the same weights, on the whole of a long record.
+
+A map's error may lie in its measurements or in its dynamics, so joint weights are kept only if they
+make the record likelier than least squares does.
+
+The spread of a long record has 100,000 samples. The last phase sees the survivors, and their six
+nearest rivals on that spread and where each column peaks. The search goes on if that changes the
+terms. Above two million samples a segment has 12 rows, which halves the time and widens Lorenz's
+standard errors by an eighth.
 """
 
 from copy import copy

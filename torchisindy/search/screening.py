@@ -1,4 +1,9 @@
-"""Rank the children of some parents by the loss's gradient."""
+"""Rank the children of some parents by the loss's gradient.
+
+Children are never built. The correlation of a residual r with all children of the parents P is one
+matrix product, `(P * r) @ X.T`. For a flow with no inputs it runs over two samples to a row, and
+with over a hundred factors, over the rows' own cosines.
+"""
 
 import numpy as np
 

@@ -1,4 +1,12 @@
-"""Choose terms where the errors are linear in the coefficients."""
+"""Choose terms where the errors are linear in the coefficients.
+
+The local search starts from the survivors and from complete low-degree dictionaries, and tries four
+terms at once before it gives up. The residual cannot usefully fall below what the noise or rounding
+allows, which keeps clean data from being fitted to its last digit.
+
+Variables that are never negative may be amounts. Their searches also start from all the terms `x`
+and `x*y` of the equation for `x`, which are Lotka and Volterra's.
+"""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace

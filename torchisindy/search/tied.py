@@ -2,6 +2,9 @@
 
 Under `S' + I' = 0`, the term `S*I` can only enter both equations at once. That tie has one
 coefficient, pays one price, and draws on the evidence of both.
+
+An inequality that binds becomes an equality, and the ties are chosen again. Beyond 800 columns,
+ties are made only of terms that some equation already uses.
 """
 
 from collections.abc import Sequence

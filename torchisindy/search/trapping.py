@@ -7,6 +7,8 @@ If the quadratic terms conserve energy, then about any centre m, with y = x - m,
 If S has only negative eigenvalues, the largest being -r, then every orbit approaches the ball of
 radius |f(m)| / r. Both m and any change in the coefficients are found by driving the positive part
 of S + margin * I to zero, as in trapping SINDy (Kaptanoglu and others, 2021, arXiv:2105.01843).
+
+The margin is about one over the record's duration.
 """
 
 from collections.abc import Sequence

@@ -3,6 +3,9 @@
 Replays hold the rest of the network still, so they cannot tell a term of the law from one that only
 makes up for an embedding, a learned start or another network. Once the terms repeat and the loss
 has levelled off, each therefore goes on trial, the weakest first.
+
+A trial takes 125 to 800 steps, and up to 2,400 while the rest is still adapting. After eight terms
+have proved to be needed, the stronger ones are taken on trust.
 """
 
 from collections.abc import Iterator

@@ -1,4 +1,9 @@
-"""Proposes that there is no law: the rates of the fields are only random forcing."""
+"""Proposes that there is no law: the rates of the fields are only random forcing.
+
+On the weak form, this rival pays the logarithm of its variance in each row that stands out of the
+law's residual, and the law pays for its terms. Beside a simulation, it regresses each frame on the
+one before, or each position on the ends.
+"""
 
 from dataclasses import replace
 

@@ -1,4 +1,8 @@
-"""Terms that no law holds. What they would gain is what any term gains by chance."""
+"""Terms that no law holds. What they would gain is what any term gains by chance.
+
+They are 28 products of fast sines of the layer's inputs. A decoy's gain is `gradient^2 /
+curvature`, whatever else the loss holds and however its samples repeat.
+"""
 
 from itertools import combinations
 

@@ -1,4 +1,8 @@
-"""From one-step prediction to simulation: lowering the process noise while the record allows."""
+"""From one-step prediction to simulation: lowering the process noise while the record allows.
+
+A trace of it stays if chaos needs it, and always while chaotic models are compared. If the
+simulation then loses the record, the likeliest level stays, and is reported as `diffusion`.
+"""
 
 from collections.abc import Sequence
 from copy import copy

@@ -8,6 +8,10 @@ extended Kalman filter gives the prediction errors e and their variances s, so t
 This is the prediction-error method (Ljung, System Identification, 1999). As the process noise goes
 to zero it becomes least squares on a simulation from each run's start. A trace of it is enough to
 keep a chaotic simulation beside the samples, and much of it removes the local minima of shooting.
+
+Where noise exceeds a fifth of a deviation, the filter linearises about the smoothed path of its
+last pass (Bell, 1994). About its own rough estimates, the deviance is too erratic to show a faint
+term.
 """
 
 from collections.abc import Collection, Mapping, Sequence

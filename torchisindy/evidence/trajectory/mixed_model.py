@@ -6,6 +6,9 @@ b adds this to that subject's deviance:
     |b / w|^2 + log det(I + w G w)
 
 That is the conditional estimation of Lindstrom and Bates (1990), which mixed-effects packages use.
+
+Offsets are eliminated run by run, so the work is linear in the runs. Between the steps of a fit,
+each spread is set to its likeliest, and an effect enters or leaves at its price.
 """
 
 from collections.abc import Collection, Mapping, Sequence

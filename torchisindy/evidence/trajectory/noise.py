@@ -1,4 +1,10 @@
-"""The errors that a trajectory is allowed, and their estimation from its prediction errors."""
+"""The errors that a trajectory is allowed, and their estimation from its prediction errors.
+
+Measurement noise is constant, or grows with the value or its square, whichever is likeliest. On an
+uneven schedule it may grow with the speed instead, as errors in timing do. Variables whose noise
+looks alike share one variance. A hidden state's process noise is set by its effect on the others,
+so that its units do not matter.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,9 @@
-"""The search behind `train(horizon=...)`."""
+"""The search behind `train(horizon=...)`.
+
+About 1,000 windows at most each run ahead from a start that is fitted too. The search begins with
+the best direct fit of degree 1, 2 or 3, and settles on single steps before it rolls out further.
+Adam takes 25 steps a stage on the rollouts' error, and Gauss-Newton polishes and drops terms.
+"""
 
 from functools import cached_property
 

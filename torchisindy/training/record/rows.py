@@ -1,4 +1,11 @@
-"""A layer's search on a record's regression rows, with the evidence that `fit` uses."""
+"""A layer's search on a record's regression rows, with the evidence that `fit` uses.
+
+The steepest children enter the layer at zero: 600 over all equations, and at least 8 in each. They
+train for 50 steps with a cosine rate, and are refused if that gave less than half the fall that
+their gradients promised. After the first, a stage takes no steps if the polish would drop all its
+children anyway. With `beta`, each working set gets 500 steps, and the exact Lasso on the terms left
+non-zero polishes them.
+"""
 
 from dataclasses import replace
 from typing import cast
