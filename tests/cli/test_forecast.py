@@ -44,3 +44,9 @@ def test_future_inputs_are_rows_with_blank_variables(run):
 def test_bad_flags_name_the_cause(run, noisy_spring, flags, message):
     outcome = run(f"forecast model.json past.csv {flags}")
     assert outcome.code != 0 and message in outcome.err
+
+
+def test_a_file_in_another_unit_of_time_gets_a_warning(run, noisy_spring):
+    noisy_spring[:10].eval("t = 60 * t").to_csv("seconds.csv", index=False)
+    assert "--time-unit" in run("forecast model.json seconds.csv --steps 2").err
+    assert "--time-unit" not in run("forecast model.json past.csv --steps 2").err

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from tests.records import HENON, fit, terms
+from torchisindy.data.files.table import Table
 
 X = np.random.default_rng(0).normal(size=(500, 3))
 T = np.arange(500.0)
@@ -61,6 +62,7 @@ TIMES = [
     ({"t": changed(T, 499, np.inf)}, "`t` is not finite at sample 499"),
     *[({"t": step}, "`t` must be positive and finite") for step in (0, -0.1, np.nan, np.inf)],
     ({"t": True}, "`t` must hold real numbers, not bool"),
+    ({"x": Table(np.ones((9, 2)), None, None, "")}, "table.x, table.t"),
     ({"t": "a"}, "`t` must hold the numbers themselves"),
     ({"x": FRAME, "t": "clock"}, "`t` names 'clock'"),
     ({"x": [X, X], "t": [1, 2], "discrete": True}, "a map has one step.* from 1 to 2"),

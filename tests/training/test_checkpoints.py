@@ -137,7 +137,8 @@ main(["train", "map.csv"])
 
 
 @pytest.mark.slow
-def test_command_killed_mid_stage_resumes_to_the_same_equations(capsys):
+def test_command_killed_mid_stage_resumes_to_the_same_equations(capsys, monkeypatch):
+    monkeypatch.setattr("torchisindy.training.record.bar.is_watched", lambda: True)
     x = iterate(lambda x, y: [y, 2.77 * y - 0.2 * x - y**3], [0.1, 0.1])  # It takes two stages.
     np.savetxt("map.csv", x, delimiter=",", header="x0,x1", comments="")
     with python("-c", STALLING) as process:

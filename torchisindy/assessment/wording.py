@@ -48,7 +48,7 @@ SENTENCES = {
     "too little variety": (
         "The data cannot tell the terms {terms:10} apart: there is too little variety in "
         "{factors:10}, as at a fixed point, with two levels only, or on a large offset. Add runs "
-        "from other starting points, or subtract the offset."
+        "from other starting points, subtract the offset, or leave out a variable that is steady."
     ),
     "relations": (
         "The data cannot tell the terms {relations}: it obeys a relation among them, as on a "

@@ -1,6 +1,7 @@
 """`torchisindy forecast`."""
 
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -12,7 +13,11 @@ from torchisindy.cli.output import Output, check_writable, draw
 from torchisindy.cli.reading import Reading, find
 from torchisindy.cli.runs import Roles, read_runs
 from torchisindy.cli.show import ModelFile
+from torchisindy.errors import FitWarning
 from torchisindy.language.signature import Signature
+
+# A step that is this many times the fitted one suggests another unit, such as hours for days.
+OTHER_UNIT = 20
 
 
 def forecast(
@@ -71,6 +76,7 @@ def forecast(
 
     remark(f"Read {runs.summary}.")
     path, low, high = model.forecast(x, t, u, warmup, level)
+    _check_time_unit(t, signature)
     clock = "time" if find("t", signature.variables) else "t"
     columns = [pd.Series([float(f"{time:.15g}") for time in t], name=clock)]
     for v, name in enumerate(signature.measured):
@@ -80,6 +86,20 @@ def forecast(
     sys.stdout.flush()
     if plot is not None:
         draw(model, plot, {"x": x, "t": t, "u": u, "warmup": warmup, "level": level})
+
+
+def _check_time_unit(t: np.ndarray, signature: Signature) -> None:
+    """Warn if the times `t` seem to count in another unit than those of the fit."""
+    if not signature.step or len(t) < 2:
+        return
+    step = np.median(np.diff(t))
+    if not 1 / OTHER_UNIT < step / signature.step < OTHER_UNIT:
+        warnings.warn(
+            f"The file's step is {step:.3g}, but the model was fitted at {signature.step:.3g}. "
+            "If the fit had a --time-unit, give the same one here.",
+            FitWarning,
+            stacklevel=2,
+        )
 
 
 def _times(t: np.ndarray | None, samples: int, steps: int, signature: Signature) -> np.ndarray:

@@ -59,7 +59,12 @@ def numbers(name: str, value: Any) -> np.ndarray:
         value = value.detach().cpu()
         value = value.float() if value.dtype == torch.bfloat16 else value
     if isinstance(value, str):
-        raise ValueError(f"`{name}` must hold the numbers themselves, not the text {value!r}")
+        remedy = "; `read` opens a file" if name == "x" else ""
+        raise ValueError(
+            f"`{name}` must hold the numbers themselves, not the text {value!r}{remedy}"
+        )
+    if hasattr(value, "time_name") and not hasattr(value, "iloc"):
+        raise ValueError("give the `x` and the `t` of a table that `read` made: table.x, table.t")
     try:
         if isinstance(value, np.ma.MaskedArray):
             value = np.ma.filled(value.astype(float), np.nan)
