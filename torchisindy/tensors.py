@@ -1,5 +1,6 @@
 """Moving values between the host and a device, and keeping intermediate results small."""
 
+import mmap
 from collections.abc import Iterator, Sequence
 from math import prod
 from types import EllipsisType
@@ -11,6 +12,8 @@ from torch import Tensor
 
 # Values in one intermediate result: on a CPU, small enough to stay in its cache.
 BLOCK_VALUES = 2**20
+# A table of zeros with more bytes than this takes memory only where it is written to.
+LARGE_BYTES = 2**27
 
 Item = TypeVar("Item")
 
@@ -24,6 +27,17 @@ def blocks(items: Sequence[Item], values_each: int, scale: int = 1) -> Iterator[
 def indices(values: Sequence[int] | np.ndarray, like: Tensor) -> Tensor:
     """Whole numbers on the device of `like`."""
     return torch.from_numpy(np.asarray(values, dtype=np.int64)).to(like.device)
+
+
+def mostly_zeros(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Return zeros of which few will change, such as the weights of thousands of equations.
+
+    On the host a large table is mapped afresh, so the pages that stay zero are never allocated.
+    """
+    size = prod(shape) * dtype.itemsize
+    if device.type != "cpu" or size <= LARGE_BYTES:
+        return torch.zeros(shape, dtype=dtype, device=device)
+    return torch.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype=dtype).view(shape)
 
 
 def every(stride: int) -> tuple[EllipsisType, slice]:

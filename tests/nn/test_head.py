@@ -1,6 +1,9 @@
+import copy
+
 import pytest
 import torch
 
+import torchisindy as ti
 from torchisindy.nn.head import Slot, SparseLinear
 
 TERMS = [(), *((factor,) for factor in range(499))]
@@ -61,3 +64,13 @@ def test_loading_adopts_shapes_and_float64_in_the_same_parameter():
     torch.testing.assert_close(head.state_dict(), saved.state_dict(), rtol=0, atol=0)
     head(torch.ones(4).double()).sum().backward()
     assert weight.grad.dtype == torch.float64
+
+
+def test_a_mapped_weight_is_as_good_as_any(monkeypatch):
+    monkeypatch.setattr("torchisindy.tensors.LARGE_BYTES", 0)
+    model = ti.ISINDy.from_equations({"x": "2*v", "v": "-x*v"})
+    twin = copy.deepcopy(model).share_memory()
+    model(torch.ones(2)).sum().backward()
+    torch.optim.SGD(model.parameters(), lr=0.5).step()
+    assert twin.coefficients() == {"x": {"v": 2.0}, "v": {"x*v": -1.0}}
+    assert model.coefficients()["x"]["v"] == 1.5

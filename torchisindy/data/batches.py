@@ -41,10 +41,14 @@ class Batch:
         return (self.frame.left != 0).any(-1).expand(self.target.shape[1:])
 
     @cached_property
+    def _signs(self) -> np.ndarray:
+        return np.random.default_rng(self.number[0]).integers(0, 2, self.x.shape, np.int8) * 2 - 1
+
+    @property
     def perturbed(self) -> Tensor:
-        """`x` with as much noise again."""
-        signs = np.random.default_rng(self.number[0]).integers(0, 2, self.x.shape, np.int8) * 2 - 1
-        return self.x + self.variance.sqrt()[..., None] * torch.from_numpy(signs).to(self.x)
+        """`x` with as much noise again. It is the same each time."""
+        signs = torch.from_numpy(self._signs).to(self.x)
+        return signs.mul_(self.variance.sqrt()[..., None]).add_(self.x)
 
     def states(self, x: Tensor) -> Tensor:
         """The model's states (states, segments, points) that samples `x` give."""

@@ -8,6 +8,7 @@ from torchisindy.data.record import Record
 from torchisindy.data.sensors import quantum
 from torchisindy.data.spans import Spans
 from torchisindy.data.stencils import ROUGHNESS_ORDER, differentiator, roughness, roughness_weights
+from torchisindy.tensors import blocks
 
 # Enough samples to give the noise level to about 1%.
 SURVEYED_SAMPLES = 30_000
@@ -39,7 +40,17 @@ def _excerpts(
 def noise_level(record: Record, stretches: Spans) -> np.ndarray:
     """Each variable's noise, as a deviation. Sampling too coarse for the signal counts as noise."""
     excerpts = list(_excerpts(record, stretches, 1024))
-    parts = [roughness(x, roughness_weights(t)) for x, t in excerpts]
+    weights = [roughness_weights(t) for _, t in excerpts]
+    variables = range(len(record.signature.variables))
+    levels = []
+    for block in blocks(variables, sum(t.size for _, t in excerpts)):
+        levels.append(_level([x[block[0] : block[-1] + 1] for x, _ in excerpts], weights))
+    return np.concatenate(levels)
+
+
+def _level(excerpts: list[np.ndarray], weights: list[np.ndarray]) -> np.ndarray:
+    """Return the noise of some variables, from their excerpts of each length."""
+    parts = list(map(roughness, excerpts, weights))
     rough = np.abs(np.hstack([part.reshape(len(part), -1) for part in parts]))
     # The median ignores spikes, and the mean of what lies near it is the more precise.
     middle = rough.shape[1] // 2
@@ -48,7 +59,7 @@ def noise_level(record: Record, stretches: Spans) -> np.ndarray:
     rough *= typical
     noise = np.sqrt(np.einsum("vs,vs->v", rough, rough) / typical.sum(1))
     # A slow signal stays on one step of its sensor for long, and looks perfectly smooth there.
-    return np.maximum(noise, quantum(max((x for x, _ in excerpts), key=np.size)) / np.sqrt(12))
+    return np.maximum(noise, quantum(max(excerpts, key=np.size)) / np.sqrt(12))
 
 
 def bandwidth(record: Record, stretches: Spans, noise: np.ndarray) -> float:

@@ -11,6 +11,8 @@ from torchisindy.data.record import Record
 
 # Wider records take larger chunks, since products over a few samples at a time are slow.
 WIDEST_CHUNK = 256
+# But none has more values than this, or working on it would double the memory of the widest.
+LARGEST_CHUNK = 2**23
 
 
 class Loaded(NamedTuple):
@@ -58,7 +60,9 @@ class Spans:
         """Groups that fit in a chunk when each sample needs `extra` values beside its own."""
         run = record.runs[0]
         width = run.x.shape[1] + run.u.shape[1] + run.y.shape[1] + extra
-        size = chunk_length(min(width, WIDEST_CHUNK) * int(self.length.max(initial=1)))
+        longest = int(self.length.max(initial=1))
+        size = chunk_length(min(width, WIDEST_CHUNK) * longest)
+        size = min(size, max(LARGEST_CHUNK // (width * longest), 1))
         for first in range(0, len(self), size):
             yield self[first : first + size]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchisindy.data.noise import NORMAL_MEDIAN
 from torchisindy.data.record import Record
-from torchisindy.data.spans import Spans
+from torchisindy.data.spans import LARGEST_CHUNK, Spans
 from torchisindy.data.stencils import ROUGHNESS_ORDER, roughness, roughness_weights
 from torchisindy.language.signature import Signature
 
@@ -56,7 +56,9 @@ def drop_spikes(record: Record, stretches: Spans, noise: np.ndarray) -> int:
 def _excerpts(record: Record, stretches: Spans) -> Iterator[Spans]:
     """Batches of equally long excerpts. They overlap, since a spike at an edge is hard to see."""
     overlap = 4 * ROUGHNESS_ORDER
-    for group in (stretches.cut(EXCERPT, overlap), stretches[stretches.length <= overlap]):
+    affordable = LARGEST_CHUNK // len(record.signature.variables)
+    length = min(EXCERPT, max(affordable, 8 * BLOCK))
+    for group in (stretches.cut(length, overlap), stretches[stretches.length <= overlap]):
         for which in group.by_length():
             yield from group[which].batches(record, 4)
 

@@ -46,7 +46,7 @@ def thinned(chunk: Chunk, stride: int) -> Chunk:
     frame = Frame(frame.left[some] * stride**0.5, frame.right[some] * stride**0.5)
     batch = replace(batch, x=batch.x[some], u=batch.u[some], frame=frame)
     factors = chunk.factors[some].contiguous()
-    return replace(chunk, batch=batch, factors=factors, outputs=chunk.outputs[some])
+    return replace(chunk, batch=batch, factors=factors)
 
 
 def without_bias(gram: np.ndarray, noise: np.ndarray, precision: float) -> np.ndarray:

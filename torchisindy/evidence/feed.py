@@ -57,7 +57,8 @@ class Feed:
             right = chunk.batch.frame.right
             inputs = chunk.factors[: len(self.input_scale)].movedim(0, -1) * self.input_scale
             features = apply(right, self.layers.library(inputs).movedim(-1, 0)).movedim(0, -1)
-            target = chunk.residual + apply(right, chunk.outputs)
+            outputs = self.evidence.model(chunk.factors.to(right))
+            target = chunk.residual + apply(right, outputs)
             yield Step(chunk, features, target, chunk.batch.valid.sum())
 
     def _streamed(self) -> Iterator[Step]:

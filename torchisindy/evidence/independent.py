@@ -57,7 +57,7 @@ class Independent(RowEvidence):
         whitener = batch.valid.to(residual).expand_as(residual)
         if rows.weak:
             whitener = whitener * self._noise_variance(batch, outputs).rsqrt()
-        chunk = Chunk(batch, factors.to(rows.term_dtype), outputs, residual, whitener)
+        chunk = Chunk(batch, factors.to(rows.term_dtype), residual, whitener)
         self._add_misfit(chunk)
         return chunk
 
@@ -130,17 +130,12 @@ class Independent(RowEvidence):
         batch = chunk.batch
         if self.map_noise is not None:
             batch = replace(batch, variance=self.map_noise[:, None])
-        perturbed = self.rows.factors_near(batch, batch.perturbed)
-        residual = apply(batch.frame.left, (batch.perturbed - batch.x)[self.outputs])
-        residual -= apply(batch.frame.right, self.model(perturbed) - chunk.outputs)
-        return Perturbed(
-            batch,
-            chunk.factors,
-            chunk.outputs,
-            residual,
-            chunk.whitener,
-            perturbed.to(chunk.factors),
-        )
+        shaken = batch.perturbed
+        perturbed = self.rows.factors_near(batch, shaken).to(chunk.factors)
+        moved = self.model(perturbed).sub_(self.model(chunk.factors))
+        residual = apply(batch.frame.left, (shaken - batch.x)[self.outputs])
+        residual -= apply(batch.frame.right.to(moved), moved)
+        return Perturbed(batch, chunk.factors, residual, chunk.whitener, perturbed)
 
     def _matrices(
         self, chunk: Chunk, lists: list[Sequence[Term]], places: list[int]

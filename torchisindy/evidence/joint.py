@@ -57,7 +57,7 @@ class Joint(RowEvidence):
             noise = _noise(frame, slopes, _weighted(root, residual)) * deviation[..., None] ** 2
             estimate = self._smooth(batch, (batch.x - noise).clamp(low, high)).clamp(low, high)
         factors = self.rows.factors_near(batch, estimate)
-        return Chunk(batch, factors.to(self.rows.term_dtype), self.model(factors), residual, root)
+        return Chunk(batch, factors.to(self.rows.term_dtype), residual, root)
 
     @cached_property
     def _curvature(self) -> Tensor:

@@ -133,5 +133,8 @@ def child_sums(chunks: Iterable[Gradients], parents: list[Sequence[Term]]) -> li
             weighted = (
                 values.index_select(0, index).view(*table.shape, -1).mul_(gradient[rows, None])
             )
-            products[rows, : table.shape[1]] += condensed(weighted) @ centred.T
+            if table.shape[1] == width:  # In place, which saves a pass over the largest array.
+                products[rows].flatten(0, 1).addmm_(condensed(weighted).flatten(0, 1), centred.T)
+            else:
+                products[rows, : table.shape[1]] += condensed(weighted) @ centred.T
     return sums

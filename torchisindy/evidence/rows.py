@@ -34,8 +34,6 @@ class Chunk:
     batch: Batch
     factors: Tensor
     """(factors, segments, points). In float32 where noise dwarfs its rounding."""
-    outputs: Tensor
-    """(equations, segments, points): the current equations at `factors`."""
     residual: Tensor
     """(equations, segments, rows)."""
     whitener: Tensor

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchisindy.language.terms import CONSTANT, Term
 from torchisindy.nn.precision import widened, without_autocast
 from torchisindy.nn.resize import make_room, replace
+from torchisindy.tensors import mostly_zeros
 
 # A matrix product does about this many multiplications in the time that gathering does one.
 DENSE_ADVANTAGE = 32
@@ -157,7 +158,8 @@ class SparseLinear(nn.Module):
         replace(self, "slots", self.slots.new_tensor(slots))
         for name, values in [("gain", gain), ("base", base), ("projection", projection)]:
             replace(self, name, tensor(values))
-        weight = self.weight.new_zeros(len(dictionaries), len(terms))
+        shape = len(dictionaries), len(terms)
+        weight = mostly_zeros(shape, self.weight.dtype, self.weight.device)
         replace(self, "weight", weight.scatter_add_(1, self.slots, tensor(weights)))
         if anchors:  # The constant is a difference of large numbers. Take its rounding error out.
             error = self.coefficients()[:, 0] - tensor(wanted[:, 0])

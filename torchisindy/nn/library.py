@@ -13,7 +13,7 @@ from torchisindy.language.terms import Term, monomials
 from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.nn.precision import widened
 from torchisindy.nn.resize import make_room, replace
-from torchisindy.tensors import to_numpy
+from torchisindy.tensors import mostly_zeros, to_numpy
 
 
 class MonomialLibrary(nn.Module):
@@ -109,7 +109,7 @@ class MonomialLibrary(nn.Module):
                 f"`terms` must each hold up to {MAX_DEGREE} factor indices from 0 to "
                 f"{n_factors - 1}, but one is {terms[columns[invalid][0]]}"
             )
-        exponents = np.zeros((len(terms), n_factors), np.int8)
+        exponents = mostly_zeros((len(terms), n_factors), torch.int8, torch.device("cpu")).numpy()
         np.add.at(exponents, (columns, factors), 1)
         self._terms = terms
         self.exponents = torch.as_tensor(exponents, device=self.exponents.device)

@@ -17,7 +17,8 @@ def screen(evidence: Evidence, parents: Dictionaries, count: int) -> dict[int, l
     """Return, for each equation, the `count` children of its `parents` that are steepest."""
     children: dict[int, list[Term]] = {}
     by_width = sorted(parents, key=lambda e: len(parents[e]))
-    for block in blocks(by_width, max(map(len, parents.values())) * 4096, scale=32):
+    n_factors = max(len(parents), 4096)  # There are seldom many more factors than equations.
+    for block in blocks(by_width, max(map(len, parents.values())) * n_factors, scale=32):
         scores = evidence.scores({e: parents[e] for e in block}).nan_to_num_(0, 0)
         # The best children are among those of the best factors, which are far fewer to rank.
         factors = scores.amax(1).topk(min(count, scores.shape[2])).indices
