@@ -129,7 +129,7 @@ FORMS = {
     "padded": Form(text(lambda csv: csv.replace(",", " , "))),
     "quoted": Form(text(quoting=1)),
     "sep line": Form(text(insert(0, "sep=;"), sep=";")),
-    "trailing separator": Form(text(lineterminator=",\n")),
+    "trailing separator": Form(text(edit=lambda csv: csv.replace("\n", ",\n"))),
     "decimal commas": Form(text(sep=";", decimal=",")),
     "decimal commas, quoted": Form(text(decimal=",")),
     "decimal commas, spaces": Form(text(sep=" ", decimal=",")),
