@@ -79,6 +79,14 @@ def numpy_pass(x, dt):
     return {"gram": columns.T @ columns}
 
 
+def ours_in_runs(x, dt):
+    return ours(np.split(x, 100) if len(x) > 10**6 else x, dt)  # The warm-up stays whole.
+
+
+def numpy_pass_in_runs(x, dt):
+    return {"gram": sum(numpy_pass(run, dt)["gram"] for run in np.split(x, 100))}
+
+
 def _measure(method, path, dt, truth, repeats):
     warnings.simplefilter("ignore")
     Patience.seconds = 0  # The kernels are compiled in the warm-up, and not while they are timed.
@@ -191,6 +199,9 @@ def samples():
         ]
         for n, m in we.items()
     ]
+    split = measure(ours_in_runs, x, 0.01, LORENZ.equations)
+    passes = split.seconds / measure(numpy_pass_in_runs, x, 0.01, {}, 3).seconds
+    rows.append(["the same, as 100 runs", *split.cells(3), f"{passes:.1f}", "", "", ""])
     publish(
         "scaling_samples",
         ["samples", *HEADER, "time over a NumPy pass", "PySINDy: time", *HEADER[1:]],
