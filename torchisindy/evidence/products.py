@@ -40,14 +40,15 @@ class Polynomials:
             np.array([c for each in equations for c in each.values()], float),
             _padded(terms),
         )
-        self._blocks: list[tuple[Tensor, Tensor]] = []
+        self._blocks: dict[torch.dtype, list[tuple[Tensor, Tensor]]] = {}
 
     def __call__(self, factors: Tensor) -> Tensor:
         if factors.is_cpu:
             return _sums(*self.table, factors, len(self.equations))
-        self._blocks = self._blocks or list(self._dense(factors))
+        if factors.dtype not in self._blocks:
+            self._blocks[factors.dtype] = list(self._dense(factors))
         flat = factors.flatten(1)
-        parts = [matrix @ _products(flat, terms) for matrix, terms in self._blocks]
+        parts = [matrix @ _products(flat, terms) for matrix, terms in self._blocks[factors.dtype]]
         return torch.cat(parts).view(-1, *factors.shape[1:])
 
     def _dense(self, like: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
