@@ -118,7 +118,7 @@ def _rules(
     )
     inside_only = [name for name in signature.coordinates if name not in functions]
     # A few points show a slope and a curvature, and nothing higher that could be trusted.
-    is_short = np.min([run.arrays[0].shape for run in record.runs], 0) < FEWEST_POINTS
+    is_short = record.least_shape < FEWEST_POINTS
     too_high = [f for f, jet in enumerate(signature.jets) if max(jet.orders * is_short) > 2]
     unusable = frozenset([*too_high, *map(signature.inputs.index, inside_only)])
     return signature, replace(rules, unusable=unusable)

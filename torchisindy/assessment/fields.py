@@ -35,7 +35,7 @@ def _worth_trying(problem: FieldProblem, objective: FieldObjective) -> Iterator[
     """Yield the reciprocal of what could be a radius, and then the coordinates themselves."""
     signature = problem.record.signature
     names = [axis.name for axis in signature.space]
-    shortest = min(min(run.arrays[0].shape[1:]) for run in problem.record.runs)
+    shortest = problem.record.least_shape[1:].min()
     if signature.coordinates or shortest < FEWEST_POINTS or not all(map(str.isidentifier, names)):
         return
     first, *others = signature.space

@@ -44,6 +44,11 @@ class FieldRecord:
     signature: Signature
 
     @property
+    def least_shape(self) -> np.ndarray:
+        """Return the fewest points that any run has on each axis, with time first."""
+        return np.min([run.arrays[0].shape for run in self.runs], 0)
+
+    @property
     def steps(self) -> np.ndarray:
         return np.array([self.signature.step, *(axis.step for axis in self.signature.space)])
 

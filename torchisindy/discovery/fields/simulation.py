@@ -31,7 +31,7 @@ SIMULATIONS = 60
 
 def applies(problem: FieldProblem, pool: Pool) -> bool:
     """Say whether some axis is too short for the weak form to be trusted, or to be sure."""
-    shortest = min(min(run.arrays[0].shape) for run in problem.record.runs)
+    shortest = int(problem.record.least_shape.min())
     return shortest < FEWEST_POINTS or (shortest < SHORT and not pool.is_settled)
 
 
@@ -41,7 +41,7 @@ def propose(problem: FieldProblem, pool: Pool) -> list[Candidate]:
     assert isinstance(rows, WeakFormObjective)
     rules = rows.search.rules
     # Higher derivatives need two measured points at each end, which few positions cannot spare.
-    if min(min(run.arrays[0].shape[1:]) for run in problem.record.runs) < SHORT:
+    if problem.record.least_shape[1:].min() < SHORT:
         rules = replace(rules, max_derivative=min(rules.max_derivative, 2))
     simulations = _simulations(problem, rules)
     solver = SimulationSolver(simulations, rules)
