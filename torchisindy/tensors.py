@@ -14,6 +14,8 @@ from torch import Tensor
 BLOCK_VALUES = 2**20
 # A table of zeros with more bytes than this takes memory only where it is written to.
 LARGE_BYTES = 2**27
+# Below this many multiplications, a matrix product gains little from more threads.
+SMALL_PRODUCT = 2**27
 
 Item = TypeVar("Item")
 
@@ -38,6 +40,31 @@ def mostly_zeros(shape: tuple[int, ...], dtype: torch.dtype, device: torch.devic
     if device.type != "cpu" or size <= LARGE_BYTES:
         return torch.zeros(shape, dtype=dtype, device=device)
     return torch.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype=dtype).view(shape)
+
+
+def empty(shape: Sequence[int], like: Tensor) -> Tensor:
+    """Return a tensor to fill. NumPy asks the host for large pages, which are quicker to touch."""
+    if like.is_cpu and like.dtype in (torch.float32, torch.float64):
+        return torch.from_numpy(np.empty(shape, f"f{like.dtype.itemsize}"))
+    return like.new_empty(shape)
+
+
+def product(left: Tensor, right: Tensor, out: Tensor | None = None) -> Tensor:
+    """Return the matrix product. On one thread of the host it is NumPy's.
+
+    NumPy's OpenBLAS uses any processor's widest instructions. Torch's MKL does so only on Intel's,
+    and takes twice as long on AMD's.
+    """
+    is_plain = left.is_cpu and left.dtype in (torch.float32, torch.float64)
+    is_small = max(left.numel() * right.shape[-1], right.numel() * left.shape[-2]) < SMALL_PRODUCT
+    has_gradient = left.requires_grad or right.requires_grad
+    if has_gradient or not is_plain or not (is_small or torch.get_num_threads() == 1):
+        return left @ right if out is None else out.copy_(left @ right)
+    # BLAS needs one axis of each matrix to be contiguous.
+    a, b = ((each if 1 in each.stride()[-2:] else each.contiguous()) for each in (left, right))
+    with np.errstate(all="ignore"):
+        found = np.matmul(a.numpy(), b.numpy(), out=None if out is None else out.numpy())
+    return torch.from_numpy(found)
 
 
 def every(stride: int) -> tuple[EllipsisType, slice]:

@@ -5,7 +5,9 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
+from contextvars import copy_context
 from functools import cache, partial
+from itertools import chain, islice
 from typing import TypeVar
 
 import torch
@@ -31,7 +33,7 @@ def _guard_forks() -> None:
 
 
 def one_numpy_thread() -> AbstractContextManager:
-    """NumPy only gets small matrices here, but its idle threads spin on the cores torch needs."""
+    """Keep NumPy to one thread, since its idle ones would spin on the cores that torch needs."""
     _guard_forks()
     return _numpy_pools().limit(limits=1)
 
@@ -39,13 +41,19 @@ def one_numpy_thread() -> AbstractContextManager:
 def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """`map`, with torch's threads each on an item of its own: small matrices do not divide well."""
     threads = torch.get_num_threads()
-    workers = min(threads, MOST_WORKERS)
+    items = iter(items)
+    first = list(islice(items, min(threads, MOST_WORKERS)))
+    workers = len(first)
+    if workers < 2:
+        yield from map(function, chain(first, items))
+        return
     waiting = deque[Future[Result]]()
     torch.set_num_threads(threads // workers)
     try:
         with ThreadPoolExecutor(workers) as pool:
-            for item in items:
-                waiting.append(pool.submit(function, item))
+            for item in chain(first, items):
+                # The context holds what NumPy is to do about overflow.
+                waiting.append(pool.submit(copy_context().run, function, item))
                 if len(waiting) > workers:
                     yield waiting.popleft().result()
             yield from map(Future.result, waiting)

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from torchisindy import tensors
-from torchisindy.evidence import products
-from torchisindy.evidence.rows import RowEvidence
+from torchisindy.data.rows import alone
+from torchisindy.evidence import children, products
 from torchisindy.language.terms import monomials, multiply
 from torchisindy.search.screening import screen
 
@@ -25,13 +25,9 @@ def built(term):
 class Gradients:
     gradient: np.ndarray
 
-    scores = RowEvidence.scores
-
-    def _gradients(self, equations):
-        yield products.Gradients(*map(torch.from_numpy, (FACTORS, self.gradient[equations])))
-
-    def reduce(self, total):
-        return total
+    def scores(self, parents):
+        chunk = children.Gradients(*map(torch.from_numpy, (FACTORS, self.gradient)))
+        return children.Children([chunk], alone).scores(list(parents), list(parents.values()))
 
 
 @pytest.mark.parametrize("terms", [[()], [(2, 2, 5), ()], list(monomials(range(6), 7))], ids=len)

@@ -30,10 +30,15 @@ class Batch:
     variance: Tensor
     """(variables, segments): of the measurement noise. Zero unless the rows are weak."""
     frame: Frame
-    times: np.ndarray
-    """(segments, samples), in typical steps."""
     number: np.ndarray
     """(segments,): where each stands among all of the record's segments."""
+
+    def to(self, dtype: torch.dtype) -> "Batch":
+        """Return the batch in another dtype."""
+        if dtype == self.x.dtype:
+            return self
+        x, u, target, variance = (t.to(dtype) for t in (self.x, self.u, self.target, self.variance))
+        return Batch(x, u, target, variance, self.frame.to(x), self.number)
 
     @cached_property
     def valid(self) -> Tensor:
@@ -74,7 +79,7 @@ class Loader:
         widths = [len(signature.variables), len(signature.controls), len(signature.targets)]
         columns, times = spans.load(self.record)
         columns /= self.scale[:, None, None]
-        times = (times - times[:, :1]) / self.step
+        times = times / self.step
         frame = self._frame(spans, times).to(like)
         variance = self._variance(columns[: widths[0]], times, spans, torch.finfo(like.dtype).eps)
         if signature.held:  # At a sample, it is halfway between its values before and after.
@@ -84,11 +89,11 @@ class Loader:
         if frame.views is not None:
             u = apply(frame.views[:, 0], u)
         target = apply(frame.left, y if len(y) else x)
-        return Batch(x, u, target, torch.from_numpy(variance).to(like), frame, times, numbers)
+        return Batch(x, u, target, torch.from_numpy(variance).to(like), frame, numbers)
 
     def _frame(self, spans: Spans, times: np.ndarray) -> Frame:
         places = list(spans.by_length())
-        frames = [self._frame_at(times[which, : spans.length[which[0]]]) for which in places]
+        frames = [self._frame_at(_times_of(times, which, spans)) for which in places]
         return frames[0] if len(frames) == 1 else Frame.merge(frames, places)
 
     def _frame_at(self, t: np.ndarray) -> Frame:
@@ -114,9 +119,15 @@ class Loader:
         least = max(LEAST_NOISE, 10 * precision)
         usual = np.maximum(self.noise / self.scale[: len(x)], least)[:, None] ** 2
         for which in spans.by_length():
-            length = spans.length[which[0]]
-            rough = roughness(x[:, which, :length], roughness_weights(times[which, :length]))
+            t = _times_of(times, which, spans)
+            own = x if len(which) == len(spans) else x[:, which, : t.shape[1]]
+            rough = roughness(own, roughness_weights(t))
             local = np.einsum("vsw,vsw->vs", rough, rough) / rough.shape[-1]
             chance = (1 + 5 / np.sqrt(rough.shape[-1])) ** 2
             variance[:, which] = np.where(local > chance * usual, local, usual)
         return variance
+
+
+def _times_of(times: np.ndarray, which: np.ndarray, spans: Spans) -> np.ndarray:
+    """Return the times of some spans of one length, or one row if it serves all spans."""
+    return times if len(times) == 1 else times[which, : spans.length[which[0]]]

@@ -17,6 +17,7 @@ from torchisindy.data.stencils import ROUGHNESS_ORDER
 from torchisindy.data.tables import Names, counted
 from torchisindy.data.times import typical_step
 from torchisindy.language.signature import Kind
+from torchisindy.threads import in_parallel
 
 # A flow is integrated across a few missing samples, but not across this many usual steps.
 FLOW_GAP = 4.01
@@ -186,14 +187,19 @@ def _columns(record: Record, stretches: Spans) -> tuple[np.ndarray, np.ndarray, 
 
     A constant column equals column -1. Columns are compared by a random weighted sum.
     """
-    rng = np.random.default_rng(0)
     # Sums about a sample, rather than about zero, keep their digits under a large offset.
     origin = replace(stretches[:1], length=np.ones(1, int)).load(record).columns[:, 0, 0]
-    sums = np.zeros((3, len(origin)))
-    for spans in stretches.cut(4096).batches(record):
-        values = spans.load(record, pad=False).columns[:, 0] - origin[:, None]
-        weighted = np.einsum("cs,s->c", values, rng.random(values.shape[1]))
-        sums += [values.sum(1), np.einsum("cs,cs->c", values, values), weighted]
+
+    def sums_over(spans: Spans) -> np.ndarray:
+        values = spans.load(record).columns.reshape(len(origin), -1)
+        values -= origin[:, None]
+        weights = np.random.default_rng([spans.run[0], spans.start[0]]).random(values.shape[1])
+        weighted = np.einsum("cs,s->c", values, weights)
+        return np.array([values.sum(1), np.einsum("cs,cs->c", values, values), weighted])
+
+    pieces = stretches.cut(4096)
+    batches = (each for which in pieces.by_length() for each in pieces[which].batches(record, 4))
+    sums = sum(in_parallel(sums_over, batches), start=np.zeros(1))
     mean, square, fingerprint = sums / stretches.samples
     deviation = np.sqrt(np.maximum(square - mean**2, 0))
     scale = np.hypot(origin + mean, deviation)

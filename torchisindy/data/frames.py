@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchisindy.data.noise import VELOCITY_DEGREE
 from torchisindy.data.stencils import differentiator, integrator
+from torchisindy.tensors import product
 
 
 @dataclass
@@ -56,7 +57,7 @@ class Frame:
 def apply(matrix: Tensor, values: Tensor) -> Tensor:
     """Each segment's `matrix` (segments, out, in) applied to `values` (..., segments, in)."""
     if len(matrix) == 1:
-        return values @ matrix[0].T
+        return product(values.flatten(0, -2), matrix[0].T).unflatten(0, values.shape[:-1])
     return torch.einsum("soi,...si->...so", matrix, values)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import reduce
 from itertools import pairwise
 from typing import Any
 
@@ -115,13 +116,21 @@ def _jumps_in(run: Run) -> np.ndarray:
 
 
 def _may_jump(run: Run, columns: np.ndarray) -> np.ndarray:
-    """Mark the variables that need a closer look. Most have no bend that stands out at all."""
-    if not isinstance(run.t, float) or len(run.dropped) or columns.shape[1] < 3:
+    """Mark the variables that need a closer look. Most have no step unlike those around it."""
+    if not isinstance(run.t, float) or columns.shape[1] < 2 * NEIGHBOURS + 2:
         return np.ones(len(columns), bool)
-    bends = np.abs(np.diff(columns.astype(float), 2))
-    # If most bends are this large, so is their median, and the largest is only noise.
-    least = bends.max(1, keepdims=True) * np.sqrt(6) * NORMAL_MEDIAN / DEVIATIONS
-    return ~((bends >= least).mean(1) > 1 / 2)
+    steps = np.diff(columns.astype(float, copy=False))
+    low, high = (_of_neighbours(extreme, steps) for extreme in (np.minimum, np.maximum))
+    inner = steps[:, NEIGHBOURS:-NEIGHBOURS]
+    is_usual = np.maximum(low - inner, inner - high) <= RANGES * (high - low)
+    return ~is_usual.all(1)  # A missing value is never usual.
+
+
+def _of_neighbours(extreme: np.ufunc, steps: np.ndarray) -> np.ndarray:
+    """Return the least or the greatest neighbour of each step that has all its neighbours."""
+    count = steps.shape[1] - NEIGHBOURS + 1
+    of_side = reduce(extreme, (steps[:, k : k + count] for k in range(NEIGHBOURS)))
+    return extreme(of_side[:, : -NEIGHBOURS - 1], of_side[:, NEIGHBOURS + 1 :])
 
 
 def _jumps_of(run: Run, column: np.ndarray) -> np.ndarray:

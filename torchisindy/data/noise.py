@@ -1,6 +1,6 @@
 """What a flow's record says about itself: its noise level and its bandwidth."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from torchisindy.data.sensors import quantum
 from torchisindy.data.spans import Spans
 from torchisindy.data.stencils import ROUGHNESS_ORDER, differentiator, roughness, roughness_weights
 from torchisindy.tensors import blocks
+from torchisindy.threads import in_parallel
 
 # Enough samples to give the noise level to about 1%.
 SURVEYED_SAMPLES = 30_000
@@ -42,10 +43,12 @@ def noise_level(record: Record, stretches: Spans) -> np.ndarray:
     excerpts = list(_excerpts(record, stretches, 1024))
     weights = [roughness_weights(t) for _, t in excerpts]
     variables = range(len(record.signature.variables))
-    levels = []
-    for block in blocks(variables, sum(t.size for _, t in excerpts)):
-        levels.append(_level([x[block[0] : block[-1] + 1] for x, _ in excerpts], weights))
-    return np.concatenate(levels)
+
+    def level_of(block: Sequence[int]) -> np.ndarray:
+        return _level([x[block[0] : block[-1] + 1] for x, _ in excerpts], weights)
+
+    samples = sum(x[0].size for x, _ in excerpts)
+    return np.concatenate(list(in_parallel(level_of, blocks(variables, samples))))
 
 
 def _level(excerpts: list[np.ndarray], weights: list[np.ndarray]) -> np.ndarray:
@@ -70,6 +73,7 @@ def bandwidth(record: Record, stretches: Spans, noise: np.ndarray) -> float:
     if not len(excerpts):
         excerpts = stretches[stretches.length >= length].cut(length)[:1]
     columns, times = excerpts.load(record)
+    times = np.broadcast_to(times, columns.shape[1:])
     chosen = np.unique(np.linspace(0, len(noise) - 1, SPECTRUM_VARIABLES).astype(int))
     even = np.linspace(times[:, 0], times[:, -1], length, axis=1)
     power = spectrum(np.array([list(map(np.interp, even, times, columns[v])) for v in chosen]))
@@ -97,9 +101,9 @@ def spectrum(x: np.ndarray) -> np.ndarray:
 
 def smoothing_reach(record: Record, stretches: Spans, noise: np.ndarray, longest: int) -> int:
     """The widest polynomial smoother, in samples each way, that removes only noise."""
-    x, t = max(_excerpts(record, stretches.thinned(2000), longest), key=lambda part: part[1].size)
+    x, t = max(_excerpts(record, stretches.thinned(2000), longest), key=lambda part: part[0].size)
     x = x[:, :8]
-    t = t[:8]
+    t = np.broadcast_to(t[:8], x.shape[1:])
     reach = VELOCITY_DEGREE // 2
     while (wider := reach + max(reach // 2, 2)) <= min(t.shape[1] // 4, 64):
         removed = np.eye(t.shape[1]) - differentiator(t, 0, wider, VELOCITY_DEGREE)

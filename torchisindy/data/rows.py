@@ -12,9 +12,11 @@ from torchisindy.data.cleaning import Survey
 from torchisindy.data.frames import Weak
 from torchisindy.data.record import Record
 from torchisindy.data.segments import SEGMENT_ROWS, cut
+from torchisindy.data.spans import Spans
 from torchisindy.language.terms import Term
 from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.tensors import to_numpy
+from torchisindy.threads import in_parallel
 
 # Quadrature errs on a signal that reaches this share of the Nyquist frequency.
 COARSE = 0.55
@@ -26,8 +28,9 @@ SHORTEST_SPECTRUM = 128
 DWARFS_ROUNDING = 1e-4
 # Records up to this size stay on the device between passes, in about 2 GB at most.
 CACHED_VALUES, CACHED_SAMPLES = 2**26, 100_000
-# Values that an evenly sampled segment works with for each sample, beside the sample's own.
-WORKING_VALUES = 48
+# Values that an evenly sampled segment is allowed for each sample, beside the sample's own. Smaller
+# batches would leave threads waiting for Python, and larger ones would leave the cache.
+WORKING_VALUES = 20
 # Enough segments to give the functions' scales, which need only be roughly right.
 SCALING_SEGMENTS = 64
 # A function is near a pole at this multiple of its scale.
@@ -59,6 +62,10 @@ class Rows:
         self.form, self.segments, self.noise, self.band = cut(record, survey, plain, min_segments)
         self.numbers = np.arange(len(self.segments))
         """The segments that these rows cover."""
+        self.samples = self.segments.samples
+        """Of those segments."""
+        self.of_long_record = self.long
+        """Whether they are of a long record, even if they are only a few of its segments."""
         self.like = torch.empty(0, dtype=torch.float64, device="cpu")
         self.reduce: Reduce = alone
         self._loader = Loader(record, self.form, survey.scale, self.step, self.noise)
@@ -100,8 +107,10 @@ class Rows:
         return torch.float32 if noisy else self.like.dtype
 
     @property
-    def samples(self) -> int:
-        return int(self.segments.length[self.numbers].sum())
+    def batch_samples(self) -> int:
+        """Return the samples in the largest batch, with its padding."""
+        spans = next(self._spans())
+        return len(spans) * int(spans.length.max())
 
     @property
     def long(self) -> bool:
@@ -137,6 +146,7 @@ class Rows:
     def subset(self, numbers: np.ndarray) -> "Rows":
         rows = copy(self)
         rows.numbers, rows._cache = numbers, None
+        rows.samples = self.segments[numbers].samples
         return rows
 
     def share(self, rank: int, processes: int, reduce: Reduce) -> "Rows":
@@ -157,10 +167,12 @@ class Rows:
 
     def with_extremes(self) -> "Rows":
         """`thinned`, with the segments in which a column peaks, as in a pulse that it missed."""
-        heights = []
-        for spans in self.segments[self.numbers].batches(self.record, WORKING_VALUES):
+
+        def heights_in(spans: Spans) -> np.ndarray:
             columns = spans.load(self.record).columns
-            heights.append(np.vstack([columns.max(2), -columns.min(2)]))
+            return np.vstack([columns.max(2), -columns.min(2)])
+
+        heights = list(in_parallel(heights_in, self.segments[self.numbers].batches(self.record, 4)))
         spread = self.thinned().numbers
         peaks = np.unique(np.hstack(heights).argmax(1))
         return self.subset(
@@ -217,11 +229,15 @@ class Rows:
         scale = to_numpy(values[len(inputs) :].nan_to_num(0, 0, 0).square().mean(1).sqrt())
         return np.where((scale > 0) & (scale < np.inf), scale, 1.0)
 
-    def _load(self) -> Iterator[Batch]:
+    def _spans(self) -> Iterator[Spans]:
+        """Yield the segments of each batch."""
         uneven = any(len(run.dropped) or not isinstance(run.t, float) for run in self.record.runs)
         # An uneven segment needs square matrices of its own.
         extra = int(self.segments.length.max()) if uneven else WORKING_VALUES
+        return self.segments[self.numbers].batches(self.record, extra)
+
+    def _load(self) -> Iterator[Batch]:
         first = 0
-        for spans in self.segments[self.numbers].batches(self.record, extra):
+        for spans in self._spans():
             yield self._loader.batch(spans, self.numbers[first : first + len(spans)], self.like)
             first += len(spans)

@@ -24,6 +24,8 @@ FEW_LEVELS = 8
 NEGATIVE = 0.15
 # The samples of each run, and the runs, that show whether a variable is an amount.
 GLANCE, GLANCED_RUNS = 500, 50
+# NumPy reduces rows of this many values at full speed.
+LONG_ROW = 512
 
 
 def with_hold(record: Record, hold: Any) -> Record:
@@ -80,8 +82,13 @@ def unwrap(record: Record) -> None:
 
 
 def _by_column(extreme: np.ufunc, x: np.ndarray) -> np.ndarray:
-    """Reduce each column. NumPy is slow to do that at once, if there are only a few."""
-    return extreme.reduce(x) if x.shape[1] > 16 else np.array(list(map(extreme.reduce, x.T)))
+    """Reduce each column. NumPy is slow on short rows, so several are first laid end to end."""
+    together = LONG_ROW // x.shape[1] + 1
+    whole = len(x) - len(x) % together
+    if whole and together > 1:
+        folded = extreme.reduce(x[:whole].reshape(-1, together * x.shape[1]))
+        x = np.vstack([folded.reshape(together, -1), x[whole:]])
+    return extreme.reduce(x)
 
 
 def _lies_within_a_turn(low: float, high: float, turn: float) -> bool:

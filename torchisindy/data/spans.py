@@ -1,25 +1,30 @@
 """Ranges of a record's samples, and loading them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from torchisindy.data.chunks import chunk_length
-from torchisindy.data.record import Record
+from torchisindy.data.record import Record, Run
 
 # Wider records take larger chunks, since products over a few samples at a time are slow.
 WIDEST_CHUNK = 256
 # But none has more values than this, or working on it would double the memory of the widest.
 LARGEST_CHUNK = 2**23
 
+Reader = Callable[[np.ndarray], np.ndarray]
+"""From a table (samples, columns) to some spans of it (spans, samples, columns)."""
+
 
 class Loaded(NamedTuple):
     columns: np.ndarray
     """(columns, spans, samples) in float64: the variables, controls, then targets."""
     times: np.ndarray
-    """(spans, samples)."""
+    """(spans, samples), since each span's start. If all are alike, one row serves them all."""
 
 
 @dataclass(frozen=True)
@@ -70,33 +75,60 @@ class Spans:
         """The positions of the spans of each distinct length."""
         return (np.flatnonzero(self.length == length) for length in np.unique(self.length))
 
-    def positions(self) -> np.ndarray:
-        """(spans, samples). A span shorter than the longest repeats its last sample."""
-        steps = np.minimum(np.arange(self.length.max()), self.length[:, None] - 1)
-        return self.start[:, None] + steps
-
-    def load(self, record: Record, pad: bool = True) -> Loaded:
-        """Read the spans, padded like `positions`, or else joined into one."""
-        positions = self.positions()
+    def load(self, record: Record) -> Loaded:
+        """Read the spans. One that is shorter than the longest repeats its last sample."""
         first = record.runs[0]
         edges = np.cumsum([0, first.x.shape[1], first.u.shape[1], first.y.shape[1]])
-        columns = np.empty((edges[-1], *positions.shape))
-        times = np.empty(positions.shape)
+        columns = np.empty((edges[-1], len(self), self.length.max()))
+        times: list[tuple[Any, np.ndarray]] = []
         for number in np.unique(self.run):
             run = record.runs[number]
             mine: Any = np.flatnonzero(self.run == number)
             if mine[-1] - mine[0] < len(mine):  # A slice is several times quicker to write to.
                 mine = slice(mine[0], mine[-1] + 1)
-            samples = run.samples(positions[mine])
-            times[mine] = run.times(samples)
+            read, elapsed = self[mine]._reader(run, columns.shape[2])
+            times.append((mine, elapsed))
             for table, a, b in zip((run.x, run.u, run.y), edges, edges[1:], strict=False):
                 if a < b:
-                    # `take` is several times quicker, but would copy a table that has strides.
-                    found = table.take(samples, 0) if table.flags.c_contiguous else table[samples]
-                    columns[a:b, mine] = found.transpose(2, 0, 1)
-        if pad:
-            return Loaded(columns, times)
-        real = np.arange(positions.shape[1]) < self.length[:, None]
-        if real.all():
-            return Loaded(columns.reshape(len(columns), 1, -1), times.reshape(1, -1))
-        return Loaded(columns[:, real][:, None], times[real][None])
+                    columns[a:b, mine] = read(table).transpose(2, 0, 1)
+        return Loaded(columns, _merged(times, columns.shape[1:]))
+
+    def _reader(self, run: Run, length: int) -> tuple[Reader, np.ndarray]:
+        """Return what reads these spans, of one `run`, from its tables, and also their times."""
+        steps = np.arange(length)
+        first, last = run.samples(self.start), run.samples(self.start + self.length - 1)
+        if (last - first == length - 1).all():  # None has padding, or lacks a sample.
+            read = partial(_windows, first, length)
+            if isinstance(run.t, float):
+                return read, run.times(steps[None])
+            samples = first[:, None] + steps
+        else:
+            samples = run.samples(self.start[:, None] + np.minimum(steps, self.length[:, None] - 1))
+            read = partial(_gathered, samples)
+        times = run.times(samples)
+        return read, times - times[:, :1]
+
+
+def _windows(first: np.ndarray, length: int, table: np.ndarray) -> np.ndarray:
+    """Return so many rows of a `table` from each of the `first`. Evenly spaced ones are a view."""
+    windows = sliding_window_view(table, length, axis=0).transpose(0, 2, 1)
+    step = int(first[1] - first[0]) if len(first) > 1 else 1
+    if step > 0 and (np.diff(first) == step).all():
+        return windows[first[0] : first[-1] + 1 : step]
+    return windows[first]
+
+
+def _gathered(samples: np.ndarray, table: np.ndarray) -> np.ndarray:
+    # `take` is several times quicker, but would copy a table that has strides.
+    return table.take(samples, 0) if table.flags.c_contiguous else table[samples]
+
+
+def _merged(parts: list[tuple[Any, np.ndarray]], shape: tuple[int, ...]) -> np.ndarray:
+    """Return the times of all spans, from those of each run's spans."""
+    first = parts[0][1]
+    if all(len(times) == 1 and np.array_equal(times, first) for _, times in parts):
+        return first
+    merged = np.empty(shape)
+    for spans, times in parts:
+        merged[spans] = times
+    return merged

@@ -3,7 +3,7 @@
 Times are (segments, samples). A rule is a matrix for each segment that acts on its samples.
 """
 
-from math import factorial
+from math import comb, factorial
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -53,7 +53,8 @@ def roughness_weights(t: np.ndarray) -> np.ndarray:
     width = min(ROUGHNESS_ORDER + 1, t.shape[-1])
     steps = np.diff(t)
     if steps.size and np.ptp(steps) <= 1e-6 * steps.max():
-        t = np.arange(float(width))
+        binomial = np.array([[comb(width - 1, k) * (-1) ** (width - 1 - k) for k in range(width)]])
+        return binomial / np.linalg.norm(binomial)
     nodes = sliding_window_view(t, width, axis=-1)
     nodes = (nodes - nodes[..., :1]) / (nodes[..., -1:] - nodes[..., :1])
     weights = 1 / (nodes[..., :, None] - nodes[..., None, :] + np.eye(width)).prod(-1)

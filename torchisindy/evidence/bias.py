@@ -3,16 +3,15 @@
 Perturbing the states by their own noise shows how much of a Gram matrix that noise accounts for.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchisindy.data.frames import Frame
-from torchisindy.evidence.products import term_values
+from torchisindy.evidence.products import Monomials
 from torchisindy.evidence.rows import Chunk
-from torchisindy.language.terms import Term
 from torchisindy.tensors import every
 
 # The correction is itself noisy. Where a column is all noise, it at most quadruples the variance
@@ -28,8 +27,8 @@ class Perturbed(Chunk):
 
     perturbed: Tensor
 
-    def values(self, terms: Sequence[Term]) -> Tensor:
-        return term_values(self.perturbed, terms).sub_(super().values(terms))
+    def values(self, terms: Monomials) -> Tensor:
+        return terms(self.perturbed).sub_(super().values(terms))
 
 
 def thinned(chunk: Chunk, stride: int) -> Chunk:
@@ -61,7 +60,8 @@ def without_bias(gram: np.ndarray, noise: np.ndarray, precision: float) -> np.nd
     covariance += np.eye(covariance.shape[-1]) * (1e-12 + 100 * precision)
     # The uncorrected right-hand side goes first, to show how much the columns spanned before.
     normal = np.concatenate([gram[..., 1:, :1], (gram - noise)[..., 1:, :]], axis=-1) / norms
-    whitened = np.linalg.solve(np.linalg.cholesky(covariance), normal)
+    root = torch.from_numpy(np.linalg.cholesky(covariance))
+    whitened = torch.linalg.solve_triangular(root, torch.from_numpy(normal), upper=False).numpy()
     unbiased = whitened.mT @ whitened
     spanned = np.minimum(unbiased[..., 0, 0], unbiased[..., 1, 1])
     unbiased[..., 1, 1] += np.maximum(gram[..., 0, 0] - spanned, 0)

@@ -1,6 +1,6 @@
 """Weights that treat every row's error as independent: cheap, and enough for any size."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,10 +11,10 @@ from torchisindy.data.frames import apply
 from torchisindy.data.rows import Batch, Rows
 from torchisindy.evidence.bias import Perturbed, thinned, without_bias
 from torchisindy.evidence.newton import FULL_STEPS
-from torchisindy.evidence.products import distinct
+from torchisindy.evidence.products import Block, in_blocks
 from torchisindy.evidence.rows import Chunk, RowEvidence
 from torchisindy.language.terms import Equation, Term
-from torchisindy.tensors import blocks, indices, marked, to_numpy
+from torchisindy.tensors import indices, marked, product, to_numpy
 
 # A residual up to this multiple of the expected noise counts as noise.
 EXPLAINED = 1.3
@@ -88,21 +88,24 @@ class Independent(RowEvidence):
     def whiten(self, chunk: Chunk, residual: Tensor) -> Tensor:
         return residual * chunk.whitener
 
-    def weighted_residual(self, chunk: Chunk, places: Tensor) -> Tensor:
-        return chunk.residual[places] * chunk.whitener[places].square()
+    def weighted_residual(self, chunk: Chunk) -> Tensor:
+        return chunk.residual * chunk.whitener.square()
 
-    def gram(
-        self, chunk: Chunk, lists: list[Sequence[Term]], places: list[int], share: np.ndarray
-    ) -> Tensor:
-        width = 1 + max(map(len, lists))
-        gram = chunk.residual.new_zeros(len(share), len(lists), width, width)
-        for rows, matrix in self._matrices(chunk, lists, places):
+    def blocks(self, lists: list[Sequence[Term]]) -> list[Block]:
+        return in_blocks(lists, self.rows.batch_samples)
+
+    def gram(self, chunk: Chunk, blocks: list[Block], places: Tensor, share: np.ndarray) -> Tensor:
+        width = 1 + max(block.table.shape[1] for block in blocks)
+        gram = chunk.residual.new_zeros(len(share), len(places), width, width)
+        for block in blocks:
+            matrix = _whitened(chunk, block, places[block.lists])
             size = matrix.shape[1]
             for part, marks in zip(gram, share, strict=True):
                 chosen = marked(matrix, 2, marks).flatten(2)
-                part[rows, :size, :size] = chosen @ chosen.mT
-        real = np.arange(width) <= np.array([len(each) for each in lists])[:, None]
-        return gram * indices(real[:, :, None] & real[:, None, :], gram)
+                part[block.lists, :size, :size] = product(chosen, chosen.mT)
+        lengths = np.concatenate([block.lengths for block in blocks])
+        real = indices(np.arange(width) <= lengths[:, None], gram)
+        return gram.mul_(real[:, :, None]).mul_(real[:, None, :])
 
     def column_grams(self, terms: Sequence[Term]) -> list[np.ndarray]:
         """The Gram matrix of `terms`, and the part of it that is due to noise."""
@@ -137,20 +140,6 @@ class Independent(RowEvidence):
         residual -= apply(batch.frame.right.to(moved), moved)
         return Perturbed(batch, chunk.factors, residual, chunk.whitener, perturbed)
 
-    def _matrices(
-        self, chunk: Chunk, lists: list[Sequence[Term]], places: list[int]
-    ) -> Iterator[tuple[slice, Tensor]]:
-        """Whitened (equations, 1 + columns, segments, rows), a block of equations at a time."""
-        values_each = max(map(len, lists)) * chunk.factors[0].numel()
-        for block in blocks(range(len(lists)), values_each, scale=2):
-            rows = slice(block[0], block[-1] + 1)
-            terms, table = distinct(lists[rows])
-            mine = indices(places[rows], chunk.residual)
-            index = indices(np.pad(table, ((0, 0), (1, 0))).ravel(), chunk.residual)
-            matrix = chunk.columns(terms).index_select(0, index).unflatten(0, (len(table), -1))
-            matrix[:, 0] = chunk.residual[mine]
-            yield rows, matrix.mul_(chunk.whitener[mine, None])
-
     def explained(self, equation: int) -> bool:
         limit = EXPLAINED if self.rows.weak else max(1e-20, (100 * self.precision) ** 2)
         return bool(self.excess[self.place[equation]] <= limit)
@@ -166,6 +155,15 @@ class Independent(RowEvidence):
         deviation = rows.survey.deviation[: len(rows.noise)]
         relative = rows.noise / np.where(deviation > 0, deviation, 1)
         return super().tolerance(groups) + min(np.median(relative), 0.1) ** 2
+
+
+def _whitened(chunk: Chunk, block: Block, places: Tensor) -> Tensor:
+    """Return a block's residuals and columns, as (equations, 1 + columns, segments, rows)."""
+    columns = chunk.columns(block.monomials).to(chunk.residual)
+    index = indices(np.insert(block.table, 0, 0, axis=1).ravel(), columns)
+    matrix = columns.index_select(0, index).unflatten(0, (len(places), -1))
+    matrix[:, 0] = chunk.residual[places]
+    return matrix.mul_(chunk.whitener[places, None])
 
 
 def _fit_misfit(

@@ -3,7 +3,7 @@
 Factors are (factors, ...) tensors, so that gathering one reads contiguous memory.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from itertools import chain
 from typing import NamedTuple
@@ -12,21 +12,57 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchisindy.language.terms import CONSTANT, Equation, Term, in_order
-from torchisindy.tensors import blocks, indices
+from torchisindy.language.terms import CONSTANT, Equation, Term
+from torchisindy.tensors import blocks, empty, indices
 
 # The number of samples that `Polynomials` plans its blocks for, before it has seen any.
 TYPICAL_SAMPLES = 2**14
 
 
 def distinct(lists: Sequence[Sequence[Term] | Equation]) -> tuple[list[Term], np.ndarray]:
-    """The distinct terms by rising degree, and each list's places in them, padded with 0."""
-    terms = in_order(chain([CONSTANT], *lists))
-    place = {term: i for i, term in enumerate(terms)}
-    table = np.zeros((len(lists), max(map(len, lists), default=0)), int)
-    for row, each in zip(table, lists, strict=True):
-        row[: len(each)] = [place[term] for term in each]
-    return terms, table
+    """Return the constant and the other terms once each, and each list's places, padded with 0."""
+    place = {CONSTANT: 0}
+    places = [place.setdefault(term, len(place)) for term in chain(*lists)]
+    return list(place), _ragged(places, list(map(len, lists)), padding=0)
+
+
+class Monomials:
+    """Evaluates `terms` as (terms, ...), on any number of chunks."""
+
+    def __init__(self, terms: Sequence[Term]) -> None:
+        self.table = _padded(terms)
+
+    def __call__(self, factors: Tensor) -> Tensor:
+        if not factors.is_cpu:
+            return _products(factors, indices(self.table, factors))
+        count = len(self.table)
+        return _sums(np.arange(count), np.ones(count), self.table, factors, count)
+
+
+class Block(NamedTuple):
+    """Some equations' lists of terms, in which a term that several share is evaluated once."""
+
+    lists: slice
+    """Where they stand among all the lists."""
+    monomials: Monomials
+    table: np.ndarray
+    """(lists, terms): each term's place among the `monomials`. The padding is the constant's."""
+    lengths: np.ndarray
+
+    @property
+    def is_real(self) -> np.ndarray:
+        """Return (lists, terms), which is false for the padding."""
+        return np.arange(self.table.shape[1]) < self.lengths[:, None]
+
+
+def in_blocks(lists: Sequence[Sequence[Term]], samples: int) -> list[Block]:
+    """Return the `lists` in blocks whose values on so many `samples` stay in the cache."""
+    found = []
+    for some in blocks(range(len(lists)), max(map(len, lists)) * samples, scale=2):
+        which = slice(some[0], some[-1] + 1)
+        terms, table = distinct(lists[which])
+        found.append(Block(which, Monomials(terms), table, np.array(list(map(len, lists[which])))))
+    return found
 
 
 class Polynomials:
@@ -62,18 +98,20 @@ class Polynomials:
 
 
 def term_values(factors: Tensor, terms: Sequence[Term]) -> Tensor:
-    """(terms, ...)."""
-    if factors.is_cpu:
-        return _sums(
-            np.arange(len(terms)), np.ones(len(terms)), _padded(terms), factors, len(terms)
-        )
-    return _products(factors, indices(_padded(terms), factors))
+    """Return the values of `terms`, with shape (terms, ...)."""
+    return Monomials(terms)(factors)
 
 
 def _padded(terms: Sequence[Term]) -> np.ndarray:
-    """(terms, degree): their factors, and then -1."""
-    degree = max([1, *map(len, terms)])
-    return np.array([t + (-1,) * (degree - len(t)) for t in terms], int).reshape(-1, degree)
+    """Return (terms, degree): their factors, and then -1."""
+    return _ragged(list(chain(*terms)), list(map(len, terms)), padding=-1, least=1)
+
+
+def _ragged(values: list[int], lengths: list[int], padding: int, least: int = 0) -> np.ndarray:
+    """Return the `values` in rows of these `lengths`, padded to a width of at `least` so many."""
+    table = np.full((len(lengths), max([least, *lengths])), padding)
+    table[np.arange(table.shape[1]) < np.array(lengths, int)[:, None]] = values
+    return table
 
 
 def _products(factors: Tensor, terms: Tensor) -> Tensor:
@@ -86,56 +124,7 @@ def _sums(
 ) -> Tensor:
     from torchisindy.dynamics.polynomials import sum_terms
 
-    sums = factors.new_empty(count, *factors.shape[1:])
+    sums = empty((count, *factors.shape[1:]), factors)
     flat = factors.flatten(1).contiguous().numpy()
     sum_terms(owners, coefficients.astype(flat.dtype), terms, flat, sums.flatten(1).numpy())
-    return sums
-
-
-class Gradients(NamedTuple):
-    """What screening needs of some samples."""
-
-    factors: Tensor
-    """(factors, samples)."""
-    gradient: Tensor
-    """(equations, samples): of the loss, at the outputs."""
-    condensed: Callable[[Tensor], Tensor] = torch.as_tensor
-    """From (..., samples) to fewer values that have nearly the same products with the factors."""
-
-
-def child_sums(chunks: Iterable[Gradients], parents: list[Sequence[Term]]) -> list[Tensor]:
-    """The gradients of all centred children, then the energies of their parents and factors.
-
-    The children's gradients are `(parents * gradient) @ factors.T`, so none is built.
-    """
-    sums: list[Tensor] = []
-    width = max(map(len, parents))
-    for factors, gradient, condensed in chunks:
-        factors = factors.float()
-        centred = factors - factors.mean(1, keepdim=True)
-        gradient = (gradient - gradient.mean(1, keepdim=True)).float()
-        if not sums:
-            shapes = [(len(parents), width, len(factors)), (len(parents), width), (len(factors),)]
-            sums = [factors.new_zeros(shape) for shape in shapes]
-        products, parent_energy, factor_energy = sums
-        factor_energy += torch.linalg.vector_norm(centred, dim=1).square()
-        centred = condensed(centred)
-        for part in blocks(range(len(parents)), width * factors.shape[1], scale=2):
-            rows = slice(part[0], part[-1] + 1)
-            terms, table = distinct(parents[rows])
-            values = term_values(factors, terms)
-            values[1:] -= values[1:].mean(1, keepdim=True)
-            index = indices(table.ravel(), values)
-            real = (
-                np.arange(table.shape[1]) < np.array([len(each) for each in parents[rows]])[:, None]
-            )
-            energy = torch.linalg.vector_norm(values, dim=1).square()[index].view(table.shape)
-            parent_energy[rows, : table.shape[1]] += energy * indices(real, values)
-            weighted = (
-                values.index_select(0, index).view(*table.shape, -1).mul_(gradient[rows, None])
-            )
-            if table.shape[1] == width:  # In place, which saves a pass over the largest array.
-                products[rows].flatten(0, 1).addmm_(condensed(weighted).flatten(0, 1), centred.T)
-            else:
-                products[rows, : table.shape[1]] += condensed(weighted) @ centred.T
     return sums

@@ -14,6 +14,7 @@ import numpy as np
 from torchisindy.data.stencils import ROUGHNESS_ORDER
 from torchisindy.evidence.independent import Independent
 from torchisindy.evidence.moments import Equations, inverse
+from torchisindy.evidence.products import Monomials
 from torchisindy.evidence.residuals import CHANCE
 from torchisindy.tensors import to_numpy
 
@@ -39,7 +40,7 @@ def noise_ratios(evidence: Independent) -> Equations:
     for e in evidence.searched:
         if terms := list(evidence.equations[e]):
             whitener = to_numpy(chunk.whitener[evidence.place[e]])
-            columns = to_numpy(chunk.columns(terms)) * whitener
+            columns = to_numpy(chunk.columns(Monomials(terms))) * whitener
             by_row = np.tensordot(
                 inverse(np.tensordot(columns, columns, ((1, 2), (1, 2)))), columns, 1
             )

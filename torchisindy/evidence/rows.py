@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -11,11 +11,12 @@ from torch import Tensor
 
 from torchisindy.data.frames import apply
 from torchisindy.data.rows import Batch, Rows
+from torchisindy.evidence.children import Children, Gradients
 from torchisindy.evidence.moments import Dictionaries, Moments
-from torchisindy.evidence.products import Gradients, Polynomials, child_sums, term_values
+from torchisindy.evidence.products import Block, Monomials, Polynomials
 from torchisindy.language.terms import Equation, Term
 from torchisindy.tensors import every, indices, to_numpy
-from torchisindy.threads import in_parallel
+from torchisindy.threads import Item, Result, in_parallel
 
 # No model of the errors is good to better than this share of the residual. Without it, a long
 # enough record would find a term for every imperfection.
@@ -39,13 +40,14 @@ class Chunk:
     whitener: Tensor
     """One over each row's deviation. For coupled rows, the Cholesky factor of their covariance."""
 
-    def values(self, terms: Sequence[Term]) -> Tensor:
-        return term_values(self.factors, terms)
+    def values(self, terms: Monomials) -> Tensor:
+        """Return the terms at the points, with shape (terms, segments, points)."""
+        return terms(self.factors)
 
-    def columns(self, terms: Sequence[Term]) -> Tensor:
-        """(terms, segments, rows)."""
+    def columns(self, terms: Monomials) -> Tensor:
+        """Return the terms as rows (terms, segments, rows), in the dtype of the factors."""
         values = self.values(terms)
-        return apply(self.batch.frame.right.to(values), values).to(self.residual)
+        return apply(self.batch.frame.right.to(values), values)
 
 
 def _modes(band: Tensor, values: Tensor) -> Tensor:
@@ -79,7 +81,7 @@ class RowEvidence(ABC):
         """For a flow. In a map, products would only stand in for the linear part that leads it."""
         return self.rows.weak
 
-    @property
+    @cached_property
     def stride(self) -> int:
         """The states are as smooth as the rows, so two points to a row sum their products well."""
         rows = self.rows
@@ -95,13 +97,15 @@ class RowEvidence(ABC):
         """Rows of uncorrelated errors with unit variance."""
 
     @abstractmethod
-    def weighted_residual(self, chunk: Chunk, places: Tensor) -> Tensor:
-        """The inverse covariance times the residual, for the equations at `places`."""
+    def weighted_residual(self, chunk: Chunk) -> Tensor:
+        """The inverse covariance times the residual."""
 
     @abstractmethod
-    def gram(
-        self, chunk: Chunk, lists: list[Sequence[Term]], places: list[int], share: np.ndarray
-    ) -> Tensor:
+    def blocks(self, lists: list[Sequence[Term]]) -> list[Block]:
+        """Return the equations' `lists` of terms, in the blocks that `gram` takes together."""
+
+    @abstractmethod
+    def gram(self, chunk: Chunk, blocks: list[Block], places: Tensor, share: np.ndarray) -> Tensor:
         """(parts, problems, 1 + columns, same), where `share` (parts, segments) marks segments."""
 
     def leads(self, equation: int) -> list[Term]:
@@ -118,25 +122,28 @@ class RowEvidence(ABC):
 
     def chunks(self) -> Iterator[Chunk]:
         if self._chunks is None and self.rows.cached:
-            self._chunks = [self.weigh(batch) for batch in self.rows]
+            self._chunks = list(self._each(self.weigh, self.rows))
         return iter(self._chunks) if self._chunks is not None else map(self.weigh, self.rows)
 
-    def scores(self, parents: Dictionaries) -> Tensor:
-        sums = child_sums(self._gradients(list(parents)), list(parents.values()))
-        products, parent_energy, factor_energy = map(self.reduce, sums)
-        return products.abs_().div_(parent_energy.sqrt()[..., None]).div_(factor_energy.sqrt())
+    def _each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        return in_parallel(work, items) if self.rows.like.is_cpu else map(work, items)
 
-    def _gradients(self, equations: Sequence[int]) -> Iterator[Gradients]:
-        places = indices([self.place[e] for e in equations], self.rows.like)
+    def scores(self, parents: Dictionaries) -> Tensor:
+        return self._children.scores([self.place[e] for e in parents], list(parents.values()))
+
+    @cached_property
+    def _children(self) -> Children:
+        return Children(self._each(self._gradients, self.chunks()), self.reduce)
+
+    def _gradients(self, chunk: Chunk) -> Gradients:
         some = every(self.stride)
-        for chunk in self.chunks():
-            frame = chunk.batch.frame
-            factors = chunk.factors[some]
-            gradient = apply(-frame.right[some].mT, self.weighted_residual(chunk, places))
-            found = Gradients(factors.flatten(1).contiguous(), gradient.flatten(1))
-            if frame.band is not None and len(factors) > 4 * frame.band.shape[1]:
-                found = found._replace(condensed=partial(_modes, frame.band[some]))
-            yield found
+        frame = chunk.batch.frame
+        factors = chunk.factors[some]
+        gradient = apply(-frame.right[some].mT, self.weighted_residual(chunk))
+        found = Gradients(factors.flatten(1).contiguous(), gradient.flatten(1))
+        if frame.band is not None and len(factors) > 4 * frame.band.shape[1]:
+            return found._replace(condensed=partial(_modes, frame.band[some]))
+        return found
 
     def moments(self, dictionaries: Dictionaries, corrected: bool = True) -> Moments:
         return self.moments_of(dictionaries, np.ones((1, len(self.rows.segments))), corrected)[0]
@@ -198,17 +205,21 @@ class RowEvidence(ABC):
         change: Callable[[Chunk], Chunk] = lambda chunk: chunk,
     ) -> np.ndarray:
         """The Gram matrices of all chunks, each after a `change`."""
-        return self.sum_of(
-            lambda p: to_numpy(self.gram(change(p), lists, places, parts[:, p.batch.number] > 0))
-        )
+        blocks = self.blocks(lists)
+        index = indices(places, self.rows.like)
+
+        def gram(chunk: Chunk) -> np.ndarray:
+            share = parts[:, chunk.batch.number] > 0
+            return to_numpy(self.gram(change(chunk), blocks, index, share))
+
+        return self.sum_of(gram)
 
     def sum_of(self, part: Callable[[Chunk], np.ndarray]) -> np.ndarray:
         """Over all chunks and processes."""
-        each: Iterable[np.ndarray]
-        if self.rows.long and self.rows.like.is_cpu:
-            each = in_parallel(lambda batch: part(self.weigh(batch)), self.rows)
+        if self.rows.cached:
+            each = self._each(part, self.chunks())
         else:
-            each = map(part, self.chunks())
+            each = self._each(lambda batch: part(self.weigh(batch)), self.rows)
         return self.total(sum(each, start=np.zeros(1)))
 
     def floor(self, groups: list[list[int]]) -> np.ndarray:

@@ -29,6 +29,11 @@ def without(term: Term, factor: int) -> Term:
     return term[:place] + term[place + 1 :]
 
 
+def derivative(equation: Equation, factor: int) -> Equation:
+    """Return the derivative of an equation by one factor, with the others held."""
+    return {without(t, factor): c * t.count(factor) for t, c in equation.items() if factor in t}
+
+
 def divisors(term: Term) -> list[Term]:
     """Every proper divisor, highest degree first, ending with the constant."""
     degrees = reversed(range(len(term)))

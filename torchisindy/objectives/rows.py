@@ -197,6 +197,7 @@ class RowObjective(Objective):
         rows = self.rows
         count = len(self.signature.variables)
         columns, times = spans.load(rows.record)
+        times = np.broadcast_to(times, columns.shape[1:])
         tables = columns.transpose(1, 2, 0)
         parts = [
             (t[:length], table[:length, :count], table[:length, count:])

@@ -23,38 +23,50 @@ def invert_lower(lower: np.ndarray) -> np.ndarray:
 
 @patient_kernel
 def drop_columns(
-    inverse: np.ndarray,
+    inverses: np.ndarray,
     coefficients: np.ndarray,
-    price: np.ndarray,
-    kept: np.ndarray,
-    rss: float,
-    rows: float,
-    floor: float,
-) -> None:
-    """Eliminate columns backwards in one problem, and update its solution in place.
+    prices: np.ndarray,
+    places: np.ndarray,
+    counts: np.ndarray,
+    rss: np.ndarray,
+    rows: np.ndarray,
+    floor: np.ndarray,
+) -> np.ndarray:
+    """Eliminate columns backwards in each problem, in place, and return how many are left.
 
-    Dropping column j raises the residual sum of squares by `coefficients[j]^2 / inverse[j, j]`.
+    Dropping column j raises the residual sum of squares by `coefficients[j]^2 / inverse[j, j]`. A
+    problem's first `counts` columns are in use, and `places` says which they are.
     """
-    count = kept.sum()
-    while True:
-        noise = max(rss / max(rows - count, 1), floor / rows)
-        worst = -1
-        most = 0.0
-        for j in range(len(kept)):
-            saving = price[j] - coefficients[j] ** 2 / max(inverse[j, j], 1) / noise
-            if kept[j] and saving > most:
-                worst, most = j, saving
-        if worst < 0:
-            return
-        kept[worst] = False
-        count = count - 1
-        column = inverse[worst]
-        variance = max(inverse[worst, worst], 1)
-        rss += coefficients[worst] ** 2 / variance
-        for i in range(len(kept)):
-            if kept[i]:
+    for p in range(len(inverses)):
+        inverse, beta, price, place = inverses[p], coefficients[p], prices[p], places[p]
+        for last in range(counts[p] - 1, -1, -1):
+            noise = max(rss[p] / max(rows[p] - last - 1, 1), floor[p] / rows[p])
+            worst = -1
+            most = 0.0
+            for j in range(last + 1):
+                saving = price[j] - beta[j] ** 2 / max(inverse[j, j], 1) / noise
+                if saving > most:
+                    worst, most = j, saving
+            if worst < 0:
+                break
+
+            # It changes places with the last column, so that the work shrinks with each drop.
+            beta[worst], beta[last] = beta[last], beta[worst]
+            price[worst], price[last] = price[last], price[worst]
+            place[worst], place[last] = place[last], place[worst]
+            for j in range(last + 1):
+                inverse[worst, j], inverse[last, j] = inverse[last, j], inverse[worst, j]
+            for i in range(last + 1):
+                inverse[i, worst], inverse[i, last] = inverse[i, last], inverse[i, worst]
+
+            counts[p] = last
+            column = inverse[last]
+            variance = max(column[last], 1)
+            rss[p] += beta[last] ** 2 / variance
+            for i in range(last):
                 share = column[i] / variance
                 row = inverse[i]
-                coefficients[i] -= share * coefficients[worst]
-                for j in range(len(kept)):
+                beta[i] -= share * beta[last]
+                for j in range(last):
                     row[j] -= share * column[j]
+    return counts

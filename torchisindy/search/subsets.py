@@ -85,11 +85,14 @@ def _gather(s: Subsets, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
     """Return the chosen columns' places, which of those are not padding, and their inverse root."""
     counts = chosen.sum(1)
     width = max(counts.max(), 1)
-    index = np.argsort(~chosen, axis=1, kind="stable")[:, :width]
+    index = np.argsort(~chosen, axis=1, kind="stable")[:, :width].copy()
     real = np.arange(width) < counts[:, None]
-    inner = s.gram[s.problem[:, None, None], index[..., None] + 1, index[:, None] + 1]
-    inner *= real[..., None] & real[:, None]
-    inner += np.eye(width) * np.where(real, 1e-15 * width, 1)[:, None]
+    size = s.gram.shape[1]
+    rows = (s.problem[:, None] * size + index + 1) * size
+    inner = s.gram.take(rows[..., None] + (index[:, None] + 1))
+    if not real.all():
+        inner *= real[..., None] & real[:, None]
+    np.einsum("bii->bi", inner)[...] += np.where(real, 1e-15 * width, 1)
     return index, real, _inverse_root(inner)
 
 
@@ -178,17 +181,16 @@ def eliminate(s: Subsets, chosen: np.ndarray) -> np.ndarray:
 
     index, real, root = _gather(s, chosen)
     whitened = root @ (s.gram[s.problem[:, None], index + 1, 0] * real)[..., None]
-    coefficients = (root.mT @ whitened)[..., 0]
+    coefficients = (root.mT @ whitened)[..., 0].copy()
     inverse = root.mT @ root
     rss = np.maximum(1 - (whitened**2).sum((1, 2)), 0)
     forced, price = (np.take_along_axis(part, index, axis=1) for part in (s.forced, s.price))
     price = np.where(forced, -np.inf, price)
-    for problem in zip(
-        inverse, coefficients, price, real, rss, s.rows.astype(float), s.floor, strict=True
-    ):
-        drop_columns(*problem)
+    counts = drop_columns(
+        inverse, coefficients, price, index, real.sum(1), rss, s.rows.astype(float), s.floor
+    )
     kept = np.zeros_like(chosen)
-    np.put_along_axis(kept, index, real, axis=1)
+    np.put_along_axis(kept, index, np.arange(index.shape[1]) < counts[:, None], axis=1)
     return kept
 
 

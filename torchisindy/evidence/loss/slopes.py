@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from torchisindy.budget import LOOK_AHEAD
+from torchisindy.evidence.children import Children, Gradients
 from torchisindy.evidence.loss.decoys import Decoys
 from torchisindy.evidence.loss.inputs import Inputs
 from torchisindy.evidence.loss.probe import Probe
 from torchisindy.evidence.moments import Dictionaries, Equations
-from torchisindy.evidence.products import Gradients, child_sums, term_values
+from torchisindy.evidence.products import term_values
 from torchisindy.language.terms import CONSTANT, Equation, Term, in_order, multiply
 from torchisindy.tensors import blocks, indices, to_numpy
 
@@ -124,9 +125,9 @@ class ByChainRule(Slopes):
         samples = int(max(LOOK_AHEAD / 4 / children, LEAST_SCREENED))
         stride = max(factors.shape[1] // samples, 1)
         gradient = self._relative(self.gradient[indices(list(parents), factors), ::stride])
-        sums = child_sums([Gradients(factors[:, ::stride], gradient)], list(parents.values()))
-        products, parent_energy, factor_energy = map(self.inputs.probe.reduce, sums)
-        return products.abs_().div_(parent_energy.sqrt()[..., None]).div_(factor_energy.sqrt())
+        chunk = Gradients(factors[:, ::stride], gradient)
+        screened = Children([chunk], self.inputs.probe.reduce)
+        return screened.scores(range(len(parents)), list(parents.values()))
 
 
 class ByHolding(Slopes):
