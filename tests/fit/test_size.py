@@ -108,6 +108,17 @@ def test_term_that_acts_only_between_the_segments_of_the_spread_is_found(shrink_
     assert_recovers(model, {"y0": {"x0": 1, "x1*x2": 1}})
 
 
+@pytest.mark.parametrize("noise", [0.001, 0.02])
+def test_long_record_of_second_order_gets_no_terms_for_the_smoothing_of_its_velocity(noise):
+    def van_der_pol(state):
+        x, v = state
+        return np.array([v, 2 * (1 - x**2) * v - x])
+
+    x = integrate(van_der_pol, np.array([1.0, 0.0]), 0.04, 30_000, substeps=2)[:, :1]
+    truth = {"x0": {"x0_dot": 1}, "x0_dot": {"x0": -1, "x0_dot": 2, "x0^2*x0_dot": -2}}
+    assert_recovers(fit(noisy(x, noise), 0.04, order=2), truth, rel=0.02)
+
+
 def test_plentiful_record_gets_shorter_segments(noisy_lorenz, monkeypatch):
     usual = fit(noisy_lorenz, 0.01)
     monkeypatch.setattr(segments, "PLENTY", 1000)

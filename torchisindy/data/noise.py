@@ -25,6 +25,8 @@ SPECTRUM_SAMPLES, SPECTRUM_VARIABLES, SPECTRUM_BINS = 4096, 16, 48
 VELOCITY_DEGREE = 8
 # A smoother that removes more than this multiple of the noise's energy has begun to remove signal.
 ONLY_NOISE = 1.15
+# The samples on which smoothers are tried.
+SMOOTHED_SAMPLES = 2000
 
 
 def _excerpts(
@@ -100,8 +102,14 @@ def spectrum(x: np.ndarray) -> np.ndarray:
 
 
 def smoothing_reach(record: Record, stretches: Spans, noise: np.ndarray, longest: int) -> int:
-    """The widest polynomial smoother, in samples each way, that removes only noise."""
-    x, t = max(_excerpts(record, stretches.thinned(2000), longest), key=lambda part: part[0].size)
+    """Return the widest polynomial smoother, in samples each way, that removes only noise.
+
+    A longer record than the trial's would show a loss of signal that the trial cannot, and false
+    terms would make up for it. Its smoother is therefore narrower, by up to half. That cuts the
+    loss by up to 2^8, and only adds noise, which the weights allow for.
+    """
+    excerpts = _excerpts(record, stretches.thinned(SMOOTHED_SAMPLES), longest)
+    x, t = max(excerpts, key=lambda part: part[0].size)
     x = x[:, :8]
     t = np.broadcast_to(t[:8], x.shape[1:])
     reach = VELOCITY_DEGREE // 2
@@ -111,4 +119,5 @@ def smoothing_reach(record: Record, stretches: Spans, noise: np.ndarray, longest
         if (energy > ONLY_NOISE * noise**2 * (removed**2).sum()).any():
             break
         reach = wider
-    return reach
+    share = np.clip((SMOOTHED_SAMPLES / stretches.samples) ** (1 / 4), 1 / 2, 1)
+    return max(round(share * reach), VELOCITY_DEGREE // 2)
