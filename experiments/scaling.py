@@ -146,7 +146,7 @@ def variables():
         we[count] = measure(ours, *arguments, 49 if count <= 100 else 1)
         if count <= 40:
             peer = partial(theirs, degree=2, threshold=PEER_THRESHOLD)
-            they[count] = measure(peer, *arguments, 3)
+            they[count] = measure(peer, *arguments, 49 if count == 10 else 3)
     rows = [
         [
             count,
@@ -186,7 +186,7 @@ def long_lorenz(samples):
 def samples():
     x, we, they, bare = long_lorenz(10**7), {}, {}, {}
     for count in (10**4, 10**5, 10**6, 10**7):
-        we[count] = measure(ours, x[:count], 0.01, LORENZ.equations)
+        we[count] = measure(ours, x[:count], 0.01, LORENZ.equations, 3)
         if count <= 10**6:
             they[count] = measure(partial(theirs, degree=5), x[:count], 0.01, LORENZ.equations)
         bare[count] = measure(numpy_pass, x[:count], 0.01, {}, 3).seconds
@@ -199,7 +199,7 @@ def samples():
         ]
         for n, m in we.items()
     ]
-    split = measure(ours_in_runs, x, 0.01, LORENZ.equations)
+    split = measure(ours_in_runs, x, 0.01, LORENZ.equations, 3)
     passes = split.seconds / measure(numpy_pass_in_runs, x, 0.01, {}, 3).seconds
     rows.append(["the same, as 100 runs", *split.cells(3), f"{passes:.1f}", "", "", ""])
     publish(

@@ -312,6 +312,7 @@ def _discovered(problem: Problem, start: Pool) -> ISINDy:
     search = pool.best.search
     system = _trimmed(problem, System(problem.signature, search.rules.vocabulary, search.equations))
     report = plan.report(problem, pool)
+    del pool  # Its evidence takes as much memory as a very wide model will.
     # The search may have fixed a coefficient of its own, as the scale of a hidden state.
     problem = replace(problem, rules=replace(problem.rules, fixed=search.rules.fixed))
     return _assembled(problem, system, report).to(problem.like)

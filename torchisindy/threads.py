@@ -1,10 +1,11 @@
 """How the cores are shared among NumPy, torch and the chunks of a long record."""
 
+import ctypes
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from contextvars import copy_context
 from functools import cache, partial
 from itertools import chain, islice
@@ -36,6 +37,12 @@ def one_numpy_thread() -> AbstractContextManager:
     """Keep NumPy to one thread, since its idle ones would spin on the cores that torch needs."""
     _guard_forks()
     return _numpy_pools().limit(limits=1)
+
+
+def release_memory() -> None:
+    """Give freed memory back to the system. GNU's C library keeps each thread's for that thread."""
+    with suppress(OSError, AttributeError, TypeError):  # Other systems have no such call.
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:

@@ -141,6 +141,15 @@ def test_equations_solved_in_batches_give_the_same_model(monkeypatch):
     assert_recovers(fit(x, 0.01), whole, rel=1e-5)
 
 
+def test_very_wide_record_gives_the_same_model_from_states_in_float32(monkeypatch):
+    x = noisy(lorenz96(12, samples=1500)[0], 0.01)
+    whole = fit(x, 0.01).coefficients()
+    monkeypatch.setattr(rows, "VERY_WIDE", 10)
+    compact = fit(x, 0.01)
+    assert compact.coefficients() != whole
+    assert_recovers(compact, whole, rel=1e-5)
+
+
 @pytest.mark.parametrize("beta", [None, 0.01])
 def test_long_map_in_chunks_gives_the_same_model(henon, shrink_limits, beta):
     x = noisy(henon, 0.01)

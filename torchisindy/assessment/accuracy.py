@@ -78,7 +78,7 @@ def _rollouts(objective: Objective, equations: list[Equation], tracks: Tracks) -
     starts = samples[samples + steps < edges[1:].repeat(np.diff(edges))]
     starts = starts[:: len(starts) // ROLLOUT_STARTS + 1]
     simulator = _simulator(objective, equations)
-    misses = np.array([_misses(simulator, tracks, first, first + steps + 1) for first in starts])
+    misses = _misses(simulator, tracks, starts, steps)
     one_step = _root_mean_square(misses[:, 1])
     rollout = _root_mean_square(misses[:, -1])
     return HeldOut(one_step, *(objective.cross_validated or (rollout, steps)))
@@ -95,7 +95,7 @@ def free_run(objective: Objective) -> FreeRun:
     end = min(edges[run + 1], edges[run] + LONGEST_RUN)
     # A noisy start can lie outside the basin of a sound model, so two later ones get their turn.
     for first in np.linspace(edges[run], end, 16).astype(int)[:3]:
-        misses = _misses(simulator, tracks, first, end)
+        [misses] = _misses(simulator, tracks, np.array([first]), end - first - 1)
         diverged = (np.abs(misses) > GROWN).any(1)
         if not diverged.any():
             break
@@ -109,13 +109,17 @@ def _simulator(objective: Objective, equations: list[Equation]) -> Simulator:
     return Simulator(system, TOLERANCE, EVALUATIONS)
 
 
-def _misses(simulator: Simulator, tracks: Tracks, first: int, end: int) -> np.ndarray:
-    """Return a run's errors (samples, variables): NaN if unmeasured, infinite once it diverges."""
+def _misses(simulator: Simulator, tracks: Tracks, firsts: np.ndarray, steps: int) -> np.ndarray:
+    """Return the errors (runs, 1 + steps, variables) of runs that start at the `firsts`.
+
+    An error is NaN where nothing was measured, and infinite once the run has diverged.
+    """
     data = tracks.data
-    times = np.append(0, data.durations[first : end - 1].cumsum())
-    path = simulator.path(tracks.states[first], times, data.controls[first : end - 1], data.scale)
-    path = path[:, : data.y.shape[1]]
-    return np.where(np.isnan(path), np.inf, (path - data.y[first:end]) / data.deviation)
+    intervals = data.durations, data.controls, data.scale
+    paths = simulator.paths(tracks.states[firsts], firsts, steps, intervals)[..., : data.y.shape[1]]
+    errors = (paths - data.y[firsts[:, None] + np.arange(1 + steps)]) / data.deviation
+    errors[np.isnan(paths)] = np.inf
+    return errors
 
 
 def _root_mean_square(misses: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ class Batch:
     """Segments of the record, each column divided by its scale."""
 
     x: Tensor
-    """(variables, segments, samples)."""
+    """(variables, segments, samples). Of a very wide record, perhaps in a shorter dtype."""
     u: Tensor
     """(controls, segments, points)."""
     target: Tensor

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -31,6 +32,8 @@ CACHED_VALUES, CACHED_SAMPLES = 2**26, 100_000
 # Values that an evenly sampled segment is allowed for each sample, beside the sample's own. Smaller
 # batches would leave threads waiting for Python, and larger ones would leave the cache.
 WORKING_VALUES = 20
+# With more variables than this, copies of the states are most of the memory.
+VERY_WIDE = 1000
 # Enough segments to give the functions' scales, which need only be roughly right.
 SCALING_SEGMENTS = 64
 # A function is near a pole at this multiple of its scale.
@@ -113,6 +116,10 @@ class Rows:
         return len(spans) * int(spans.length.max())
 
     @property
+    def is_very_wide(self) -> bool:
+        return len(self.signature.variables) > VERY_WIDE
+
+    @property
     def long(self) -> bool:
         return self.samples > CACHED_SAMPLES
 
@@ -193,8 +200,14 @@ class Rows:
 
     def __iter__(self) -> Iterator[Batch]:
         if self._cache is None and self.cached:
-            self._cache = list(self._load())
+            self._cache = list(map(self._compact, self._load()))
         return iter(self._cache) if self._cache is not None else self._load()
+
+    def _compact(self, batch: Batch) -> Batch:
+        """Return the batch to keep. A very wide one holds its states only as exactly as terms."""
+        if not self.is_very_wide or batch.frame.views is not None:
+            return batch
+        return replace(batch, x=batch.x.to(self.term_dtype))
 
     def factors(self, states: Tensor, u: Tensor) -> Tensor:
         """(factors, segments, points), each divided by its scale."""

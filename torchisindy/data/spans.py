@@ -14,7 +14,7 @@ from torchisindy.data.record import Record, Run
 # Wider records take larger chunks, since products over a few samples at a time are slow.
 WIDEST_CHUNK = 256
 # But none has more values than this, or working on it would double the memory of the widest.
-LARGEST_CHUNK = 2**23
+LARGEST_CHUNK = 2**22
 
 Reader = Callable[[np.ndarray], np.ndarray]
 """From a table (samples, columns) to some spans of it (spans, samples, columns)."""

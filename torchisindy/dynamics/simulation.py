@@ -25,19 +25,36 @@ class Simulator:
 
         `controls` (intervals, controls, powers) holds polynomials, as in `dynamics.controls`.
         """
+        intervals = np.diff(times), controls, scale
+        return self.paths(np.array([start]), np.zeros(1, int), len(times) - 1, intervals)[0]
+
+    def paths(
+        self,
+        starts: np.ndarray,
+        firsts: np.ndarray,
+        steps: int,
+        intervals: tuple[np.ndarray, np.ndarray, np.ndarray],
+    ) -> np.ndarray:
+        """Return (starts, 1 + steps, states): a `path` from each start, in its entry of `firsts`.
+
+        `intervals` holds their durations, their controls, and the states' typical sizes.
+        """
         from torchisindy.dynamics.integrator import Workspace
         from torchisindy.dynamics.steps import follow
 
-        path = np.full((len(times), len(start)), np.nan)
-        path[0], evaluations = start, self.evaluations + EVALUATIONS_EACH * len(times)
+        count, n = starts.shape
+        paths = np.full((count, 1 + steps, n), np.nan)
+        paths[:, 0] = starts
+        evaluations = self.evaluations + EVALUATIONS_EACH * (1 + steps)
         follow(
             self.program,
             self.coefficients,
-            self._intervals(np.diff(times), controls, scale),
-            Workspace.of(len(start), 1, len(self.program.registers), evaluations),
-            path,
+            self._intervals(*intervals),
+            np.array(firsts, np.int64),
+            Workspace.of(n, 1, len(self.program.registers), evaluations),
+            paths,
         )
-        return path
+        return paths
 
     def steps(
         self,

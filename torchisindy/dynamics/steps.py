@@ -1,4 +1,4 @@
-"""One path, single steps from many states, and many paths under random forcing."""
+"""Paths, single steps from many states, and many paths under random forcing."""
 
 import numpy as np
 
@@ -25,23 +25,38 @@ def _step(
     return advance(program, coefficients, z, durations[k], controls[k], scale, tolerance, workspace)
 
 
+@inlined_kernel
+def _restart(workspace: Workspace, evaluations: float) -> None:
+    """Forget the step and the stiffness of the last path, and allow so many `evaluations` anew."""
+    workspace.memory[0] = np.inf
+    workspace.memory[1] = 0
+    workspace.memory[2] = evaluations
+
+
 @patient_kernel
 def follow(
     program: Program,
     coefficients: np.ndarray,
     intervals: Intervals,
+    firsts: np.ndarray,
     workspace: Workspace,
-    path: np.ndarray,
+    paths: np.ndarray,
 ) -> None:
-    """Fill `path` (times, states) from its first row, until it diverges."""
-    z = np.empty((path.shape[1], 1))
-    for i in range(len(z)):
-        z[i, 0] = path[0, i]
-    for k in range(len(path) - 1):
-        if not _step(program, coefficients, z, intervals, k, workspace):
-            return
+    """Fill `paths` (runs, times, states) from their first rows, each until it diverges.
+
+    Each run crosses the intervals from its own entry of `firsts` on.
+    """
+    z = np.empty((paths.shape[2], 1))
+    allowed = workspace.memory[2]
+    for run in range(len(paths)):
+        _restart(workspace, allowed)
         for i in range(len(z)):
-            path[k + 1, i] = z[i, 0]
+            z[i, 0] = paths[run, 0, i]
+        for k in range(paths.shape[1] - 1):
+            if not _step(program, coefficients, z, intervals, firsts[run] + k, workspace):
+                break
+            for i in range(len(z)):
+                paths[run, k + 1, i] = z[i, 0]
 
 
 @allocating_kernel
@@ -61,9 +76,7 @@ def step_each(
     z = np.zeros((n, width))
     allowed = workspace.memory[2]
     for k in range(len(after)):
-        workspace.memory[0] = np.inf
-        workspace.memory[1] = 0
-        workspace.memory[2] = allowed
+        _restart(workspace, allowed)
         for i in range(n):
             for c in range(width):
                 z[i, c] = i + 1 == c if c else states[k, i]
@@ -93,9 +106,7 @@ def forced_paths(
     z = np.zeros((n, 1))
     allowed = workspace.memory[2]
     for draw in range(draws):
-        workspace.memory[0] = np.inf
-        workspace.memory[1] = 0
-        workspace.memory[2] = allowed
+        _restart(workspace, allowed)
         for i in range(n):
             z[i, 0] = paths[draw, 0, i]
         for k in range(steps if np.isfinite(z[0, 0]) else 0):

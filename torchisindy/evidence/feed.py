@@ -91,7 +91,8 @@ def _shares_and_residuals(
     model = in_row_units(rows, equations, range(rows.first_equation, len(equations)))
     sums = np.zeros((3, len(rows.output_scale)))
     for batch in rows:
-        residual = batch.target - apply(batch.frame.right, model(rows.factors_near(batch, batch.x)))
+        factors = rows.factors_near(batch, batch.x).to(batch.target)
+        residual = batch.target - apply(batch.frame.right, model(factors))
         parts = [
             batch.target.square(),
             residual.square(),

@@ -52,7 +52,7 @@ class Independent(RowEvidence):
     def weigh(self, batch: Batch) -> Chunk:
         rows = self.rows
         factors = rows.factors_near(batch, batch.x)
-        outputs = self.model(factors)
+        outputs = self.model(factors.to(batch.target))
         residual = batch.target[self.outputs] - apply(batch.frame.right, outputs)
         whitener = batch.valid.to(residual).expand_as(residual)
         if rows.weak:
@@ -66,7 +66,8 @@ class Independent(RowEvidence):
         right = batch.frame.right
         if not any(self.equations):
             return in_x
-        moved = self.model(self.rows.factors_near(batch, batch.perturbed)).sub_(outputs).square_()
+        perturbed = self.rows.factors_near(batch, batch.perturbed)
+        moved = self.model(perturbed).sub_(outputs).square_()
         points = (right != 0).any(1, keepdim=True).to(moved)
         in_f = apply(points / points.sum(-1, keepdim=True), moved)
         return in_x + in_f * right.square().sum(-1)
@@ -136,7 +137,7 @@ class Independent(RowEvidence):
         shaken = batch.perturbed
         perturbed = self.rows.factors_near(batch, shaken).to(chunk.factors)
         moved = self.model(perturbed).sub_(self.model(chunk.factors))
-        residual = apply(batch.frame.left, (shaken - batch.x)[self.outputs])
+        residual = apply(batch.frame.left, (shaken - batch.x)[self.outputs].to(batch.target))
         residual -= apply(batch.frame.right.to(moved), moved)
         return Perturbed(batch, chunk.factors, residual, chunk.whitener, perturbed)
 

@@ -16,7 +16,7 @@ from torchisindy.evidence.moments import Dictionaries, Moments
 from torchisindy.evidence.products import Block, Monomials, Polynomials
 from torchisindy.language.terms import Equation, Term
 from torchisindy.tensors import every, indices, to_numpy
-from torchisindy.threads import Item, Result, in_parallel
+from torchisindy.threads import Item, Result, in_parallel, release_memory
 
 # No model of the errors is good to better than this share of the residual. Without it, a long
 # enough record would find a term for every imperfection.
@@ -122,8 +122,14 @@ class RowEvidence(ABC):
 
     def chunks(self) -> Iterator[Chunk]:
         if self._chunks is None and self.rows.cached:
+            self._release_memory()
             self._chunks = list(self._each(self.weigh, self.rows))
+            self._release_memory()
         return iter(self._chunks) if self._chunks is not None else map(self.weigh, self.rows)
+
+    def _release_memory(self) -> None:
+        if self.rows.is_very_wide:  # What the last stage freed would otherwise double the peak.
+            release_memory()
 
     def _each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         return in_parallel(work, items) if self.rows.like.is_cpu else map(work, items)
@@ -133,7 +139,7 @@ class RowEvidence(ABC):
 
     @cached_property
     def _children(self) -> Children:
-        return Children(self._each(self._gradients, self.chunks()), self.reduce)
+        return Children(self._each(self._gradients, self.chunks()), self.rows.reduce)
 
     def _gradients(self, chunk: Chunk) -> Gradients:
         some = every(self.stride)

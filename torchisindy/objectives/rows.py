@@ -6,6 +6,7 @@ weights.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -32,7 +33,7 @@ from torchisindy.search.stages import Search
 from torchisindy.search.verified import support
 from torchisindy.tensors import to_numpy
 
-# The most samples of the report's free run, and the most values, which shorten a wide system's.
+# The most samples of a run in the report, and the most values, which shorten a wide system's.
 LONGEST_RUN, MOST_VALUES = 1000, 100_000
 # Misfit below this share of the target is a solver's or a file's rounding, and no news.
 NEGLIGIBLE = 1e-8
@@ -178,6 +179,10 @@ class RowObjective(Objective):
         return super().selection(under_misfit(moments, self.search.current, self.structured))
 
     def standard_errors(self) -> tuple[Equations, dict[int, float]]:
+        return self._standard_errors
+
+    @cached_property
+    def _standard_errors(self) -> tuple[Equations, dict[int, float]]:
         step = gauss_newton(self.phases.kind, self.rows, self.search.equations, self.search.rules)
         return (step.errors, step.number_errors) if step else super().standard_errors()
 
@@ -185,12 +190,13 @@ class RowObjective(Objective):
         rows = self.rows
         if self.signature.kind == "regression":
             return None
-        if held_out:
-            segments = rows.segments[self.first_held_out :]
-            return self._tracks(segments[:: len(segments) // BLOCKS + 1])
-        stretches = rows.survey.stretches
         length = min(LONGEST_RUN, MOST_VALUES // len(self.search.equations))
         length = max(length, 2 * self.rollout_steps) + self.signature.lags - 1
+        if held_out:
+            segments = rows.segments[self.first_held_out :]
+            segments = segments[:: len(segments) // BLOCKS + 1]
+            return self._tracks(replace(segments, length=segments.length.clip(max=length)))
+        stretches = rows.survey.stretches
         return self._tracks(stretches[np.argsort(stretches.length)[-1:]].cut(length)[:1])
 
     def _tracks(self, spans: Spans) -> Tracks:

@@ -17,7 +17,7 @@ from torchisindy.search.selection import Choice, Selection
 from torchisindy.search.stages import Search, Solution
 
 # Entries of the Gram matrices that are solved together. Solving makes several copies of them.
-GRAM_VALUES = 2**22
+GRAM_VALUES = 2**20
 
 
 def _of_like_size(dictionaries: Dictionaries) -> Iterator[Dictionaries]:

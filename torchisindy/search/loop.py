@@ -45,6 +45,7 @@ def stages(search: Search, source: Source, solver: Solver) -> Iterator[Search]:
             if not search.open:  # No equation had a child worth trying.
                 break
             solver.start(search, evidence)
+            del evidence  # It would stay in memory while the next stage's is made.
             yield search
         search = source.review(search.pruned(solver.finish(search)))
     yield search

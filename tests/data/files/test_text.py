@@ -73,6 +73,7 @@ def test_names_survive_a_code_page(read_text, names, encoding, options):
         ("", {}, "run.csv: it is empty"),
         ("\n \n", {}, "it is empty"),
         ("a,b\n", {}, "no rows of numbers"),
+        ("time,T at 0 cm,T at 5 cm\n", {}, "no rows of numbers"),
         (bytes(range(256)), {}, "binary data"),
         ("a,b\n1,2\n3,\0\0\0", {}, "binary data"),
         (b"\x1f\x8b\x08", {}, "gzip"),

@@ -46,6 +46,10 @@ def find_separator(lines: list[str], decimal: str | None) -> str:
     if declared := re.fullmatch(r'"?sep=([!-~\t])"?\s*', lines[0]):  # Excel's convention
         return declared[1]
     present = [mark for mark in SEPARATORS if mark == "\t" or any(mark in line for line in lines)]
+    text = [line for line in lines if line.strip()]
+    if len(text) == 1 and any(mark in text[0] for mark in SEPARATORS if mark != " "):
+        # No other row can show that the numbers in a header like "T at 0 cm" are no column.
+        present = [mark for mark in present if mark != " "]
     rows = {separator: split_head(lines, separator) for separator in present}
     best = max(rows, key=lambda separator: _score(rows[separator], separator))
     if best == "," and decimal != "." and (row := _lone_decimal_comma(rows[best])):
