@@ -16,7 +16,7 @@ def test_results_come_in_order_with_few_items_read_ahead(three_threads):
     items = iter(range(100))
     squares = in_parallel(lambda k: k * k, items)
     assert [next(squares) for _ in range(5)] == [0, 1, 4, 9, 16]
-    assert next(items) == 8
+    assert next(items) == 11
     squares.close()
 
 

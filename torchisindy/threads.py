@@ -61,7 +61,7 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> It
             for item in chain(first, items):
                 # The context holds what NumPy is to do about overflow.
                 waiting.append(pool.submit(copy_context().run, function, item))
-                if len(waiting) > workers:
+                if len(waiting) > 2 * workers:
                     yield waiting.popleft().result()
             yield from map(Future.result, waiting)
     finally:

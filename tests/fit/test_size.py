@@ -25,7 +25,7 @@ def shrink_limits(monkeypatch):
             sizes.append(spans.samples)
             return load(self, spans, *others)
 
-        monkeypatch.setattr(chunks, "CHUNK_VALUES", 2**14)
+        monkeypatch.setattr(chunks, "CHUNK_VALUES", 2**15)
         monkeypatch.setattr(rows, "CACHED_SAMPLES", 800)
         monkeypatch.setattr(Loader, "batch", watched)
         return sizes

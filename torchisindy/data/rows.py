@@ -12,12 +12,12 @@ from torchisindy.data.batches import Batch, Loader
 from torchisindy.data.cleaning import Survey
 from torchisindy.data.frames import Weak
 from torchisindy.data.record import Record
-from torchisindy.data.segments import SEGMENT_ROWS, cut
+from torchisindy.data.segments import PLENTY, SEGMENT_ROWS, cut
 from torchisindy.data.spans import Spans
 from torchisindy.language.terms import Term
 from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.tensors import to_numpy
-from torchisindy.threads import in_parallel
+from torchisindy.threads import Result, in_parallel
 
 # Quadrature errs on a signal that reaches this share of the Nyquist frequency.
 COARSE = 0.55
@@ -29,9 +29,8 @@ SHORTEST_SPECTRUM = 128
 DWARFS_ROUNDING = 1e-4
 # Records up to this size stay on the device between passes, in about 2 GB at most.
 CACHED_VALUES, CACHED_SAMPLES = 2**26, 100_000
-# Values that an evenly sampled segment is allowed for each sample, beside the sample's own. Smaller
-# batches would leave threads waiting for Python, and larger ones would leave the cache.
-WORKING_VALUES = 20
+# Values that an evenly sampled segment works with for each sample, beside the sample's own.
+WORKING_VALUES = 48
 # With more variables than this, copies of the states are most of the memory.
 VERY_WIDE = 1000
 # Enough segments to give the functions' scales, which need only be roughly right.
@@ -112,7 +111,7 @@ class Rows:
     @property
     def batch_samples(self) -> int:
         """Return the samples in the largest batch, with its padding."""
-        spans = next(self._spans())
+        spans = self.segments[next(self._groups())]
         return len(spans) * int(spans.length.max())
 
     @property
@@ -200,8 +199,13 @@ class Rows:
 
     def __iter__(self) -> Iterator[Batch]:
         if self._cache is None and self.cached:
-            self._cache = list(map(self._compact, self._load()))
-        return iter(self._cache) if self._cache is not None else self._load()
+            self._cache = list(self.each(self._compact))
+        return iter(self._cache) if self._cache is not None else map(self._load, self._groups())
+
+    def each(self, work: Callable[[Batch], Result]) -> Iterator[Result]:
+        """Read every batch anew, and yield what `work` makes of it. The host's cores share that."""
+        share = in_parallel if self.like.is_cpu else map
+        return share(lambda numbers: work(self._load(numbers)), self._groups())
 
     def _compact(self, batch: Batch) -> Batch:
         """Return the batch to keep. A very wide one holds its states only as exactly as terms."""
@@ -230,7 +234,7 @@ class Rows:
         if not self.vocabulary.functions:
             return np.empty(0)
         spread = self.numbers[:: len(self.numbers) // SCALING_SEGMENTS + 1]
-        batch = next(self.subset(spread)._load())
+        batch = self._load(next(self.subset(spread)._groups()))
         inputs = torch.cat([batch.states(batch.x), batch.u])
         inputs *= inputs.new_tensor(self.input_scale)[:, None, None]
         if check and self.signature.order == 2:  # Velocities were not in the record.
@@ -242,15 +246,20 @@ class Rows:
         scale = to_numpy(values[len(inputs) :].nan_to_num(0, 0, 0).square().mean(1).sqrt())
         return np.where((scale > 0) & (scale < np.inf), scale, 1.0)
 
-    def _spans(self) -> Iterator[Spans]:
-        """Yield the segments of each batch."""
-        uneven = any(len(run.dropped) or not isinstance(run.t, float) for run in self.record.runs)
-        # An uneven segment needs square matrices of its own.
-        extra = int(self.segments.length.max()) if uneven else WORKING_VALUES
-        return self.segments[self.numbers].batches(self.record, extra)
-
-    def _load(self) -> Iterator[Batch]:
+    def _groups(self) -> Iterator[np.ndarray]:
+        """Yield the numbers of each batch's segments."""
         first = 0
-        for spans in self._spans():
-            yield self._loader.batch(spans, self.numbers[first : first + len(spans)], self.like)
+        for spans in self.segments[self.numbers].batches(self.record, self._working_values()):
+            yield self.numbers[first : first + len(spans)]
             first += len(spans)
+
+    def _working_values(self) -> int:
+        """Return the values that a batch needs for each sample, beside the sample's own."""
+        if any(len(run.dropped) or not isinstance(run.t, float) for run in self.record.runs):
+            return int(self.segments.length.max())  # Each segment has square matrices of its own.
+        if self.samples > PLENTY:  # A pass tries few terms, and small batches would wait on Python.
+            return min(max(len(self.signature.variables), 3) ** 2, WORKING_VALUES)
+        return WORKING_VALUES
+
+    def _load(self, numbers: np.ndarray) -> Batch:
+        return self._loader.batch(self.segments[numbers], numbers, self.like)

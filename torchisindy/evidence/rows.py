@@ -225,7 +225,7 @@ class RowEvidence(ABC):
         if self.rows.cached:
             each = self._each(part, self.chunks())
         else:
-            each = self._each(lambda batch: part(self.weigh(batch)), self.rows)
+            each = self.rows.each(lambda batch: part(self.weigh(batch)))
         return self.total(sum(each, start=np.zeros(1)))
 
     def floor(self, groups: list[list[int]]) -> np.ndarray:
