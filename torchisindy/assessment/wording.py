@@ -59,8 +59,8 @@ SENTENCES = {
     "further relation": "nor {terms:10}",
     # The search.
     "close choice": "The choice of terms was close: {calls}. More or cleaner data would settle it.",
-    "close drop": "{term} in {equation} barely earns its place",
-    "close swap": "{term} in {equation} could as well be {rival}",
+    "close drop": "{term} in {equation}'s equation barely earns its place",
+    "close swap": "{term} in {equation}'s equation could as well be {rival}",
     "never settled": "The terms of {equations} never settled. Lower `max_degree`, or add data.",
     "degree too low": (
         "`max_degree={degree}` cut the search short for {equations}: terms of higher degree "

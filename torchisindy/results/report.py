@@ -91,7 +91,7 @@ def terms_in_doubt(rivals: Sequence[Rival]) -> list[str]:
             against[place] = against.get(place, 0.0) + rival.probability
     least = max(min(DOUBT, max(against.values(), default=0.0) / 2), DOUBT / 4)
     doubtful = sorted((p for p in against if against[p] >= least), key=lambda p: -against[p])
-    return [f"{shortened(term)} in {name}" for name, term in doubtful]
+    return [f"{shortened(term)} in {name}'s equation" for name, term in doubtful]
 
 
 @dataclass
