@@ -12,7 +12,7 @@ from torchisindy.data.spans import Spans
 
 # Rows to a segment. Cost grows with it, while longer segments say more about slow terms.
 SEGMENT_ROWS = 24
-# Beyond this many samples, segments have half the rows. That halves the time of joint weights, and
+# Beyond this many samples, segments have half the rows. That saves time on joint weights, and
 # widens Lorenz's standard errors by an eighth.
 PLENTY = 2_000_000
 # A weak segment's matrices grow with the square of its samples.

@@ -12,7 +12,7 @@ make the record likelier than least squares does.
 
 The spread of a long record has 100,000 samples. The last phase sees the survivors, and their six
 nearest rivals on that spread and where each column peaks. The search goes on if that changes the
-terms. Above two million samples a segment has 12 rows, which halves the time and widens Lorenz's
+terms. Above two million samples a segment has 12 rows, which saves time and widens Lorenz's
 standard errors by an eighth.
 """
 

@@ -1,8 +1,8 @@
 """Rank the children of some parents by the loss's gradient.
 
-Children are never built. The correlation of a residual r with all children of the parents P is one
-matrix product, `(P * r) @ X.T`. For a flow with no inputs it runs over two samples to a row, and
-with over a hundred factors, over the rows' own cosines.
+Children are never built: `evidence/children.py` scores them all by one matrix product. For a flow
+with no inputs it runs over two samples to a row, and with over a hundred factors, over the rows'
+own cosines.
 """
 
 import numpy as np
