@@ -5,10 +5,11 @@ from statistics import geometric_mean
 
 import numpy as np
 import pytest
+import torch
 
 from experiments.systems import LORENZ, integrate, lorenz96, noisy
 from tests.records import HENON, assert_recovers, fit
-from torchisindy import tensors
+from torchisindy import tensors, threads
 from torchisindy.data import chunks, rows, segments
 from torchisindy.data.batches import Loader
 from torchisindy.search import direct
@@ -95,6 +96,25 @@ def test_long_flow_is_read_in_chunks_and_ends_fitted_on_all_of_it(
         for term, error in errors.items()
     ]
     assert 0.6 < geometric_mean(ratios) < 1.8
+
+
+@pytest.mark.parametrize("variables", [3, 12])
+def test_threads_that_share_the_chunks_give_the_same_model(
+    noisy_lorenz, shrink_limits, monkeypatch, variables
+):
+    x = noisy_lorenz if variables == 3 else noisy(lorenz96(variables, samples=1500)[0], 0.01)
+    shrink_limits()
+    monkeypatch.setattr(tensors, "BLOCK_VALUES", 2**12)
+    monkeypatch.setattr(tensors, "SMALL_PRODUCT", 0)
+    alone = fit(x, 0.01).coefficients()
+    before = torch.get_num_threads()
+    torch.set_num_threads(2 * threads.MOST_WORKERS)
+    try:
+        with torch.inference_mode():
+            shared = fit(x, 0.01)
+    finally:
+        torch.set_num_threads(before)
+    assert_recovers(shared, alone, rel=1e-4)
 
 
 def test_term_that_acts_only_between_the_segments_of_the_spread_is_found(shrink_limits):
