@@ -97,7 +97,9 @@ class Spans:
         """Return what reads these spans, of one `run`, from its tables, and also their times."""
         steps = np.arange(length)
         first, last = run.samples(self.start), run.samples(self.start + self.length - 1)
-        if (last - first == length - 1).all():  # None has padding, or lacks a sample.
+        has_padding = (self.length < length).any()
+        lacks_samples = (last - first >= self.length).any()
+        if not (has_padding or lacks_samples):
             read = partial(_windows, first, length)
             if isinstance(run.t, float):
                 return read, run.times(steps[None])
