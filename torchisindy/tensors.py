@@ -67,6 +67,11 @@ def product(left: Tensor, right: Tensor, out: Tensor | None = None) -> Tensor:
     return torch.from_numpy(found)
 
 
+def centred(rows: Tensor) -> Tensor:
+    """Return each row less its mean."""
+    return rows - rows.mean(1, keepdim=True)
+
+
 def every(stride: int) -> tuple[EllipsisType, slice]:
     """An index of the middle one of every `stride` entries, along the last axis."""
     return np.s_[..., stride // 2 :: stride]

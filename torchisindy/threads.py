@@ -66,3 +66,10 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> It
             yield from map(Future.result, waiting)
     finally:
         torch.set_num_threads(threads)
+
+
+def by_device(
+    like: torch.Tensor, function: Callable[[Item], Result], items: Iterable[Item]
+) -> Iterator[Result]:
+    """`in_parallel` if the work is on the host, as `like` is. A device takes one item at a time."""
+    return in_parallel(function, items) if like.is_cpu else map(function, items)

@@ -17,7 +17,7 @@ from torchisindy.data.spans import Spans
 from torchisindy.language.terms import Term
 from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.tensors import to_numpy
-from torchisindy.threads import Result, in_parallel
+from torchisindy.threads import Result, by_device, in_parallel
 
 # Quadrature errs on a signal that reaches this share of the Nyquist frequency.
 COARSE = 0.55
@@ -204,8 +204,7 @@ class Rows:
 
     def each(self, work: Callable[[Batch], Result]) -> Iterator[Result]:
         """Read every batch anew, and yield what `work` makes of it. The host's cores share that."""
-        share = in_parallel if self.like.is_cpu else map
-        return share(lambda numbers: work(self._load(numbers)), self._groups())
+        return by_device(self.like, lambda numbers: work(self._load(numbers)), self._groups())
 
     def _compact(self, batch: Batch) -> Batch:
         """Return the batch to keep. A very wide one holds its states only as exactly as terms."""

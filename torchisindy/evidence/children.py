@@ -14,8 +14,8 @@ from torch.nn.functional import pad
 
 from torchisindy.evidence.products import Block, in_blocks
 from torchisindy.language.terms import Term
-from torchisindy.tensors import empty, indices, product
-from torchisindy.threads import in_parallel
+from torchisindy.tensors import centred, empty, indices, product
+from torchisindy.threads import by_device
 
 
 class Gradients(NamedTuple):
@@ -37,10 +37,10 @@ class Children:
         self.chunks = []
         condensed_factors, energies = [], []
         for factors, gradient, condensed in chunks:
-            self.chunks.append(Gradients(factors.float(), _centred(gradient).float(), condensed))
-            centred = _centred(factors.float())
-            condensed_factors.append(condensed(centred))
-            energies.append(_energy(centred))
+            self.chunks.append(Gradients(factors.float(), centred(gradient).float(), condensed))
+            deviations = centred(factors.float())
+            condensed_factors.append(condensed(deviations))
+            energies.append(_energy(deviations))
         norms = reduce(torch.stack(energies).sum(0)).sqrt()
         self.factors = torch.cat(condensed_factors, 1).div_(norms[:, None])
         """(factors, values): centred, condensed, and of unit norm."""
@@ -54,7 +54,7 @@ class Children:
         products = empty((*shape, len(self.factors)), self.factors)
         blocks = in_blocks(parents, sum(chunk.factors.shape[1] for chunk in self.chunks))
         fill = partial(self._fill, products, indices(equations, products))
-        energies = torch.cat(list((in_parallel if products.is_cpu else map)(fill, blocks)))
+        energies = torch.cat(list(by_device(products, fill, blocks)))
         return self.reduce(products).abs_().div_(self.reduce(energies).sqrt()[..., None])
 
     def _fill(self, products: Tensor, equations: Tensor, block: Block) -> Tensor:
@@ -74,10 +74,6 @@ class Children:
             left = pad(left, (0, 0, 0, padding))
         product(left.flatten(0, 1), self.factors.T, out=products[block.lists].flatten(0, 1))
         return pad(energy * indices(block.is_real, energy), (0, padding))
-
-
-def _centred(rows: Tensor) -> Tensor:
-    return rows - rows.mean(1, keepdim=True)
 
 
 def _energy(rows: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from torchisindy.evidence.moments import Dictionaries, Moments
 from torchisindy.evidence.products import Block, Monomials, Polynomials
 from torchisindy.language.terms import Equation, Term
 from torchisindy.tensors import every, indices, to_numpy
-from torchisindy.threads import Item, Result, in_parallel, release_memory
+from torchisindy.threads import Item, Result, by_device, release_memory
 
 # No model of the errors is good to better than this share of the residual. Without it, a long
 # enough record would find a term for every imperfection.
@@ -132,7 +132,7 @@ class RowEvidence(ABC):
             release_memory()
 
     def _each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        return in_parallel(work, items) if self.rows.like.is_cpu else map(work, items)
+        return by_device(self.rows.like, work, items)
 
     def scores(self, parents: Dictionaries) -> Tensor:
         return self._children.scores([self.place[e] for e in parents], list(parents.values()))

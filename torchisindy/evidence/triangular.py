@@ -2,7 +2,7 @@
 
 LAPACK takes one matrix at a time, and spends more on each call than on a small one's arithmetic.
 Where there are very many, they are *interleaved* instead: the batch is the innermost axis in
-memory, so a compiled loop takes each step for all matrices at once. That is ten times as quick,
+memory, so a compiled loop takes each step for all matrices at once. That is many times as quick,
 which repays the compiling only on a long record.
 """
 

@@ -17,7 +17,7 @@ from torchisindy.evidence.loss.probe import Probe
 from torchisindy.evidence.moments import Dictionaries, Equations
 from torchisindy.evidence.products import term_values
 from torchisindy.language.terms import CONSTANT, Equation, Term, in_order, multiply
-from torchisindy.tensors import blocks, indices, to_numpy
+from torchisindy.tensors import blocks, centred, indices, to_numpy
 
 # Building a child costs about this many times more than the product that scores it.
 BUILDING = 50
@@ -109,8 +109,8 @@ class ByChainRule(Slopes):
         product makes it so for each of its factors, although it need correlate with none of them.
         """
         reduce = self.inputs.probe.reduce
-        residual = _centred(_centred(self._relative(self.gradient)).abs())
-        factors = _centred(_centred(self.inputs.factors).abs())
+        residual = centred(centred(self._relative(self.gradient)).abs())
+        factors = centred(centred(self.inputs.factors).abs())
         norms = reduce(residual.square().sum(1))[:, None] * reduce(factors.square().sum(1))
         correlation = (reduce(residual @ factors.T) / norms.sqrt()).nan_to_num(0.0, 0.0, 0.0)
         return to_numpy(correlation) * self.inputs.samples**0.5
@@ -179,7 +179,3 @@ class ByHolding(Slopes):
                     )
                     row /= deviation
         return torch.from_numpy(np.abs(scores))
-
-
-def _centred(rows: Tensor) -> Tensor:
-    return rows - rows.mean(1, keepdim=True)
