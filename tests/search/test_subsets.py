@@ -31,10 +31,14 @@ def posed(tables, floor=1e-12):
     )
 
 
-def criterion(table, chosen):
+def squares(table, chosen):
     y, x = table[:, 0], table[:, 1:][:, chosen]
     residual = y - x @ np.linalg.lstsq(x, y)[0]
-    return ROWS * np.log(residual @ residual) + PRICE * chosen.sum()
+    return residual @ residual
+
+
+def criterion(table, chosen):
+    return ROWS * np.log(squares(table, chosen)) + PRICE * chosen.sum()
 
 
 def at_random():
@@ -74,6 +78,41 @@ def test_descent_after_elimination_finds_the_best_of_all_subsets(tables):
     assert 0 < best.mean() < 0.7
     start = subsets.eliminate(problems, np.ones_like(best))
     np.testing.assert_array_equal(subsets.descend(problems, start)[0], best)
+
+
+def test_elimination_drops_what_refitting_after_each_drop_would(tables):
+    kept = subsets.eliminate(posed(tables), np.ones((PROBLEMS, COLUMNS), bool))
+    for table, found in zip(tables, kept, strict=True):
+        places = list(range(COLUMNS))
+        while places:
+            rss = squares(table, places)
+            rises = [squares(table, [k for k in places if k != j]) - rss for j in places]
+            if min(rises) > PRICE * rss / (ROWS - len(places)):
+                break
+            del places[np.argmin(rises)]
+        assert np.flatnonzero(found).tolist() == places
+
+
+def test_each_trial_addition_is_the_best_beside_those_before_it(tables):
+    start = at_random() & (np.arange(COLUMNS) < 4)
+    extended = subsets.extend(posed(tables), start, 3)
+    for table, chosen, found in zip(tables, start, extended, strict=True):
+        places = np.flatnonzero(chosen).tolist()
+        for _ in range(3):
+            rss = {j: squares(table, [*places, j]) for j in range(COLUMNS) if j not in places}
+            places.append(min(rss, key=rss.get))
+        assert np.flatnonzero(found).tolist() == sorted(places)
+
+
+def test_the_best_descent_is_the_best_of_the_descents_even_from_repeated_starts():
+    rng = np.random.default_rng(0)
+    common, difference, noise = rng.normal(size=(3, 2, ROWS, 1))
+    tables = np.concatenate([difference + 0.01 * noise, common + 0.01 * difference, common], 2)
+    problems = posed(tables / np.linalg.norm(tables, axis=1, keepdims=True))
+    none, first = np.zeros((2, 2), bool), np.array([[True, True], [False, False]])
+    chosen, score = subsets.best_descent(problems, [none, none, first, first])
+    np.testing.assert_array_equal(chosen, first)
+    np.testing.assert_allclose(score, subsets.descend(problems, first)[1])
 
 
 def test_forced_column_stays_and_forbidden_column_never_enters(tables):

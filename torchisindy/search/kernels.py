@@ -35,8 +35,10 @@ def drop_columns(
     """Eliminate columns backwards in each problem, in place, and return how many are left.
 
     Dropping column j raises the residual sum of squares by `coefficients[j]^2 / inverse[j, j]`. A
-    problem's first `counts` columns are in use, and `places` says which they are.
+    problem's first `counts` columns are in use, and `places` says which they are. Only the
+    lower triangles of the `inverses` are kept up.
     """
+    column = np.empty(inverses.shape[1])
     for p in range(len(inverses)):
         inverse, beta, price, place = inverses[p], coefficients[p], prices[p], places[p]
         for last in range(counts[p] - 1, -1, -1):
@@ -50,23 +52,23 @@ def drop_columns(
             if worst < 0:
                 break
 
-            # It changes places with the last column, so that the work shrinks with each drop.
-            beta[worst], beta[last] = beta[last], beta[worst]
-            price[worst], price[last] = price[last], price[worst]
-            place[worst], place[last] = place[last], place[worst]
+            dropped, variance = beta[worst], max(inverse[worst, worst], 1)
             for j in range(last + 1):
-                inverse[worst, j], inverse[last, j] = inverse[last, j], inverse[worst, j]
-            for i in range(last + 1):
-                inverse[i, worst], inverse[i, last] = inverse[i, last], inverse[i, worst]
+                column[j] = inverse[max(worst, j), min(worst, j)]
+
+            # The last column takes its place, so that the work shrinks with each drop.
+            place[worst], place[last] = place[last], place[worst]
+            beta[worst], price[worst], column[worst] = beta[last], price[last], column[last]
+            for j in range(last):
+                inverse[max(worst, j), min(worst, j)] = inverse[last, j]
+            inverse[worst, worst] = inverse[last, last]
 
             counts[p] = last
-            column = inverse[last]
-            variance = max(column[last], 1)
-            rss[p] += beta[last] ** 2 / variance
+            rss[p] += dropped**2 / variance
             for i in range(last):
                 share = column[i] / variance
                 row = inverse[i]
-                beta[i] -= share * beta[last]
-                for j in range(last):
+                beta[i] -= share * dropped
+                for j in range(i + 1):
                     row[j] -= share * column[j]
     return counts

@@ -84,7 +84,7 @@ def with_occam(alternatives: Alternatives, moments: Moments, current: Equations)
             continue
         places = moments.places[problem]
         gram = _in_prior_units(moments.gram[problem], coefficients[problem], places)
-        gram /= noise[problem]
+        gram = np.nan_to_num(gram / noise[problem])
         own = _excess(gram, places, current, fixed_prices[problem])
         for lag, equations in group:
             other = _excess(gram, places, equations, fixed_prices[problem])
@@ -105,7 +105,7 @@ def _in_prior_units(gram: np.ndarray, coefficients: np.ndarray, places: Places) 
 def _excess(gram: np.ndarray, places: Places, equations: Equations, fixed_price: float) -> float:
     """Return by how much Laplace's factor for these equations exceeds their fixed prices."""
     chosen = [place[term] for e, place in places.items() for term in equations[e]]
-    energies = np.linalg.eigvalsh(np.nan_to_num(gram[np.ix_(chosen, chosen)]))
+    energies = np.linalg.eigvalsh(gram[chosen][:, chosen])
     return float(np.log1p(energies.clip(0)).sum() - fixed_price * len(chosen))
 
 

@@ -67,6 +67,8 @@ class Rules:
 
     def allows(self, equation: int, term: Term) -> bool:
         """Say whether a search may choose `term`. Required terms need no permission."""
+        if self._allows_any_product:
+            return len(term) <= self.max_degree
         return (
             self.grows
             and self.is_small(term)
@@ -75,6 +77,12 @@ class Rules:
             and self.forgotten.isdisjoint(term)
             and self.is_reduced(term)
         )
+
+    @cached_property
+    def _allows_any_product(self) -> bool:
+        """Say whether only its degree can keep a term out. Most searches ask that very often."""
+        limits = self.unusable, self.forgotten, self.levels, self.orders, self.vocabulary.functions
+        return self.grows and not any(limits) and not any(self.exclude.values())
 
     def degree(self, term: Term) -> int:
         """Each derivative counts as one more."""

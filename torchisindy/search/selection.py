@@ -62,7 +62,7 @@ class Selection:
         equations = chain(*moments.equations)
         unwanted = {e: [CONSTANT] for e in equations if not rules.allows(e, CONSTANT)}
         forced = moments.mask(rules.include)
-        self.usable = (self.degree >= 0) & ~self.pinned & (np.einsum("bii->bi", gram)[:, 1:] > 0)
+        self.usable = (self.degree >= 0) & ~self.pinned & (gram.diagonal(0, 1, 2)[:, 1:] > 0)
         self.usable &= forced | ~moments.mask(unwanted)
         prices = term_prices(rules, self.degree, moments.rows, moments.tolerance)
         prices = prices * moments.noise_ratio if moments.price is None else moments.price[:, None]
@@ -91,22 +91,22 @@ class Selection:
         `thorough`, of the complete dictionaries of low degree.
         """
         s = self.problems
-        count = len(self.known)
         starts = [self.mask(start)]
         wide = [self.complete(degree) for degree in range(2, self.degree.max() + 1) if thorough]
-        for chosen in chain(wide, map(self.mask, others)):
-            affordable = chosen.sum(1) <= np.minimum(s.rows / 2, SMALL_DICTIONARY)
-            if affordable.any():
+        wide += map(self.mask, others)
+        for chosen, is_new in zip(wide, subsets.are_new(wide), strict=True):
+            tried = is_new & (chosen.sum(1) <= np.minimum(s.rows / 2, SMALL_DICTIONARY))
+            if tried.any():
                 starts.append(starts[0].copy())
-                starts[-1][affordable] = subsets.eliminate(s[affordable], chosen[affordable])
-        each = np.tile(np.arange(count), len(starts))
-        found, score = subsets.descend(s[each], np.concatenate(starts))
-        winner = score.reshape(-1, count).argmin(0) * count + np.arange(count)
-        extended = subsets.extend(s, found[winner], TRIAL_TERMS)
-        trial, trial_score = subsets.descend(s, subsets.eliminate(s, extended))
-        return np.where(
-            (trial_score < score[winner] - subsets.LEAST_GAIN)[:, None], trial, found[winner]
-        )
+                starts[-1][tried] = subsets.eliminate(s[tried], chosen[tried])
+        found, score = subsets.best_descent(s, starts)
+
+        trial = subsets.eliminate(s, subsets.extend(s, found, TRIAL_TERMS))
+        differs = np.flatnonzero((trial != found).any(1))
+        trial, trial_score = subsets.descend(s[differs], trial[differs])
+        is_better = trial_score < score[differs] - subsets.LEAST_GAIN
+        found[differs[is_better]] = trial[is_better]
+        return found
 
     def worth_keeping(self, terms: Supports) -> np.ndarray:
         """Return what backward elimination leaves of `terms`. No other column can enter."""
@@ -117,12 +117,9 @@ class Selection:
     def best_among(self, terms: np.ndarray) -> np.ndarray:
         """Return the best subset of a mask that descents reach, from all of it and from none."""
         closed = replace(self.problems, price=np.where(terms, self.problems.price, np.inf))
-        starts = (
-            subsets.eliminate(closed, terms),
-            subsets.extend(closed, closed.forced, TRIAL_TERMS),
-        )
-        (first, score), (second, other) = (subsets.descend(closed, start) for start in starts)
-        return np.where((other < score)[:, None], second, first)
+        from_all = subsets.eliminate(closed, terms)
+        from_none = subsets.extend(closed, closed.forced, TRIAL_TERMS)
+        return subsets.best_descent(closed, [from_all, from_none])[0]
 
     def neighbours(self, chosen: np.ndarray, count: int, worst: float) -> list[np.ndarray]:
         """Return one problem's `count` best moves and drops that lose less than `worst`."""
@@ -147,7 +144,9 @@ class Selection:
         return bool(rise[0] < self.problems.price[chosen & ~fewer].sum())
 
     def choice(self, chosen: np.ndarray) -> Choice:
-        return Choice(self.refit(chosen), self.runners_up(chosen), self.close_calls(chosen))
+        fit = subsets.solve(self.problems, chosen)
+        runners_up, close_calls = self.runners_up(chosen, fit), self.close_calls(chosen, fit)
+        return Choice(self.refit(chosen), runners_up, close_calls)
 
     def refit(self, chosen: np.ndarray) -> Equations:
         """Return least-squares coefficients for the `chosen` columns, beside the fixed ones."""
@@ -187,9 +186,8 @@ class Selection:
             )
         ]
 
-    def close_calls(self, chosen: np.ndarray) -> dict[int, CloseCall]:
+    def close_calls(self, chosen: np.ndarray, fit: subsets.LeastSquares) -> dict[int, CloseCall]:
         """Return the closest call of each equation whose choice is in doubt."""
-        fit = subsets.solve(self.problems, chosen)
         change = subsets.moves(self.problems, chosen, fit)[:, 1:]
         if self.has_identities:  # A swap for a term in their span only writes them another way.
             change[:, :, 1:] += np.where(fit.spare > self.problems.independence, 0, np.inf)[:, None]
@@ -205,16 +203,14 @@ class Selection:
         """Return the terms that a column stands for, each with its equation."""
         return [self.moments.columns[problem][column]]
 
-    def runners_up(self, chosen: np.ndarray) -> dict[int, list[Term]]:
-        """Each equation's strongest rejected terms."""
-        fit = subsets.solve(self.problems, chosen)
+    def runners_up(self, chosen: np.ndarray, fit: subsets.LeastSquares) -> dict[int, list[Term]]:
+        """Return each equation's strongest rejected terms."""
         gain = fit.correlation**2 / np.maximum(fit.spare, self.problems.independence)
         gain[chosen | ~self.usable] = 0
         found: dict[int, list[Term]] = {e: [] for group in self.moments.equations for e in group}
-        for gains, columns, group in zip(
-            gain, self.moments.columns, self.moments.equations, strict=True
-        ):
-            for place in np.argsort(-gains)[: RUNNERS_UP * len(group)]:
-                if gains[place] > 0:
-                    found[columns[place][0]].append(columns[place][1])
+        for problem, places in enumerate(np.argsort(-gain, axis=1)):
+            for place in places[: RUNNERS_UP * len(self.groups[problem])].tolist():
+                if gain[problem, place] > 0:
+                    e, term = self.moments.columns[problem][place]
+                    found[e].append(term)
         return found

@@ -8,6 +8,7 @@ where the logarithm continues as its tangent below `floor`. Gram matrices have a
 with the target first.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 
@@ -58,8 +59,8 @@ class LeastSquares:
     root: np.ndarray
     """(problems, chosen, chosen): of the inverse Gram matrix."""
     rss: np.ndarray
-    regression: np.ndarray
-    """(problems, chosen, columns): every column regressed on the chosen ones."""
+    whitened: np.ndarray
+    """(problems, chosen, 1 + columns): the target and all columns, in a basis of the chosen."""
     correlation: np.ndarray
     """(problems, columns): with the residual."""
     spare: np.ndarray
@@ -69,6 +70,11 @@ class LeastSquares:
     def inverse(self) -> np.ndarray:
         return self.root.mT @ self.root
 
+    @property
+    def regression(self) -> np.ndarray:
+        """Return (problems, chosen, columns): every column regressed on the chosen ones."""
+        return self.root.mT @ self.whitened[..., 1:]
+
     @cached_property
     def variance(self) -> np.ndarray:
         """Return the diagonal of `inverse`."""
@@ -77,8 +83,13 @@ class LeastSquares:
     def scatter(self, values: np.ndarray) -> np.ndarray:
         """Return `values` (problems, chosen) in their places among (problems, columns)."""
         spread = np.zeros(self.spare.shape)
-        np.put_along_axis(spread, self.index, values * self.real, axis=1)
+        spread[_each(spread), self.index] = values * self.real
         return spread
+
+
+def _each(table: np.ndarray) -> np.ndarray:
+    """Return an index (problems, 1), with which each problem picks its own columns of a `table`."""
+    return np.arange(len(table))[:, None]
 
 
 def _gather(s: Subsets, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -112,16 +123,16 @@ def solve(s: Subsets, chosen: np.ndarray) -> LeastSquares:
     """Return least squares on the `chosen` columns of each problem."""
     index, real, root = _gather(s, chosen)
     whitened = root @ (s.gram[s.problem[:, None], index + 1] * real[..., None])
-    regression = root.mT @ whitened
-    correlation = s.gram[s.problem, 0] - (whitened[:, None, :, 0] @ whitened)[:, 0]
-    spare = np.einsum("bii->bi", s.gram)[s.problem] - np.einsum("bij,bij->bj", whitened, whitened)
+    target = whitened[:, None, :, 0]
+    correlation = s.gram[s.problem, 0] - (target @ whitened)[:, 0]
+    spare = s.gram.diagonal(0, 1, 2)[s.problem] - np.einsum("bij,bij->bj", whitened, whitened)
     return LeastSquares(
         index,
         real,
-        regression[..., 0],
+        (target @ root)[:, 0],
         root,
         np.maximum(correlation[:, 0], 0),
-        regression[..., 1:],
+        whitened,
         correlation[:, 1:],
         spare[:, 1:],
     )
@@ -138,15 +149,16 @@ def moves(s: Subsets, chosen: np.ndarray, fit: LeastSquares) -> np.ndarray:
     spare = np.ones(correlation.shape)
     correlation[:, :, 1:] = fit.correlation[:, None]
     spare[:, :, 1:] = fit.spare[:, None]
-    correlation[:, 1:, 1:] += fit.regression * weight[..., None]
-    spare[:, 1:, 1:] += fit.regression**2 / fit.variance[..., None]
+    regression = fit.regression
+    correlation[:, 1:, 1:] += regression * weight[..., None]
+    spare[:, 1:, 1:] += regression**2 / fit.variance[..., None]
     rss = fit.rss[:, None, None] - correlation**2 / np.maximum(spare, s.independence)
     rss[:, 1:] += (fit.coefficients * weight)[..., None]
 
     change = s.deviance(rss)
     change -= change[:, :1, :1].copy()
-    stays = np.take_along_axis(s.forced, fit.index, axis=1) | ~fit.real
-    refund = np.where(stays, -np.inf, np.take_along_axis(s.price, fit.index, axis=1))
+    own = _each(chosen), fit.index
+    refund = np.where(s.forced[own] | ~fit.real, -np.inf, s.price[own])
     change[:, 1:] -= refund[..., None]
     change[:, :, 1:] += np.where(chosen, np.inf, s.price)[:, None]
     change[spare <= s.independence] = np.inf
@@ -175,6 +187,22 @@ def descend(s: Subsets, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return chosen, score
 
 
+def best_descent(s: Subsets, starts: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the best sets that descents from these `starts` reach, and their criteria."""
+    ends = np.array(starts)
+    scores = np.full(ends.shape[:2], np.inf)
+    is_new = np.array(are_new(starts))
+    ends[is_new], scores[is_new] = descend(s[is_new.nonzero()[1]], ends[is_new])
+    best = scores.argmin(0), np.arange(len(starts[0]))
+    return ends[best], scores[best]
+
+
+def are_new(sets: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Mark, for each of the `sets`, the problems in which it is none of those before it."""
+    stacked = np.array(sets)
+    return [(stacked[:k] != chosen).any(2).all(0) for k, chosen in enumerate(sets)]
+
+
 def eliminate(s: Subsets, chosen: np.ndarray) -> np.ndarray:
     """Drop columns, the least worth their price first, for as long as that helps."""
     from torchisindy.search.kernels import drop_columns
@@ -184,25 +212,35 @@ def eliminate(s: Subsets, chosen: np.ndarray) -> np.ndarray:
     coefficients = (root.mT @ whitened)[..., 0].copy()
     inverse = root.mT @ root
     rss = np.maximum(1 - (whitened**2).sum((1, 2)), 0)
-    forced, price = (np.take_along_axis(part, index, axis=1) for part in (s.forced, s.price))
-    price = np.where(forced, -np.inf, price)
+    price = np.where(s.forced, -np.inf, s.price)[_each(chosen), index]
     counts = drop_columns(
         inverse, coefficients, price, index, real.sum(1), rss, s.rows.astype(float), s.floor
     )
     kept = np.zeros_like(chosen)
-    np.put_along_axis(kept, index, np.arange(index.shape[1]) < counts[:, None], axis=1)
+    kept[_each(kept), index] = np.arange(index.shape[1]) < counts[:, None]
     return kept
 
 
 def extend(s: Subsets, chosen: np.ndarray, count: int) -> np.ndarray:
-    """Add the `count` most promising columns one by one, whether or not they pay their way."""
+    """Add the `count` most promising columns one by one, whether or not they pay their way.
+
+    Each takes one step of Gram and Schmidt, which brings the least squares up to date.
+    """
     chosen, each = chosen.copy(), np.arange(len(chosen))
+    fit = solve(s, chosen)
+    basis, rss, correlation, spare = fit.whitened, fit.rss, fit.correlation, fit.spare
     for _ in range(count):
-        fit = solve(s, chosen)
-        gain = fit.correlation**2 / np.maximum(fit.spare, s.independence)
-        change = s.deviance(fit.rss[:, None] - gain) + s.price
-        change[chosen | (fit.spare <= s.independence)] = np.inf
+        energy = np.maximum(spare, s.independence)
+        change = s.deviance(rss[:, None] - correlation**2 / energy) + s.price
+        change[chosen | (spare <= s.independence)] = np.inf
         best = change.argmin(1)
         room = np.isfinite(change[each, best]) & (chosen.sum(1) < s.rows - 3)
         chosen[each[room], best[room]] = True
+
+        spanned = (basis[each, None, :, 1 + best] @ basis)[:, 0]
+        axis = (s.gram[s.problem, 1 + best] - spanned) * (room / energy[each, best] ** 0.5)[:, None]
+        basis = np.concatenate([basis, axis[:, None]], axis=1)
+        rss = rss - axis[:, 0] ** 2
+        correlation = correlation - axis[:, :1] * axis[:, 1:]
+        spare = spare - axis[:, 1:] ** 2
     return chosen

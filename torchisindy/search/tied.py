@@ -148,5 +148,5 @@ class Tied(Selection):
     def terms_in(self, problem: int, column: int) -> list[Column]:
         return [self.whole.columns[0][j] for j in self.members[column]]
 
-    def runners_up(self, chosen: np.ndarray) -> dict[int, list[Term]]:
+    def runners_up(self, chosen: np.ndarray, fit: subsets.LeastSquares) -> dict[int, list[Term]]:
         return {}
