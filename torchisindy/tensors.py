@@ -16,6 +16,10 @@ BLOCK_VALUES = 2**20
 LARGE_BYTES = 2**27
 # Below this many multiplications, a matrix product gains little from more threads.
 SMALL_PRODUCT = 2**27
+# OpenBLAS does not repack the matrices of a product that has at most this many multiplications.
+UNPACKED_PRODUCT = 100**3
+# A tall matrix is multiplied so many rows at a time, if that spares it the repacking.
+STRIP_ROWS = 128
 
 Item = TypeVar("Item")
 
@@ -60,11 +64,28 @@ def product(left: Tensor, right: Tensor, out: Tensor | None = None) -> Tensor:
     has_gradient = left.requires_grad or right.requires_grad
     if has_gradient or not is_plain or not (is_small or torch.get_num_threads() == 1):
         return left @ right if out is None else out.copy_(left @ right)
-    # BLAS needs one axis of each matrix to be contiguous.
-    a, b = ((each if 1 in each.stride()[-2:] else each.contiguous()) for each in (left, right))
+    a, b = _for_blas(left), _for_blas(right)
+    is_tall = a.ndim == b.ndim == 2 and len(a) > 2 * STRIP_ROWS
     with np.errstate(all="ignore"):
-        found = np.matmul(a.numpy(), b.numpy(), out=None if out is None else out.numpy())
-    return torch.from_numpy(found)
+        if out is None and is_tall and 0 < STRIP_ROWS * b.size <= UNPACKED_PRODUCT:
+            return torch.from_numpy(_in_strips(a, b))
+        return torch.from_numpy(np.matmul(a, b, out=None if out is None else out.numpy()))
+
+
+def _for_blas(matrices: Tensor) -> np.ndarray:
+    """Return them with one contiguous axis each, as BLAS needs."""
+    return (matrices if 1 in matrices.stride()[-2:] else matrices.contiguous()).numpy()
+
+
+def _in_strips(tall: np.ndarray, small: np.ndarray) -> np.ndarray:
+    """Return their product by strips of rows, which takes half the time of one call."""
+    small = np.ascontiguousarray(small)
+    found = np.empty((len(tall), small.shape[1]), np.result_type(tall, small))
+    strips, whole = len(tall) // STRIP_ROWS, len(tall) // STRIP_ROWS * STRIP_ROWS
+    shape = strips, STRIP_ROWS, -1
+    np.matmul(tall[:whole].reshape(shape), small, out=found[:whole].reshape(shape))
+    np.matmul(tall[whole:], small, out=found[whole:])
+    return found
 
 
 def centred(rows: Tensor) -> Tensor:

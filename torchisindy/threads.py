@@ -16,6 +16,8 @@ from threadpoolctl import ThreadpoolController
 
 # Each worker holds a chunk, with about 100 MB of intermediate results.
 MOST_WORKERS = 8
+# A pass over this many values takes about as long as starting the workers does.
+FEW_VALUES = 2**19
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -66,6 +68,13 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> It
             yield from map(Future.result, waiting)
     finally:
         torch.set_num_threads(threads)
+
+
+def by_size(
+    values: int, function: Callable[[Item], Result], items: Iterable[Item]
+) -> Iterator[Result]:
+    """`in_parallel` if the items have so many `values` in all that it pays to start threads."""
+    return in_parallel(function, items) if values > FEW_VALUES else map(function, items)
 
 
 def by_device(

@@ -36,6 +36,16 @@ def test_terms_are_products_of_their_factors(terms):
     assert values.numpy() == pytest.approx(np.array([built(term) for term in terms]))
 
 
+@pytest.mark.parametrize("rows", [3, 2 * tensors.STRIP_ROWS + 1, 3 * tensors.STRIP_ROWS])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_tall_product_is_the_same_by_strips(rows, transposed):
+    rng = np.random.default_rng(0)
+    tall = rng.normal(size=(7, rows)).T if transposed else rng.normal(size=(rows, 7))
+    small = rng.normal(size=(5, 7)).T
+    found = tensors.product(torch.from_numpy(tall), torch.from_numpy(small))
+    np.testing.assert_allclose(found, tall @ small, atol=1e-12)
+
+
 @in_blocks_too
 @pytest.mark.parametrize("compiled", [True, False])
 def test_equations_are_weighted_sums_of_their_terms(block, compiled, monkeypatch):

@@ -53,8 +53,7 @@ def held_out_errors(objective: Objective) -> HeldOut:
         return HeldOut()
 
     # The coefficients move as least squares moves without the last fold. Any shrinkage stays.
-    selection = Selection(whole, search.rules)
-    chosen = selection.mask(search.current)
+    selection, chosen = objective.own_selection
     with_all = selection.refit(chosen)
     without = Selection(seen, search.rules).refit(chosen)
     blind = {

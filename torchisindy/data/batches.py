@@ -47,7 +47,10 @@ class Batch:
 
     @cached_property
     def _signs(self) -> np.ndarray:
-        return np.random.default_rng(self.number[0]).integers(0, 2, self.x.shape, np.int8) * 2 - 1
+        """Return 1 or -1 for each value of `x`. The top bits of random bytes are quick to draw."""
+        count = self.x.numel()
+        raw = np.random.PCG64(self.number[0]).random_raw(count // 8 + 1).view(np.int8)
+        return ((raw[:count] < 0).view(np.int8) * 2 - 1).reshape(self.x.shape)
 
     @property
     def perturbed(self) -> Tensor:

@@ -17,7 +17,7 @@ from torchisindy.data.stencils import ROUGHNESS_ORDER
 from torchisindy.data.tables import Names, counted
 from torchisindy.data.times import typical_step
 from torchisindy.language.signature import Kind
-from torchisindy.threads import in_parallel
+from torchisindy.threads import by_size
 
 # A flow is integrated across a few missing samples, but not across this many usual steps.
 FLOW_GAP = 4.01
@@ -199,7 +199,7 @@ def _columns(record: Record, stretches: Spans) -> tuple[np.ndarray, np.ndarray, 
 
     pieces = stretches.cut(4096)
     batches = (each for which in pieces.by_length() for each in pieces[which].batches(record, 4))
-    sums = sum(in_parallel(sums_over, batches), start=np.zeros(1))
+    sums = sum(by_size(stretches.samples * len(origin), sums_over, batches), start=np.zeros(1))
     mean, square, fingerprint = sums / stretches.samples
     deviation = np.sqrt(np.maximum(square - mean**2, 0))
     scale = np.hypot(origin + mean, deviation)

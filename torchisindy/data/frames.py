@@ -8,6 +8,7 @@ where `f` is the model, evaluated at the segment's *points*. Time is counted in 
 """
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -33,6 +34,17 @@ class Frame:
     """(segments, samples, points): from `f` to `x`, up to the initial values. Weak form only."""
     band: Tensor | None = None
     """(segments, modes, samples): orthonormal modes for the rows and the initial values."""
+
+    @cached_property
+    def gain(self) -> Tensor:
+        """Return (segments, rows): the variance that unit white noise in `f` gives a row."""
+        return self.right.square().sum(-1)
+
+    @cached_property
+    def mean(self) -> Tensor:
+        """Return (segments, 1, points): the matrix that averages over each segment's own points."""
+        is_own = (self.right != 0).any(1, keepdim=True).to(self.right)
+        return is_own / is_own.sum(-1, keepdim=True)
 
     def to(self, like: Tensor) -> "Frame":
         return Frame(**{name: part.to(like) for name, part in self._parts().items()})

@@ -78,13 +78,17 @@ def bandwidth(record: Record, stretches: Spans, noise: np.ndarray) -> float:
     times = np.broadcast_to(times, columns.shape[1:])
     chosen = np.unique(np.linspace(0, len(noise) - 1, SPECTRUM_VARIABLES).astype(int))
     even = np.linspace(times[:, 0], times[:, -1], length, axis=1)
-    power = spectrum(np.array([list(map(np.interp, even, times, columns[v])) for v in chosen]))
+    is_uneven = np.abs(times - even).max() > 1e-3 * (even[0, 1] - even[0, 0])
+    x = columns[chosen]
+    if is_uneven:
+        x = np.array([list(map(np.interp, even, times, variable)) for variable in x])
+    power = spectrum(x)
 
     # Average over bins that widen with frequency, so that no chance peak passes for signal.
     edges = np.unique(np.geomspace(1, power.shape[1], SPECTRUM_BINS).round().astype(int))
     level = np.add.reduceat(power, edges[:-1], axis=1) / np.diff(edges)
     floor = noise[chosen, None] ** 2
-    if np.abs(times - even).max() > 1e-3 * (even[0, 1] - even[0, 0]):
+    if is_uneven:
         floor = np.maximum(floor, 3 * level[:, -6:].mean(1, keepdims=True))  # Interpolation errs.
     chance = 2 + 6 / np.sqrt(np.diff(edges) * len(excerpts))
     signal = np.where(level > chance * floor, level - floor, 0)

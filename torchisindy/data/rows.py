@@ -62,6 +62,9 @@ class Rows:
         self.signature = signature = record.signature
         self.step = signature.step if signature.kind == "flow" and signature.step else 1.0
         self.form, self.segments, self.noise, self.band = cut(record, survey, plain, min_segments)
+        deviation = survey.deviation[: len(self.noise)]
+        self.relative_noise = float(np.median(self.noise / np.where(deviation > 0, deviation, 1)))
+        """That of the median variable, as a share of its deviation."""
         self.numbers = np.arange(len(self.segments))
         """The segments that these rows cover."""
         self.samples = self.segments.samples
@@ -109,10 +112,10 @@ class Rows:
         return torch.float32 if noisy else self.like.dtype
 
     @property
-    def batch_samples(self) -> int:
-        """Return the samples in the largest batch, with its padding."""
-        spans = self.segments[next(self._groups())]
-        return len(spans) * int(spans.length.max())
+    def batch_shape(self) -> tuple[int, int]:
+        """Return the segments in the largest batch, and their length with any padding."""
+        numbers = next(self._groups())
+        return len(numbers), int(self.segments.length[numbers].max())
 
     @property
     def is_very_wide(self) -> bool:

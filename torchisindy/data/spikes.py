@@ -10,7 +10,7 @@ from torchisindy.data.record import Record
 from torchisindy.data.spans import LARGEST_CHUNK, Spans
 from torchisindy.data.stencils import ROUGHNESS_ORDER, roughness, roughness_weights
 from torchisindy.language.signature import Signature
-from torchisindy.threads import in_parallel
+from torchisindy.threads import by_size
 
 # In noise deviations. A spike's size is estimated to within 1.8 of them, so this is 5.5 sigma.
 THRESHOLD = 10.0
@@ -44,7 +44,8 @@ def drop_spikes(record: Record, stretches: Spans, noise: np.ndarray) -> int:
         return spans, _spikes(record.signature, *spans.load(record), noise)
 
     found = defaultdict(list)
-    for spans, (span, sample) in in_parallel(spikes_in, _excerpts(record, stretches)):
+    values = stretches.samples * len(noise)
+    for spans, (span, sample) in by_size(values, spikes_in, _excerpts(record, stretches)):
         for number, position in zip(spans.run[span], spans.start[span] + sample, strict=True):
             found[number].append(position)
     count = 0

@@ -52,7 +52,8 @@ class Children:
         """
         shape = len(parents), max(map(len, parents))
         products = empty((*shape, len(self.factors)), self.factors)
-        blocks = in_blocks(parents, sum(chunk.factors.shape[1] for chunk in self.chunks))
+        samples = sum(chunk.factors.shape[1] for chunk in self.chunks)
+        blocks = in_blocks(parents, shape[1] * samples)
         fill = partial(self._fill, products, indices(equations, products))
         energies = torch.cat(list(by_device(products, fill, blocks)))
         return self.reduce(products).abs_().div_(self.reduce(energies).sqrt()[..., None])

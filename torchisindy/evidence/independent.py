@@ -14,7 +14,7 @@ from torchisindy.evidence.newton import FULL_STEPS
 from torchisindy.evidence.products import Block, in_blocks
 from torchisindy.evidence.rows import Chunk, RowEvidence
 from torchisindy.language.terms import Equation, Term
-from torchisindy.tensors import indices, marked, product, to_numpy
+from torchisindy.tensors import empty, indices, marked, product, to_numpy
 
 # A residual up to this multiple of the expected noise counts as noise.
 EXPLAINED = 1.3
@@ -63,28 +63,26 @@ class Independent(RowEvidence):
 
     def _noise_variance(self, batch: Batch, outputs: Tensor) -> Tensor:
         in_x = batch.variance[self.outputs, :, None]
-        right = batch.frame.right
         if not any(self.equations):
             return in_x
         perturbed = self.rows.factors_near(batch, batch.perturbed)
         moved = self.model(perturbed).sub_(outputs).square_()
-        points = (right != 0).any(1, keepdim=True).to(moved)
-        in_f = apply(points / points.sum(-1, keepdim=True), moved)
-        return in_x + in_f * right.square().sum(-1)
+        return in_x + apply(batch.frame.mean.to(moved), moved) * batch.frame.gain
 
     def _add_misfit(self, chunk: Chunk) -> None:
         if self.misfit is not None:
             in_x, in_f = self.misfit[..., None, None]
-            extra = in_x + in_f * chunk.batch.frame.right.square().sum(-1)
+            extra = in_x + in_f * chunk.batch.frame.gain
             chunk.whitener = (chunk.whitener.pow(-2) + extra).rsqrt()
 
     def _spectrum(self, chunk: Chunk) -> np.ndarray:
         """(4, equations, rows): sums over segments of what `_fit_misfit` needs."""
         weight = chunk.whitener.square()
-        gain = chunk.batch.frame.right.square().sum(-1)
+        gain = chunk.batch.frame.gain
         parts = [chunk.residual.square() * weight, weight, weight * gain, (weight > 0).to(weight)]
-        sums = to_numpy(torch.stack([part.sum(1) for part in parts]))
-        return np.pad(sums, ((0, 0), (0, 0), (0, self.rows.max_rows - sums.shape[-1])))
+        sums = np.zeros((len(parts), len(weight), self.rows.max_rows))
+        sums[..., : weight.shape[-1]] = to_numpy(torch.stack(parts).sum(2))
+        return sums
 
     def whiten(self, chunk: Chunk, residual: Tensor) -> Tensor:
         return residual * chunk.whitener
@@ -93,7 +91,11 @@ class Independent(RowEvidence):
         return chunk.residual * chunk.whitener.square()
 
     def blocks(self, lists: list[Sequence[Term]]) -> list[Block]:
-        return in_blocks(lists, self.rows.batch_samples)
+        """Each list needs the rows of all its terms, and the samples of those that are its own."""
+        segments, length = self.rows.batch_shape
+        longest = max(map(len, lists))
+        own = longest - len(set(lists[0]).intersection(*lists))
+        return in_blocks(lists, segments * max(longest * self.rows.max_rows, own * length))
 
     def gram(self, chunk: Chunk, blocks: list[Block], places: Tensor, share: np.ndarray) -> Tensor:
         width = 1 + max(block.table.shape[1] for block in blocks)
@@ -103,31 +105,27 @@ class Independent(RowEvidence):
             size = matrix.shape[1]
             for part, marks in zip(gram, share, strict=True):
                 chosen = marked(matrix, 2, marks).flatten(2)
-                part[block.lists, :size, :size] = product(chosen, chosen.mT)
-        lengths = np.concatenate([block.lengths for block in blocks])
-        real = indices(np.arange(width) <= lengths[:, None], gram)
-        return gram.mul_(real[:, :, None]).mul_(real[:, None, :])
+                product(chosen, chosen.mT, out=part[block.lists, :size, :size])
+        return gram
 
     def column_grams(self, terms: Sequence[Term]) -> list[np.ndarray]:
         """The Gram matrix of `terms`, and the part of it that is due to noise."""
         parts = np.ones((1, len(self.rows.segments)))
         place = int(self.excess.argmin())
-        gram = self.summed([terms], [place], parts)[0, 0, 1:, 1:]
+        blocks = self.blocks([terms])
+        gram = self.summed(blocks, [place], parts)[0, 0, 1:, 1:]
         if self.map_noise is None and not self.rows.weak:
             return [gram, np.zeros_like(gram)]
-        return [gram, self.summed([terms], [place], parts, self._perturb)[0, 0, 1:, 1:]]
+        return [gram, self.summed(blocks, [place], parts, self._perturb)[0, 0, 1:, 1:]]
 
     def correct(
-        self, grams: np.ndarray, lists: list[Sequence[Term]], places: list[int], parts: np.ndarray
+        self, grams: np.ndarray, blocks: list[Block], places: list[int], parts: np.ndarray
     ) -> None:
         excess = self.excess[places]
-        biased = np.flatnonzero((excess > BIASED[0]) & (excess < BIASED[1]) & self.rows.weak)
-        if len(biased):
-            lists = [lists[i] for i in biased]
-            places = [places[i] for i in biased]
-            noise = self.summed(lists, places, parts, self._perturb)
-            both = np.s_[:, biased, : noise.shape[-1], : noise.shape[-1]]
-            grams[both] = without_bias(grams[both], noise, self.precision)
+        is_biased = (excess > BIASED[0]) & (excess < BIASED[1]) & self.rows.weak
+        if is_biased.any():
+            noise = self.summed(blocks, places, parts, self._perturb)[:, is_biased]
+            grams[:, is_biased] = without_bias(grams[:, is_biased], noise, self.precision)
 
     def _perturb(self, chunk: Chunk) -> Perturbed:
         chunk = thinned(chunk, self.stride)
@@ -152,18 +150,21 @@ class Independent(RowEvidence):
 
     def tolerance(self, groups: list[list[int]]) -> np.ndarray:
         """Noise also shifts the mean of a power, by about its share of the variance."""
-        rows = self.rows
-        deviation = rows.survey.deviation[: len(rows.noise)]
-        relative = rows.noise / np.where(deviation > 0, deviation, 1)
-        return super().tolerance(groups) + min(np.median(relative), 0.1) ** 2
+        return super().tolerance(groups) + min(self.rows.relative_noise, 0.1) ** 2
 
 
 def _whitened(chunk: Chunk, block: Block, places: Tensor) -> Tensor:
-    """Return a block's residuals and columns, as (equations, 1 + columns, segments, rows)."""
-    columns = chunk.columns(block.monomials).to(chunk.residual)
-    index = indices(np.insert(block.table, 0, 0, axis=1).ravel(), columns)
-    matrix = columns.index_select(0, index).unflatten(0, (len(places), -1))
-    matrix[:, 0] = chunk.residual[places]
+    """Return a block's residuals and columns, as (equations, 1 + columns, segments, rows).
+
+    Zeros pad the columns of a short list.
+    """
+    count, columns = len(places), chunk.columns(block.monomials)
+    stock = empty((1 + count + len(columns), *columns.shape[1:]), chunk.residual)
+    stock[0] = 0
+    stock[1 : 1 + count] = chunk.residual[places]
+    stock[1 + count :] = columns
+    table = np.column_stack([1 + np.arange(count), (1 + count + block.table) * block.is_real])
+    matrix = stock.index_select(0, indices(table.ravel(), stock)).unflatten(0, table.shape)
     return matrix.mul_(chunk.whitener[places, None])
 
 
@@ -174,8 +175,9 @@ def _fit_misfit(
     shapes = np.stack([in_x, in_f])
     count = np.maximum(count, 1e-300)
     misfit = np.maximum(power.sum(1) - count.sum(1), 0) / shapes.sum(2) / 2
+    counted = shapes * count
     for _ in range(FULL_STEPS):
-        expected = count + (misfit[..., None] * shapes).sum(0)
-        slope = shapes / expected
-        misfit *= (slope * count * (power / expected)).sum(2) / (slope * count).sum(2)
+        expected = count + misfit[0, :, None] * in_x + misfit[1, :, None] * in_f
+        weights = counted / expected
+        misfit *= np.vecdot(weights, power / expected) / weights.sum(2)
     return misfit

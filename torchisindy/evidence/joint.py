@@ -160,7 +160,7 @@ class Joint(RowEvidence):
         return _weighted(chunk.whitener, chunk.residual)
 
     def blocks(self, lists: list[Sequence[Term]]) -> list[Block]:
-        return in_blocks(lists, samples=0)  # All in one, since all equations are one problem.
+        return in_blocks(lists, values_each=0)  # One block, since they are all one problem.
 
     def gram(self, chunk: Chunk, blocks: list[Block], places: Tensor, share: np.ndarray) -> Tensor:
         [block] = blocks

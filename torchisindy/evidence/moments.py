@@ -76,18 +76,42 @@ class Moments:
         Sums taken in float32 lose little this way: their error scales with the distance from
         `current`, and so does the ridge that keeps them positive definite.
         """
+        parts = [(gram, rows, floor)]
+        return cls.of_parts(current, groups, dictionaries, parts, tolerance, precision)[0]
+
+    @classmethod
+    def of_parts(
+        cls,
+        current: Sequence[Equation],
+        groups: list[list[int]],
+        dictionaries: Dictionaries,
+        parts: Iterable[tuple[np.ndarray, ArrayLike, ArrayLike]],
+        tolerance: ArrayLike,
+        precision: float,
+    ) -> list["Moments"]:
+        """Return what `about` does, for the `gram`, `rows` and `floor` of each of the `parts`."""
         columns = [[(e, term) for e in group for term in dictionaries[e]] for group in groups]
         places = list(map(_places, groups, columns))
-        rows, floor, tolerance = (np.full(len(gram), each) for each in (rows, floor, tolerance))
-        diagonal = np.arange(1, gram.shape[1])
-        gram[:, diagonal, diagonal] *= 1 + 30 * precision
-        moments = cls(groups, columns, places, gram, rows, floor, tolerance, precision)
-        vector = moments.vector(dict(enumerate(current)))
-        moments = moments.shifted(vector)
+        tolerance = np.full(len(groups), tolerance)
+        found = []
+        vector = None
+        for gram, *sums in parts:
+            rows, floor = (np.full(len(gram), each) for each in sums)
+            np.einsum("bii->bi", gram)[:, 1:] *= 1 + 30 * precision
+            moments = cls(groups, columns, places, gram, rows, floor, tolerance, precision)
+            if vector is None:
+                vector = moments.vector(dict(enumerate(current)))
+            found.append(moments._with_target_restored(vector))
+        return found
+
+    def _with_target_restored(self, vector: np.ndarray) -> "Moments":
+        """Return them `shifted`, with a floor no lower than the rounding errors of that."""
+        moments = self.shifted(vector)
         # Terms that cancel each other leave rounding errors of their own size.
-        cancelling = np.einsum("bii,bi->b", gram[:, 1:, 1:], vector**2)
+        cancelling = np.vecdot(self.gram.diagonal(0, 1, 2)[:, 1:], vector**2)
         rounding = RESOLUTION * (moments.gram[:, 0, 0] + cancelling / 100)
-        return replace(moments, floor=np.maximum(floor, rows * rounding / TYPICAL_PRICE + 1e-300))
+        floor = np.maximum(self.floor, self.rows * rounding / TYPICAL_PRICE + 1e-300)
+        return replace(moments, floor=floor)
 
     def __add__(self, other: "Moments") -> "Moments":
         sums = {name: getattr(self, name) + getattr(other, name) for name in _SUMS}
@@ -124,19 +148,31 @@ class Moments:
     def vector(self, equations: Mapping[int, Mapping[Term, float]]) -> np.ndarray:
         """Return the coefficients of `equations`, with shape (problems, columns)."""
         vector = np.zeros((len(self.columns), self.gram.shape[1] - 1))
-        for row, places in zip(vector, self.places, strict=True):
-            for e, place in places.items():
-                for term, value in equations.get(e, {}).items():
-                    if term in place:
-                        row[place[term]] = value
+        for problem, place, e, term in self._found(equations):
+            vector[problem, place] = equations[e][term]
         return vector
 
     def mask(self, dictionaries: Mapping[int, Iterable[Term]]) -> np.ndarray:
-        return self.vector({e: dict.fromkeys(terms, 1) for e, terms in dictionaries.items()}) > 0
+        """Return (problems, columns), which is true for the terms of these `dictionaries`."""
+        mask = np.zeros((len(self.columns), self.gram.shape[1] - 1), bool)
+        for problem, place, _, _ in self._found(dictionaries):
+            mask[problem, place] = True
+        return mask
+
+    def _found(self, terms: Mapping[int, Iterable[Term]]) -> list[tuple[int, int, int, Term]]:
+        """Return the problem, the place and the equation of each term that is among the columns."""
+        return [
+            (problem, place[term], e, term)
+            for problem, places in enumerate(self.places if terms else ())
+            for e, place in places.items()
+            for term in terms.get(e, ())
+            if term in place
+        ]
 
     def unpack(self, vector: np.ndarray, mask: np.ndarray) -> Equations:
+        """Return the entries of a `vector` that the `mask` marks, by equation and term."""
         equations: Equations = {e: {} for group in self.equations for e in group}
-        for problem, place in zip(*np.nonzero(mask), strict=True):
+        for problem, place in np.argwhere(mask).tolist():
             e, term = self.columns[problem][place]
             equations[e][term] = float(vector[problem, place])
         return equations
@@ -156,7 +192,8 @@ class Moments:
 
     def residual(self, equations: Mapping[int, Equation]) -> np.ndarray:
         """Return each problem's residual sum of squares under these equations."""
-        weights = np.pad(-self.vector(equations), ((0, 0), (1, 0)), constant_values=1)
+        weights = np.ones(self.gram.shape[:2])
+        weights[:, 1:] = -self.vector(equations)
         return np.maximum(np.einsum("bi,bij,bj->b", weights, self.gram, weights), 0)
 
     def unexplained(self, equations: Mapping[int, Equation]) -> np.ndarray:

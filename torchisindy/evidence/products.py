@@ -32,6 +32,10 @@ class Monomials:
     def __init__(self, terms: Sequence[Term]) -> None:
         self.table = _padded(terms)
 
+    def at(self, point: np.ndarray) -> np.ndarray:
+        """Return (terms,): their values where the factors have those of one `point`."""
+        return np.append(point, 1)[self.table].prod(1)
+
     def __call__(self, factors: Tensor) -> Tensor:
         if not factors.is_cpu:
             return _products(factors, indices(self.table, factors))
@@ -55,10 +59,10 @@ class Block(NamedTuple):
         return np.arange(self.table.shape[1]) < self.lengths[:, None]
 
 
-def in_blocks(lists: Sequence[Sequence[Term]], samples: int) -> list[Block]:
-    """Return the `lists` in blocks whose values on so many `samples` stay in the cache."""
+def in_blocks(lists: Sequence[Sequence[Term]], values_each: int) -> list[Block]:
+    """Return the `lists` in blocks that stay in the cache, if each list takes so many values."""
     found = []
-    for some in blocks(range(len(lists)), max(map(len, lists)) * samples, scale=2):
+    for some in blocks(range(len(lists)), values_each, scale=2):
         which = slice(some[0], some[-1] + 1)
         terms, table = distinct(lists[which])
         found.append(Block(which, Monomials(terms), table, np.array(list(map(len, lists[which])))))

@@ -72,6 +72,10 @@ class RowEvidence(ABC):
         self.model = in_row_units(rows, equations, searched)
         self._chunks: list[Chunk] | None = None
 
+    def is_at(self, rows: Rows, equations: Sequence[Equation], searched: Sequence[int]) -> bool:
+        """Say whether it was made from just these arguments."""
+        return self.rows is rows and (self.equations, self.searched) == ([*equations], [*searched])
+
     @property
     def name(self) -> str:
         return f"{self.weights} weights" + ("" if self.rows.cached else " on the whole record")
@@ -159,59 +163,55 @@ class RowEvidence(ABC):
     ) -> list[Moments]:
         """The moments of each of the `parts` (parts, segments), which mark their segments."""
         groups = [list(dictionaries)] if self.coupled else [[e] for e in dictionaries]
-        lists = list(dictionaries.values())
+        blocks = self.blocks(list(dictionaries.values()))
         places = [self.place[e] for e in dictionaries]
-        grams = self.summed(lists, places, parts)
+        grams = self.summed(blocks, places, parts)
         if corrected:
-            self.correct(grams, lists, places, parts)
+            self.correct(grams, blocks, places, parts)
         counts = self.total(parts[:, self.rows.numbers] @ self.rows.counts())
 
-        units = np.ones(grams.shape[1:3])
-        for row, group in zip(units, groups, strict=True):
-            columns = [self.rows.unit(e, term) for e in group for term in dictionaries[e]]
-            row[1 : 1 + len(columns)] = columns
+        output_scale = self.rows.output_scale[np.ravel(groups) - self.rows.first_equation]
         # A lone equation gets its target's units back, since `beta` is stated in them.
-        scale = (
-            np.ones(len(groups))
-            if self.coupled
-            else self.rows.output_scale[np.ravel(groups) - self.rows.first_equation]
-        )
-        units /= scale[:, None]
+        scale = np.ones(1) if self.coupled else output_scale
+        widths = np.array([sum(len(dictionaries[e]) for e in group) for group in groups])
+        units = np.ones(grams.shape[1:3])
+        is_real = np.arange(len(units[0]) - 1) < widths[:, None]
         with np.errstate(all="ignore"):
+            units[:, 1:][is_real] = self._units(blocks, output_scale)
+            units /= scale[:, None]
             squares = units[:, :, None] * units[:, None, :]
             grams /= squares
         if not (np.isfinite(grams).all() and np.isfinite(squares).all()):
             raise ValueError("the terms overflow on this data: lower `max_degree`, or rescale it")
         floor = self.floor(groups) * scale**2
+        rows = np.outer(counts, [len(group) for group in groups])
+        sums = zip(grams, rows, floor * rows, strict=True)
         tolerance = self.tolerance(groups)
-        return [
-            Moments.about(
-                self.equations,
-                groups,
-                dictionaries,
-                gram,
-                rows,
-                floor * rows,
-                tolerance,
-                self.precision,
-            )
-            for gram, rows in zip(grams, np.outer(counts, [len(g) for g in groups]), strict=True)
-        ]
+        return Moments.of_parts(
+            self.equations, groups, dictionaries, sums, tolerance, self.precision
+        )
+
+    def _units(self, blocks: list[Block], output_scale: np.ndarray) -> np.ndarray:
+        """Return `Rows.unit` for the terms of all lists, given each list's `output_scale`."""
+        units = []
+        for block in blocks:
+            sizes = block.monomials.at(self.rows.factor_scale)[block.table]
+            units.append((output_scale[block.lists, None] / sizes)[block.is_real])
+        return np.concatenate(units)
 
     def correct(  # noqa: B027
-        self, grams: np.ndarray, lists: list[Sequence[Term]], places: list[int], parts: np.ndarray
+        self, grams: np.ndarray, blocks: list[Block], places: list[int], parts: np.ndarray
     ) -> None:
         """Remove, in place, any bias that noise in the terms puts into `grams`."""
 
     def summed(
         self,
-        lists: list[Sequence[Term]],
+        blocks: list[Block],
         places: list[int],
         parts: np.ndarray,
         change: Callable[[Chunk], Chunk] = lambda chunk: chunk,
     ) -> np.ndarray:
         """The Gram matrices of all chunks, each after a `change`."""
-        blocks = self.blocks(lists)
         index = indices(places, self.rows.like)
 
         def gram(chunk: Chunk) -> np.ndarray:

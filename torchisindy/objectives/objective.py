@@ -238,12 +238,18 @@ class Objective:
         parts = np.array([pieces >= 0, pieces < self.first_held_out, *blocks])
         return self.moments_of(terms, parts, corrected=False)
 
+    @cached_property
+    def own_selection(self) -> tuple[Selection, np.ndarray]:
+        """Return least squares among its own terms on all pieces, and the mask of those terms."""
+        selection = Selection(self.own_moments[0], self.search.rules)
+        return selection, selection.mask(self.search.current)
+
     def standard_errors(self) -> tuple[Equations, dict[int, float]]:
         """Return those of the coefficients and of the numbers, on the samples that it sees."""
         whole, _, *blocks = self.own_moments
         rules, current = self.search.rules, self.search.current
-        selection = Selection(whole, rules)
-        errors = selection.standard_errors(selection.mask(current), blocks)
+        selection, chosen = self.own_selection
+        errors = selection.standard_errors(chosen, blocks)
         tied = set(rules.constraints.equations if rules.constraints else ())
         together = {e: current[e] for group in whole.equations if tied & {*group} for e in group}
         if together:
