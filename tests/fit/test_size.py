@@ -53,6 +53,14 @@ def test_quadratic_flow_of_many_variables_takes_one_stage_to_find_and_one_to_con
     assert all(stage.dictionary < confirming.dictionary for stage in later)
 
 
+def test_small_quadratic_flow_looks_ahead_in_the_stage_that_confirms_it():
+    x, truth = lorenz96(10)
+    models = [fit(noisy(x, 0.01, seed), 0.01) for seed in range(5)]
+    quickest = min(models, key=lambda model: len(model.report.stages))
+    assert len(quickest.report.stages) == 2
+    assert_recovers(quickest, truth, rel=0.05)
+
+
 def test_linear_network_with_many_links_to_a_node_is_exact():
     rng, links = np.random.default_rng(7), np.zeros((32, 32))
     for row in links:

@@ -7,6 +7,9 @@ The phases come in this order, and a search passes over those that do not apply:
 3. independent weights for good, if it was not measurement noise after all;
 4. the same weights, on the whole of a long record.
 
+If the first stage of a flow leaves only noise, the provisional phase ends there. A small system
+then looks ahead in its second stage, which is its last unless the terms change.
+
 A map's error may lie in its measurements or in its dynamics, so joint weights are kept only if they
 make the record likelier than least squares does.
 
@@ -16,9 +19,10 @@ terms. Above two million samples a segment has 12 rows, which saves time and wid
 standard errors by an eighth.
 """
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 import torch
@@ -30,7 +34,7 @@ from torchisindy.evidence.joint import Joint
 from torchisindy.evidence.misfit import misfits
 from torchisindy.evidence.moments import Dictionaries
 from torchisindy.evidence.rows import RowEvidence
-from torchisindy.language.terms import CONSTANT, in_order
+from torchisindy.language.terms import CONSTANT, Equation, in_order
 from torchisindy.language.vocabulary import Vocabulary
 from torchisindy.search.cancelling import without_cancelling
 from torchisindy.search.candidates import orthogonalise, steepest
@@ -47,6 +51,7 @@ SHORTLIST = 6
 
 
 Weights = Literal["provisional", "joint", "independent"]
+Weighed = TypeVar("Weighed", bound=RowEvidence)
 
 
 @dataclass
@@ -106,20 +111,34 @@ class Phases:
         return Joint if self.phase.joint else Independent
 
     def evidence(self, search: Search) -> RowEvidence:
+        return self._weighed(self.kind, search.equations, search.open or self.searched)
+
+    def _weighed(
+        self, kind: type[Weighed], equations: list[Equation], searched: Sequence[int]
+    ) -> Weighed:
+        """Return the rows under this `kind` of weights. The latest serve if they are the same."""
+        if isinstance(self.latest, kind) and self.latest.is_at(self.rows, equations, searched):
+            return self.latest
         self.latest = None  # Let go of the old chunks before making new ones.
-        self.latest = self.kind(self.rows, search.equations, search.open or self.searched)
-        return self.latest
+        self.latest = evidence = kind(self.rows, equations, searched)
+        return evidence
 
     def review(self, search: Search) -> Search:
         """Move on to the next phase if it is due, and return the search reopened for it."""
         phase = self.phase
         was_joint = phase.joint
-        if phase.weights == "provisional":
-            search = self._after_provisional(search)
+        # Where the first stage leaves only noise, more cheap stages would be wasted.
+        is_found_at_once = self._is_found_at_once(search)
+        if phase.weights == "provisional" and is_found_at_once:
+            phase.weights = "joint"
+        elif phase.weights == "provisional" and not search.open:
+            self._after_provisional(search)
         elif phase.joint and not (search.open or phase.whole):
             search = self._after_joint(search)
         if phase.joint != was_joint:
             search = search.reopened()
+        if is_found_at_once:
+            search = search.looking_ahead()
         if search.open:
             return self._tuned(search)
         # Processes must agree on this, although only some may have a share too long to cache.
@@ -139,25 +158,24 @@ class Phases:
         self.adopt(vocabulary)
         return search.at(equations, vocabulary=vocabulary)
 
-    def _after_provisional(self, search: Search) -> Search:
+    def _is_found_at_once(self, search: Search) -> bool:
+        """Say whether the first stage of a flow's search has just ended, and left only noise."""
+        if not (self.rows.weak and search.open and len(search.stages) == 1):
+            return False
+        return bool(CLEAN < self._independent(search).excess.max() < EXPLAINED)
+
+    def _after_provisional(self, search: Search) -> None:
         weak = self.rows.weak
-        if search.open:
-            # Where the first stage leaves only noise, more cheap stages would be wasted.
-            first = weak and len(search.stages) == 1
-            if first and CLEAN < self._independent(search).excess.max() < EXPLAINED:
-                self.phase.weights = "joint"
-            return search
         evidence = self._independent(search)
         exact = evidence.excess.max() < 1e-16
         if exact or (weak and (evidence.excess.max() < CLEAN or misfits(evidence))):
             self.phase.weights = "independent"
-            return search
-        self.phase.weights = "joint"
-        self.phase.rival = float(np.log(np.maximum(evidence.excess, 1e-300)).mean())
-        return search
+        else:
+            self.phase.weights = "joint"
+            self.phase.rival = float(np.log(np.maximum(evidence.excess, 1e-300)).mean())
 
     def _independent(self, search: Search) -> Independent:
-        return Independent(self.rows, search.equations, self.searched)
+        return self._weighed(Independent, search.equations, self.searched)
 
     def _after_joint(self, search: Search) -> Search:
         if self.rows.weak and not (self.phase.challenged or search.rules.constraints):

@@ -131,6 +131,12 @@ class Search:
         seen = {e: [in_order(self.equations[e])] if self.stages else [] for e in which}
         return replace(self, open=which, seen=seen, effort=dict.fromkeys(which, 0))
 
+    def looking_ahead(self) -> Self:
+        """Return the search with the look ahead due now, which a small system takes to close."""
+        if len(self.equations) > FEW_EQUATIONS:
+            return self
+        return replace(self, effort=dict.fromkeys(self.open, 1))
+
     def shortlisted(self, shortlist: Dictionaries) -> Self:
         """Return the search with these terms as the only candidates of its next stage."""
         return replace(self, shortlist=shortlist)
