@@ -1,6 +1,6 @@
-"""All that the release of format 2 stores must open, whole, in every later release.
+"""All that the releases of formats 2 and 3 store must open, whole, in every later release.
 
-That release wrote the fixtures, and the two `expected_v2_*.json` files say what they held then.
+Those releases wrote the fixtures, and the `expected_*.json` files say what they held then.
 None of them may be written again. These tests use only the public API.
 """
 
@@ -21,6 +21,7 @@ from tests.training.support import CUBIC, ROOT, Each, Mine, grow, train, whole
 FIXTURES = ROOT / "tests/fixtures"
 MODELS = json.loads((FIXTURES / "expected_v2_models.json").read_text())
 TRAINING = json.loads((FIXTURES / "expected_v2_training.json").read_text())
+TRAINING |= json.loads((FIXTURES / "expected_v3_training.json").read_text())
 
 
 @pytest.fixture(autouse=True)
@@ -258,6 +259,36 @@ def test_users_checkpoint_with_a_number_resumes_to_the_law():
     assert_has_the_law(module.dynamics, problems.UPTAKE_LAW)
     assert_kept_its_stages(module.dynamics, "module_number")
     assert not module.dynamics.report.warnings
+
+
+def test_checkpoint_of_train_in_format_3_opens_whole_and_resumes_to_the_law():
+    name = "v3_train_constraints"
+    path = FIXTURES / f"checkpoint_{name}.ckpt"
+    assert_is_as_stored(ti.ISINDyModule.load_from_checkpoint(path).model, name)
+    steps = []
+    model = train(**PROBLEMS_V2["constraints"], resume=path, callbacks=counting(steps))
+    assert steps[0] == TRAINING[name]["step"] + 1
+    assert_recovers(model, problems.EPIDEMIC_LAW)
+    assert_kept_its_stages(model, name)
+
+
+def test_users_checkpoint_in_format_3_opens_whole_and_resumes_to_the_law():
+    name = "v3_module_growing"
+    path = FIXTURES / f"checkpoint_{name}.ckpt"
+    assert_is_as_stored(Mine.load_from_checkpoint(path).dynamics, name)
+    module = Mine()
+    steps = []
+    grow(module, whole(X, Y, steps=1), counting(steps), ckpt_path=path)
+    assert steps[0] == TRAINING[name]["step"] + 1
+    assert_recovers(module.dynamics, CUBIC)
+    assert_kept_its_stages(module.dynamics, name)
+
+
+@pytest.mark.parametrize("name", ["study", "rivals"])
+def test_pickle_of_format_3_holds_all_that_its_model_file_does(name, tmp_path):
+    pickle.loads((FIXTURES / f"pickled_v3_{name}.pkl").read_bytes()).save("from_pickle.json")
+    ti.load(FIXTURES / f"model_v3_{name}.json").save("from_file.json")
+    assert (tmp_path / "from_pickle.json").read_text() == (tmp_path / "from_file.json").read_text()
 
 
 def test_damaged_state_of_a_search_is_refused_with_the_place():
