@@ -52,8 +52,8 @@ class Independent(RowEvidence):
     def weigh(self, batch: Batch) -> Chunk:
         rows = self.rows
         factors = rows.factors_near(batch, batch.x)
-        outputs = self.model(factors.to(batch.target))
-        residual = batch.target[self.outputs] - apply(batch.frame.right, outputs)
+        outputs = self.model(factors)
+        residual = batch.target[self.outputs] - apply(batch.frame.right.to(outputs), outputs)
         whitener = batch.valid.to(residual).expand_as(residual)
         if rows.weak:
             whitener = whitener * self._noise_variance(batch, outputs).rsqrt()
