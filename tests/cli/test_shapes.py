@@ -247,6 +247,14 @@ def test_a_column_that_is_constant_in_each_run_is_an_input(run, shape):
     assert "(0.0% of its deviation)" in outcome.err
 
 
+def test_a_second_clock_is_no_state_unless_it_is_named(run):
+    ONE.assign(test_time=(5 + T / 60).round(5)).to_csv("t.csv", index=False)
+    outcome = run("fit t.csv")
+    assert outcome.out == SPRING
+    assert "left out 'test_time', which is another clock" in outcome.err
+    assert "another clock" not in run("fit t.csv --u test_time").err
+
+
 @pytest.mark.parametrize(
     ("table", "flag", "cure"),
     [

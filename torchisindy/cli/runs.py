@@ -114,7 +114,9 @@ def read_runs(
 def _assign_settings(
     tables: "list[Table]", roles: Roles, known: Sequence[str], split: bool, amounts: Sequence[str]
 ) -> str:
-    """A column with one value in all is left out. One with a value for each run is an input."""
+    """Leave out single settings and second clocks, and make inputs of each run's settings."""
+    from torchisindy.data.files.timeline import tells_the_time
+
     taken = [*known, *lists.names(roles.u), *lists.names(roles.y)]
     said = ""
     for name in tables[0].x.columns if tables[0].x.shape[1] > 1 else ():
@@ -128,6 +130,10 @@ def _assign_settings(
             for table in tables:
                 del table.x[name]
             said += f"; left out {name!r}, which holds one setting"
+        elif not roles.names and all(tells_the_time(each.x[name], each.t) for each in tables):
+            for table in tables:
+                del table.x[name]
+            said += f"; left out {name!r}, which is another clock"
     inputs = lists.names(roles.u)
     for table in tables:
         for name in table.x:

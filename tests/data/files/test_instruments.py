@@ -27,6 +27,11 @@ FILES = {
     "time by its unit": ["X,CH1,CH2,", "Second,Volt,Volt,", *rows("{t},{a},{b},")],
     "numbered channels": ["x-axis,1,2", "second,Volt,Volt", *PLAIN],
     "a unit in the name": ["X (s),CH1,CH2", *PLAIN],
+    "an axis before the channels": ["X,CH1,CH2", *PLAIN],
+    "channels above names that are alike": [
+        *['"Channel Data","CH1","CH2"', '"Attenuation = ",10,1', '"Inverted = ","NO","NO"'],
+        *['"Time (s)","Voltage (V)","Voltage (V)"', *PLAIN],
+    ],
     "settings by their keys": [
         *['"TraceName","CH1","CH2"', '"VUnit","V","V"', '"HResolution",2E-06,2E-06'],
         *['"HOffset",-1E-03,-1E-03', "", *rows(",{a},{b}")],

@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pandas as pd
 
 from torchisindy.data.files.cells import MONTHS, Kind
@@ -9,29 +10,36 @@ from torchisindy.data.files.columns import Columns
 from torchisindy.data.files.names import TimeClaim, time_claim
 from torchisindy.data.files.numbers import texts
 from torchisindy.data.files.sheet import listed
+from torchisindy.data.files.stamps import GAP, clock_seconds, stamp_parts
 
 _NAMES = {
     "year": "year|yr|yy(?:yy)?|jahr",
     "quarter": "quarter|qtr",
-    "month": "month|mo|mon|mm|monat",
+    "month": "month|mo|mon|mmm?|monat",
     "day": "day|dy|dd|tag",
     "doy": "doy|day.?of.?year|yday|jday|julian.?day",
-    "hour": "hour|hr|hh|stunde",
-    "minute": "minute|min|mm",
-    "second": "second|sec|ss",
+    "hour": "hours?|hr|hh|stunde",
+    "minute": "minutes?|min|mm",
+    "second": "seconds?|sec|ss",
 }
-# Each part may follow one of these. A table may begin with a year, a date, a day or an hour.
+_FRACTIONS = {
+    "ms|msecs?|millis(?:ec|econd)?s?": 1e-3,
+    "[uµμ]s(?:ecs?)?|micros(?:ec|econd)?s?": 1e-6,
+}
+_FIRST = ("year", "date", "month", "doy", "day", "hour")
+# Each part may follow one of these.
 _AFTER = {
     "quarter": ["year"],
     "month": ["year"],
     "doy": ["year"],
     "day": ["month"],
+    "clock": ["day", "doy"],
     "hour": ["date", "day", "doy"],
     "minute": ["hour"],
     "second": ["minute"],
 }
 _RANGES = {"quarter": (1, 4), "month": (1, 12), "day": (1, 31), "doy": (1, 366), "hour": (0, 24)}
-_SECONDS = {"day": 86400, "doy": 86400, "hour": 3600, "minute": 60, "second": 1}
+_SECONDS = {"day": 86400, "doy": 86400, "hour": 3600, "minute": 60, "second": 1, "clock": 1}
 
 
 def joined_calendar(columns: Columns) -> int | None:
@@ -61,8 +69,24 @@ def joined_calendar(columns: Columns) -> int | None:
 
 def _parts(columns: Columns) -> tuple[list[int], dict[str, pd.Series]]:
     """Return the columns that make the longest chain of parts, and the values of each part."""
-    chains = (_chain(columns, first) for first in ("year", "date", "doy", "day", "hour"))
+    chains = [_chain(columns, first) for first in _FIRST]
+    chains = [(places, parts) for places, parts in chains if not _first_is_a_label(parts)]
     return max(chains, key=lambda chain: len(chain[0]))
+
+
+def _first_is_a_label(parts: dict[str, pd.Series]) -> bool:
+    """Say whether a month or a day with no year only says when each experiment was made.
+
+    It does if the one part after it is a clock by itself, or if each day holds only a few hours.
+    """
+    first = next(iter(parts), None)
+    if len(parts) < 2 or first not in ("month", "day"):
+        return False
+    if len(parts) == 2 and parts[first].nunique() == 1:
+        return True
+    steps = _moments(parts).diff().abs()
+    is_new = parts[first].diff().abs() > 0
+    return bool(steps[is_new].median() > GAP * steps[~is_new].max())
 
 
 def _chain(columns: Columns, first: str) -> tuple[list[int], dict[str, pd.Series]]:
@@ -76,7 +100,8 @@ def _chain(columns: Columns, first: str) -> tuple[list[int], dict[str, pd.Series
                 places.append(k)
                 parts[part] = values
                 break
-        if not parts:
+        # A part with a fraction, such as the hour 12.5, already says what the next one would.
+        if not parts or (part in _SECONDS and part in parts and (parts[part] % 1).any()):
             break
     return places, parts
 
@@ -92,7 +117,11 @@ def _values(columns: Columns, column: int, part: str, is_first: bool) -> pd.Seri
         if cells.empty or not cells.str.fullmatch(r"\d{4}-\d\d-\d\d").all():
             return None
         return pd.to_datetime(cells, errors="coerce").reindex(sheet.frame.index)
-    if not re.fullmatch(_NAMES[part], name.lstrip("#").lower()):
+    if part == "clock":
+        is_clock = kind is Kind.STAMP and stamp_parts(sheet.frame[column]) == {"clock"}
+        cells = texts(sheet.frame[column]) if is_clock else None
+        return None if cells is None else clock_seconds(cells).reindex(sheet.frame.index)
+    if not _is_named(name, _NAMES[part]):
         return None
     if part == "month" and kind is Kind.TEXT:
         numbers = {month: number for number, month in enumerate(MONTHS, 1)}
@@ -101,13 +130,19 @@ def _values(columns: Columns, column: int, part: str, is_first: bool) -> pd.Seri
     if not columns.numbers(column).size:
         return None
     values = columns.floats(column)
-    low, high = (0, 1e5) if is_first else _RANGES.get(part, (0, 60))
-    is_whole = part == "second" or (values.dropna() % 1 == 0).all()
+    low, high = (0, 1e5) if is_first and part != "month" else _RANGES.get(part, (0, 60))
+    is_whole = part in ("hour", "minute", "second") or (values.dropna() % 1 == 0).all()
     # A first part that never repeats is a clock by itself, and the next may say the same again.
     is_alone = is_first and part != "year" and values.is_unique
     return (
         values if is_whole and values.dropna().between(low, high).all() and not is_alone else None
     )
+
+
+def _is_named(name: str, pattern: str) -> bool:
+    """Say whether it matches, without a remark in brackets, and in each of two spellings."""
+    bare = re.sub(r" ?[(\[].*[)\]]$", "", name.lstrip("#").lower())
+    return all(re.fullmatch(pattern, spelling) for spelling in bare.split("/"))
 
 
 def _moments(parts: dict[str, pd.Series]) -> pd.Series:
@@ -116,9 +151,34 @@ def _moments(parts: dict[str, pd.Series]) -> pd.Series:
     elapsed = pd.to_timedelta(seconds, unit="s")
     if "date" in parts:
         return parts["date"] + elapsed
-    if "year" not in parts:
+    if "year" not in parts and "month" not in parts:
         return elapsed
-    fields = {"year": parts["year"], "month": parts.get("month", 1), "day": parts.get("day", 1)}
+    years = parts["year"] if "year" in parts else _likely_years(parts["month"], parts["day"])
+    fields = {"year": years, "month": parts.get("month", 1), "day": parts.get("day", 1)}
     fields["year"] = fields["year"].mask(fields["year"] < 100, fields["year"] + 2000)
     days = pd.to_datetime(pd.DataFrame(fields), errors="coerce")
     return days + elapsed - pd.to_timedelta(86400 * parts.get("day", 1), unit="s")
+
+
+def _likely_years(months: pd.Series, days: pd.Series) -> pd.Series:
+    """Return years that count on after each December, with a leap year only for a 29 February."""
+    passed = (months.diff() == -11).cumsum()
+    leap_years = passed[(months == 2) & (days == 29)]
+    return passed + (2000 - leap_years.iloc[0] if leap_years.size else 2001)
+
+
+def take_fractions(columns: Columns, seconds: pd.Series) -> pd.Series | float:
+    """Take out a column such as `ms` that parts equal timestamps, and return it in seconds."""
+    is_repeat = seconds.diff() == 0
+    for k in columns.left if is_repeat.any() and len(columns.left) > 1 else ():
+        name = columns.sheet.names[k]
+        unit = next((unit for names, unit in _FRACTIONS.items() if _is_named(name, names)), None)
+        if unit is None or columns.is_picked(k) or not columns.numbers(k).size:
+            continue
+        fractions = unit * columns.floats(k)
+        signs = set(np.sign(fractions.diff()[is_repeat].dropna())) - {0}
+        if fractions.dropna().between(0, 1).all() and len(signs) == 1:
+            columns.left.remove(k)
+            columns.sheet.notes.append(f"joined {columns.sheet.title(k)} to the time")
+            return fractions
+    return 0.0

@@ -45,12 +45,22 @@ _DATE = "|".join(
         r"\d{4}[-/]\d\d|\d\d?/\d{4}",
     ]
 )
-STAMP = re.compile(
+ZONE = r"UTC|[A-Z]{2,3}T"
+_STAMP = re.compile(
     rf"(?=.)(?:(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?P<date>{_DATE})(?:$|T|,? +|_))?"
     r"(?:(?P<clock>\d+:\d\d(?::\d\d)?(?:[.,]\d+)?)\s?(?P<half>[ap]m)?"
-    r" ?(?:Z|UTC|GMT)?(?P<offset>[+-]\d\d(?::?\d\d)?)?)?",
+    rf" ?(?:Z|(?P<zone>UTC|GMT|(?-i:{ZONE})))?(?P<offset>[+-]\d\d(?::?\d\d)?)?)?",
     re.IGNORECASE,
 )
+# ISO 8601's basic format, as in 20240131T0600, and milliseconds after a colon.
+_COMPACT = re.compile(r"^((?:19|20)\d\d)([01]\d)([0-3]\d)[T _:-]([0-2]\d):?([0-5]\d)(?::?(\d\d))?")
+_FRACTION_AFTER_COLON = re.compile(r"(\d:\d\d:\d\d):(?=\d{3})")
+
+
+def match_stamp(cell: str) -> re.Match[str] | None:
+    """Return the cell's date, clock, half of the day, zone and offset, if it is a timestamp."""
+    cell = _COMPACT.sub(lambda match: "{}-{}-{}T{}:{}:{}".format(*match.groups("00")), cell)
+    return _STAMP.fullmatch(_FRACTION_AFTER_COLON.sub(r"\1.", cell))
 
 
 def is_missing(cell: str) -> bool:
@@ -90,7 +100,7 @@ def kind_of(cell: str) -> Kind:
         return Kind.MISSING
     if to_number(cell, ".") is not None or to_number(cell, ",") is not None:
         return Kind.NUMBER
-    return Kind.STAMP if STAMP.fullmatch(cell) else Kind.TEXT
+    return Kind.STAMP if match_stamp(cell) else Kind.TEXT
 
 
 def is_value(cell: str) -> bool:

@@ -7,7 +7,12 @@ import numpy as np
 import pandas as pd
 
 from torchisindy.data.files.cells import Kind
-from torchisindy.data.files.names import names_a_counter, names_a_saved_index, step_in
+from torchisindy.data.files.codes import without_codes
+from torchisindy.data.files.names import (
+    names_a_counter,
+    names_a_saved_index,
+    step_in,
+)
 from torchisindy.data.files.numbers import column_kind, to_floats
 from torchisindy.data.files.options import Options
 from torchisindy.data.files.sheet import Clock, Sheet, listed, quoted
@@ -150,7 +155,7 @@ class Columns:
         if repeated := [name for name, count in Counter(names).items() if count > 1]:
             raise ValueError(
                 f"more than one column is named {listed(repeated)}; "
-                "rename them, or pick each variable once with --columns"
+                "rename them, number them with --no-header, or pick each once with --columns"
             )
         frame = self.sheet.frame
         if (frame.dtypes[chosen] == np.float64).all():  # a view, so that a mapped file stays mapped
@@ -159,7 +164,7 @@ class Columns:
         else:
             x = pd.DataFrame({column: self.floats(column) for column in chosen})
         x.columns = pd.Index(names)
-        return x
+        return without_codes(x, self.sheet.notes) if self.sheet.may_have_codes else x
 
     def _numeric(self) -> list[int]:
         labels = self.labels()

@@ -1,6 +1,7 @@
 """Where a table's values start, and which of the rows above them names the columns."""
 
 import re
+from collections import Counter
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -8,7 +9,15 @@ from torchisindy.data.fields.tables import SPACE_NAMES
 from torchisindy.data.files.cells import Kind, is_value, kind_of, to_number
 from torchisindy.data.files.instruments import Plain, clock_in
 from torchisindy.data.files.limits import MAX_COLUMNS, check_limit
-from torchisindy.data.files.names import SAVED_INDEX, TimeClaim, is_unit, tidy, time_claim, unescape
+from torchisindy.data.files.names import (
+    SAVED_INDEX,
+    TimeClaim,
+    is_unit,
+    names_the_channels,
+    tidy,
+    time_claim,
+    unescape,
+)
 from torchisindy.data.files.rows import Row, usual_width
 from torchisindy.data.files.sheet import Clock, counted
 
@@ -51,7 +60,8 @@ def find_header(plain: Plain, wanted: bool | None, row_word: str, notes: list[st
     if titles := sum(named is None or row.number < named.number for row in above):
         notes.append(f"skipped {counted(titles, row_word)} above the table")
     clock = clock_in(plain.settings or above)
-    return Header(_names(named, width), body[0].number, units[0].cells if units else [], clock)
+    names = _told_apart(_names(named, width), above)
+    return Header(names, body[0].number, units[0].cells if units else [], clock)
 
 
 def _width(rows: list[Row]) -> int:
@@ -207,3 +217,13 @@ def _names(row: Row | None, width: int) -> list[str]:
     if not cells[0] and _is_numbering(cells[1:]):
         return [SAVED_INDEX] + [""] * (width - 1)
     return [tidy(unescape(cell)) for cell in [cells[0] or SAVED_INDEX, *cells[1:]]]
+
+
+def _told_apart(names: list[str], above: list[Row]) -> list[str]:
+    """Return the names, or their channels' where several are alike, such as `Voltage (V)`."""
+    repeated = {name for name, count in Counter(names).items() if name and count > 1}
+    for row in above if repeated else ():
+        if names_the_channels(row.cells[0]) and row.fits(len(names)):
+            pairs = zip(names, row.cells, strict=False)
+            return [tidy(channel) if name in repeated else name for name, channel in pairs]
+    return names

@@ -6,14 +6,18 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from torchisindy.data.files.cells import Kind, is_value, kind_of, to_number
-from torchisindy.data.files.names import is_unit, names_a_remark, names_a_start, step_in
+from torchisindy.data.files.names import (
+    is_unit,
+    names_a_remark,
+    names_a_start,
+    names_the_channels,
+    step_in,
+)
 from torchisindy.data.files.rows import Row, usual_width
 from torchisindy.data.files.sheet import Clock
 
 # A value, with any unit of time or of rate after it.
 _QUANTITY = re.compile(r"(?P<number>[-+\d.,]+(?:e[-+]?\d+)?) ?(?P<unit>[a-zµμ/]*)", re.IGNORECASE)
-# A row of settings that holds the channels' names has a key like this.
-_NAMES_KEY = re.compile(r"(?:trace|channel|signal)? ?(?:names?|labels?)|channel", re.IGNORECASE)
 
 
 class Plain(NamedTuple):
@@ -73,7 +77,7 @@ def _keyed(head: list[Row], is_empty: list[bool]) -> Plain | None:
     samples = [row for row in head if row.number > settings[-1].number]
     if not any(map(is_value, next((row.filled for row in samples if row.filled), []))):
         return Plain(samples, settings)
-    names = [row for row in settings if _NAMES_KEY.fullmatch(row.cells[0].rstrip(":"))]
+    names = [row for row in settings if names_the_channels(row.cells[0])]
     return Plain([_blanked(row, frozenset([0])) for row in names[:1]] + samples, settings)
 
 

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from enum import IntEnum
 
 import pandas as pd
@@ -93,6 +94,19 @@ def names_a_clock(name: str) -> bool:
     return re.fullmatch(rf"(?:{clock})(?:(?: in)? {_TIME_UNIT})?", _words(name)) is not None
 
 
+def names_a_scopes_axis(names: Sequence[str]) -> bool:
+    """Say whether the first name is an oscilloscope's `X`, which stands before its channels."""
+    first, *others = map(_words, names)
+    are_channels = all(re.match(r"(?:ch|chan|channel) ?[\da-d]\b", name) for name in others)
+    return first in ("x", "x axis") and are_channels
+
+
+def names_the_channels(key: str) -> bool:
+    """Say whether a row of settings with this key holds the channels' names."""
+    keys = r"(?:trace|channel|signal)? ?(?:names?|labels?)|channel(?: data)?"
+    return re.fullmatch(keys, _words(key)) is not None
+
+
 def names_a_start(name: str) -> bool:
     return (
         re.fullmatch(r"start(?: time)?|[tx] ?0|x ?(?:zero|origin)|hoffset", _words(name))
@@ -105,12 +119,15 @@ def is_time_unit(unit: str) -> bool:
 
 
 def mentions_time(name: str) -> bool:
-    return not {"time", "elapsed", "clock", "timer"}.isdisjoint(_words(name).split())
+    clocks = {"time", "elapsed", "clock", "timer", "millis", "micros"}
+    return not clocks.isdisjoint(_words(name).split())
 
 
 def hints_at_time(name: str) -> bool:
-    """As `NominalTime` and `hours_post_dose` do, and Simulink's name for it."""
-    return bool(re.search(rf"time|elapsed|clock|^(?:{_SPAN}) |^tout$", _words(name)))
+    """As `NominalTime` and `hours_post_dose` do, and Simulink's and Arduino's names for it."""
+    return bool(
+        re.search(rf"time|elapsed|clock|^(?:{_SPAN}) |^(?:tout|millis|micros)$", _words(name))
+    )
 
 
 def names_a_run(name: str) -> bool:

@@ -51,6 +51,12 @@ def usual_width(rows: Iterable[Row]) -> int:
     return max(+values, key=values.__getitem__, default=0)
 
 
+def _is_legend(row: Row, width: int) -> bool:
+    """Say whether it is a line of prose or a rule, which separators may happen to part."""
+    has_values = any(map(is_value, row.cells)) or row.filled[0][0].isdigit()
+    return not (has_values or row.fits(width) or is_missing(row.filled[0]))
+
+
 def gather(rows: Iterable[Row], width: int, row_word: str, notes: list[str]) -> pd.DataFrame:
     """The body of a table, without its empty rows, comments and footer."""
     body: list[Row] = []
@@ -68,9 +74,17 @@ def gather(rows: Iterable[Row], width: int, row_word: str, notes: list[str]) -> 
     if comments:
         notes.append(f"skipped {counted(comments, 'comment')}")
     # In a single column, a closing remark cannot be told from a bad value.
-    while width > 1 and body and body[-1].is_footer:
-        footer = body.pop()
-        notes.append(f"skipped the footer {footer} on {row_word} {footer.number}")
+    # A legend is shorter than its table, or the file is prose.
+    footers: list[Row] = []
+    while width > 1 and body:
+        is_legend = len(footers) < len(body) and _is_legend(body[-1], width)
+        if not (body[-1].is_footer or is_legend):
+            break
+        footers.append(body.pop())
+    if footers:
+        first = footers[-1]
+        more = f", and {len(footers) - 1} more" if len(footers) > 1 else ""
+        notes.append(f"skipped the footer {first} on {row_word} {first.number}{more}")
 
     for row in body:
         if not row.fits(width):

@@ -44,6 +44,10 @@ def named_split(sheet: Sheet, frame: pd.DataFrame) -> Split | None:
 
 def find_split(sheet: Sheet, frame: pd.DataFrame, time: int, t: pd.Series) -> Split | None:
     """For times that do not run one way. None if the rows are one run that needs sorting."""
+    if len(t) >= SHORTEST and t.nunique() == 1:
+        raise ValueError(
+            f"all rows have one time in {sheet.title(time)}; pass another --time, or --no-time"
+        )
     if named := named_split(sheet, frame):
         return named
     distinct = frame.assign(t=t).drop_duplicates()
@@ -63,6 +67,8 @@ def find_split(sheet: Sheet, frame: pd.DataFrame, time: int, t: pd.Series) -> Sp
     for k in frame if repeats >= SHARED or overlap else ():
         if 1 < frame[k].nunique() <= 2 * max(t.value_counts().max(), len(spans) * overlap):
             split = by_columns(frame, [k])
+            if split.run.value_counts().median() == 1:  # A measurement tells every row apart.
+                continue
             separates = repeats >= SHARED and not distinct.duplicated([k, "t"]).any()
             if separates or np.array_equal(split.run, restarts.run):
                 found.setdefault(split.run.to_numpy().tobytes(), split)

@@ -39,6 +39,8 @@ class Sheet:
     """The times, if the file's settings state them."""
     units: Sequence[str] = ()
     """Of the columns, if a row gives them."""
+    may_have_codes: bool = False
+    """Whether the format has no NaN, so that a number such as -9999 may stand for one."""
 
     @classmethod
     def of(cls, frame: pd.DataFrame, names: Sequence[str], notes: Sequence[str] = ()) -> "Sheet":

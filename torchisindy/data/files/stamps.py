@@ -5,16 +5,16 @@ import re
 import numpy as np
 import pandas as pd
 
-from torchisindy.data.files.cells import MONTHS, STAMP
+from torchisindy.data.files.cells import MONTHS, match_stamp
 from torchisindy.data.files.names import names_a_date
 from torchisindy.data.files.numbers import texts
 from torchisindy.data.files.options import DATE_ORDERS
-from torchisindy.data.files.sheet import Sheet
+from torchisindy.data.files.sheet import Sheet, listed
 
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _SERIAL_DAYS = (20_000, 80_000)
 """A spreadsheet's numbers for the days of 1954 to 2119."""
-_GAP = 3
+GAP = 3
 """A step across midnight may be this many times the longest of the others."""
 
 
@@ -29,16 +29,28 @@ def to_seconds(sheet: Sheet, column: int, date_order: str | None) -> pd.Series:
             return _elapsed(moments)
 
     cells = texts(stored)
-    matches = [STAMP.fullmatch(cell) for cell in cells]
+    matches = [match_stamp(cell) for cell in cells]
+    _check_one_zone(sheet, column, matches)
     if any(match and match["date"] for match in matches):
         seconds = _elapsed(_read_dates(sheet, column, cells.index, matches, date_order))
     else:
-        seconds = pd.Series([_clock_seconds(m) if m else np.nan for m in matches], cells.index)
+        seconds = clock_seconds(cells)
         _check_all_read(sheet, column, seconds)
         if re.fullmatch(r"\d+:\d\d", cells.iloc[0]):
             sheet.notes.append(f"took {cells.iloc[0]!r} as hours and minutes")
         seconds = _unwound(sheet, seconds, cells.iloc[0])
     return (seconds - seconds.min()).reindex(stored.index)
+
+
+def _check_one_zone(sheet: Sheet, column: int, matches: list[re.Match[str] | None]) -> None:
+    """Refuse a change between named zones, since a name such as CST has several meanings."""
+    named = (match["zone"] for match in matches if match and match["zone"] and not match["offset"])
+    zones = sorted({zone.upper().replace("GMT", "UTC") for zone in named})
+    if len(zones) > 1:
+        raise ValueError(
+            f"{sheet.title(column)} mixes the time zones {listed(zones)}; "
+            "write them as offsets such as +01:00, or pass --no-time"
+        )
 
 
 def _unwound(sheet: Sheet, seconds: pd.Series, example: str) -> pd.Series:
@@ -59,36 +71,29 @@ def _unwound(sheet: Sheet, seconds: pd.Series, example: str) -> pd.Series:
         if (
             is_back.any()
             and seconds.max() <= period + 3600
-            and onward.between(0, _GAP * steps.max()).all()
+            and onward.between(0, GAP * steps.max()).all()
         ):
             sheet.notes.append(f"the clock passes {mark}")
             return seconds + sign * period * is_back.cumsum()
     return seconds
 
 
-def numbered_dates_to_seconds(numbers: pd.Series, name: str, notes: list[str]) -> pd.Series | None:
-    """Elapsed seconds, if a heading such as `date` stands over numbers that code for dates."""
-    present = numbers.dropna()
-    may_be_serial = present.between(*_SERIAL_DAYS).all()
-    if not names_a_date(name):
-        if may_be_serial and "stamp" in name.lower():  # as likely a logger's milliseconds
-            notes.append("kept the times as numbers (if they are spreadsheet dates, they are days)")
+def serial_dates_to_seconds(numbers: pd.Series, name: str, notes: list[str]) -> pd.Series | None:
+    """Return elapsed seconds, if a heading such as `date` stands over a spreadsheet's dates."""
+    if not numbers.dropna().between(*_SERIAL_DAYS).all():
         return None
-    if may_be_serial:
+    if names_a_date(name):
         notes.append("took the dates as spreadsheet serial numbers")
         return ((numbers - numbers.min()) * 86400).round(3)
-    if present.between(1000_01_01, 2999_12_31).all() and (present % 1 == 0).all():
-        moments = pd.to_datetime(present.astype(int).astype(str), format="%Y%m%d", errors="coerce")
-        if moments.notna().all():
-            notes.append("took the dates as YYYYMMDD")
-            return _elapsed(moments).reindex(numbers.index)
+    if "stamp" in name.lower():  # They are as likely to be a logger's milliseconds.
+        notes.append("kept the times as numbers (if they are spreadsheet dates, they are days)")
     return None
 
 
 def stamp_parts(column: pd.Series) -> set[str]:
     """Which of "date" and "clock" a column's first timestamp has."""
     sample = texts(column.iloc[:100])
-    match = None if sample.empty else STAMP.fullmatch(sample.iloc[0])
+    match = None if sample.empty else match_stamp(sample.iloc[0])
     return {part for part in ("date", "clock") if match and match[part]}
 
 
@@ -117,8 +122,11 @@ def _read_dates(
     """Try each order of day and month, and accept only one that the column itself singles out."""
     example = next(match["date"] for match in matches if match and match["date"])
     orders = [order] if order else _possible_orders(example)
+    # A logger may close each day at 24:00, which is the start of the next.
+    ends_day = pd.Series([bool(m and _clock_fields(m)[0] == 24) for m in matches], rows)
     readings = {
         order: _parse_iso(pd.Series([_as_iso(m, order) if m else None for m in matches], rows))
+        + pd.to_timedelta(ends_day.astype(int), unit="D")
         for order in orders
     }
     closest = min(readings.values(), key=lambda moments: moments.isna().sum())
@@ -155,6 +163,7 @@ def _as_iso(match: re.Match[str], order: str) -> str | None:
         return None
     year, month, day = _date_fields(match["date"], order)
     hours, minutes, seconds = _clock_fields(match)
+    hours = 0 if hours == 24 else hours
     whole, _, fraction = seconds.partition(".")
     clock = f"{hours:02}:{minutes:02}:{whole:0>2}.{fraction or 0}{match['offset'] or ''}"
     return f"{year:04}-{month:02}-{day:02}T{clock}"
@@ -187,6 +196,12 @@ def _clock_fields(match: re.Match[str]) -> tuple[int, int, str]:
     return hours, int(fields[1]), fields[2]
 
 
-def _clock_seconds(match: re.Match[str]) -> float:
+def clock_seconds(cells: pd.Series) -> pd.Series:
+    """Return the seconds since midnight of times of day, and NaN for any other text."""
+    matches = map(match_stamp, cells)
+    return pd.Series([_since_midnight(m) if m else np.nan for m in matches], cells.index)
+
+
+def _since_midnight(match: re.Match[str]) -> float:
     hours, minutes, seconds = _clock_fields(match)
     return 3600 * hours + 60 * minutes + float(seconds)

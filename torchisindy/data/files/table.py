@@ -10,7 +10,13 @@ import pandas as pd
 from torchisindy.data.files.columns import Columns
 from torchisindy.data.files.limits import MAX_COLUMNS, check_limit
 from torchisindy.data.files.long import widened
-from torchisindy.data.files.names import names_a_run, names_a_saved_index, names_an_identifier, tidy
+from torchisindy.data.files.names import (
+    names_a_counter,
+    names_a_run,
+    names_a_saved_index,
+    names_an_identifier,
+    tidy,
+)
 from torchisindy.data.files.options import Options
 from torchisindy.data.files.pharmacometric import event_columns, read_events
 from torchisindy.data.files.runs import (
@@ -169,6 +175,11 @@ def _split(columns: Columns, time: int | None, t: pd.Series | None, one_way: boo
         elif names_an_identifier(name) and columns.numbers(k).size and sheet.holds_labels(k):
             columns.left.remove(k)
             sheet.notes.append(f"left out {quoted(name)} (identifiers)")
+        elif names_a_counter(name) and columns.numbers(k).size and len(columns.left) > 1:
+            steps = columns.floats(k).groupby(split.run).diff().dropna()
+            if set(steps) == {1}:
+                columns.left.remove(k)
+                sheet.notes.append(f"dropped the row numbers in column {k + 1}")
     return split
 
 

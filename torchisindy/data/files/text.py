@@ -58,6 +58,7 @@ def load_text(path: Path, options: Options) -> Sheet:
         decimal,
         clock=header.clock,
         units=header.units,
+        may_have_codes=True,
     )
 
 

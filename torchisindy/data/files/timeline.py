@@ -9,7 +9,7 @@ Time is the first of these that a table has, and two of equal rank are an error:
 5. a column named `T`, `day`, `hour` or the like, if it steps evenly. One that moves one way
    unevenly is an error, since it may be a temperature;
 6. a saved index of fractional numbers that moves one way, or a first column with no name that steps
-   evenly. A measured variable is hardly ever so regular;
+   evenly. A measured variable is hardly ever so regular. An oscilloscope's `X` counts as no name;
 7. any other column that steps evenly in each run, if it has no name or one with a word such as
    `time`;
 8. a column such as `age` that starts again just where a label changes.
@@ -20,9 +20,10 @@ import re
 import numpy as np
 import pandas as pd
 
-from torchisindy.data.files.calendar import joined_calendar
+from torchisindy.data.files.calendar import joined_calendar, take_fractions
 from torchisindy.data.files.cells import Kind
 from torchisindy.data.files.columns import Columns
+from torchisindy.data.files.digits import spell_out_digits
 from torchisindy.data.files.names import (
     TimeClaim,
     hints_at_time,
@@ -31,12 +32,13 @@ from torchisindy.data.files.names import (
     names_a_clock,
     names_a_date,
     names_a_saved_index,
+    names_a_scopes_axis,
     time_claim,
 )
 from torchisindy.data.files.numbers import column_kind, texts
 from torchisindy.data.files.options import SECONDS_IN
 from torchisindy.data.files.sheet import listed
-from torchisindy.data.files.stamps import numbered_dates_to_seconds, stamp_parts, to_seconds
+from torchisindy.data.files.stamps import serial_dates_to_seconds, stamp_parts, to_seconds
 
 _MIN_EVEN_SAMPLES = 5
 _GRID_TOLERANCE = 0.05
@@ -48,6 +50,7 @@ def take_time(columns: Columns) -> int | None:
     wanted = columns.options.time
     time = columns.find(wanted, "time") if isinstance(wanted, str) else None
     if wanted is not False:
+        spell_out_digits(columns, time)
         time = _join_date_and_clock(columns, time)
         time = joined_calendar(columns) if time is None else time
     if time is not None:
@@ -77,11 +80,13 @@ def sample_times(columns: Columns, time: int) -> tuple[pd.Series, str | None]:
         raise ValueError(f"{sheet.title(time)} has no times; pass --no-time or another --time")
     if kind is Kind.STAMP:
         seconds = to_seconds(sheet, time, options.date_order)
+        seconds += take_fractions(columns, seconds)
+        seconds -= seconds.min()
     else:
         numbers = columns.floats(time)
         if (infinite := np.isinf(numbers)).any():
             raise ValueError(f"{sheet.cite(time, infinite.idxmax())} is not a finite time")
-        seconds = numbered_dates_to_seconds(numbers, sheet.names[time], sheet.notes)
+        seconds = serial_dates_to_seconds(numbers, sheet.names[time], sheet.notes)
         if seconds is None:
             if options.time_unit != "s":
                 sheet.notes.append("ignored --time-unit, which is for timestamps")
@@ -146,14 +151,23 @@ def _unnamed_time(columns: Columns) -> int | None:
     sheet = columns.sheet
     first = columns.left[0]
     is_index = names_a_saved_index(sheet.names[first])
-    if (sheet.names[first] and not is_index) or not _is_monotonic(values := columns.numbers(first)):
+    if sheet.names[first] and not (is_index or _starts_with_a_scopes_times(columns)):
+        return None
+    if not _is_monotonic(values := columns.numbers(first)):
         return None
     if is_index or (len(values) >= _MIN_EVEN_SAMPLES and is_even(values)):
         reason = "it is a saved index" if is_index else "it steps evenly"
         sheet.notes.append(f"took column {first + 1} as time since {reason} (--no-time keeps it)")
         return first
-    sheet.notes.append(f"kept column {first + 1} as a variable (--time x{first} makes it time)")
+    label = sheet.names[first] or f"x{first}"
+    sheet.notes.append(f"kept column {first + 1} as a variable (--time {label} makes it time)")
     return None
+
+
+def _starts_with_a_scopes_times(columns: Columns) -> bool:
+    """Say whether an oscilloscope's `X` holds times. On some models it only counts the samples."""
+    names = [columns.sheet.names[k] for k in columns.left]
+    return names_a_scopes_axis(names) and bool((columns.numbers(columns.left[0]) % 1).any())
 
 
 def _likely_time(columns: Columns) -> int | None:
@@ -221,6 +235,19 @@ def _moves_one_way(columns: Columns, column: int) -> bool:
 def _is_monotonic(values: np.ndarray) -> bool:
     steps = np.diff(values) if np.isfinite(values).all() else np.empty(0)
     return steps.size > 0 and bool((steps > 0).all() or (steps < 0).all())
+
+
+def tells_the_time(column: pd.Series, t: np.ndarray | None) -> bool:
+    """Say whether a column such as `Test time` is the times `t` again, in its own unit.
+
+    Two clocks that are rounded apart differ by less than half a step, in root mean square.
+    """
+    if t is None or len(t) < _MIN_EVEN_SAMPLES or not hints_at_time(str(column.name)):
+        return False
+    if not (np.isfinite(column).all() and column.nunique() > 1):
+        return False
+    misfit = t.std() * np.sqrt(abs(1 - np.corrcoef(column, t)[0, 1] ** 2))
+    return bool(misfit < np.median(np.diff(t)) / 2)
 
 
 def is_even(values: np.ndarray) -> bool:

@@ -51,7 +51,10 @@ def load_workbook(path: Path, options: Options) -> Sheet:
     width = len(header.names)
     body = [plain.sample(row, width) for row in rows if row.number >= header.start]
     frame = gather(body, width, "row", notes)
-    return Sheet(frame, header.names, notes + plain.notes, clock=header.clock, units=header.units)
+    notes += plain.notes
+    return Sheet(
+        frame, header.names, notes, clock=header.clock, units=header.units, may_have_codes=True
+    )
 
 
 def _choose(sheets: dict[str, Any], key: str | None) -> str:
