@@ -32,6 +32,11 @@ FILES = {
         *['"Channel Data","CH1","CH2"', '"Attenuation = ",10,1', '"Inverted = ","NO","NO"'],
         *['"Time (s)","Voltage (V)","Voltage (V)"', *PLAIN],
     ],
+    "units that could be names": [
+        *["Pt,T,CH1,CH2", "#,s,V vs. Ref.,A"],
+        *rows("{k},{t},{a},{b}"),
+    ],
+    "a key before the names": ["ChannelTitle=,CH1,CH2", "Range=,10 V,5 V", *PLAIN],
     "settings by their keys": [
         *['"TraceName","CH1","CH2"', '"VUnit","V","V"', '"HResolution",2E-06,2E-06'],
         *['"HOffset",-1E-03,-1E-03', "", *rows(",{a},{b}")],

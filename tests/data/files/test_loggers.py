@@ -78,6 +78,10 @@ def test_a_day_may_end_at_24_o_clock(read_text, form):
     assert_is_whole(read_text(logged(Time=stamps)), 3600)
 
 
+def test_elapsed_times_may_count_days(read_text):
+    assert_is_whole(read_text(logged(elapsed=pd.to_timedelta(K, "h"))), 3600)
+
+
 def test_a_change_between_named_zones_is_refused(read_text):
     stamps = ["2024-03-31 00:30 GMT", "2024-03-31 02:00 BST", "2024-03-31 02:30 BST"]
     with pytest.raises(ValueError, match="mixes the time zones 'BST', 'UTC'"):
@@ -124,6 +128,13 @@ def test_a_legend_below_the_table_is_skipped(read_text):
     table = read_text(logged(t=K, gain=1) + "\n======\nheat: the oven's, in C\n(c) The lab, Ulm")
     np.testing.assert_array_equal(table.x.heat, COOLING)
     assert "skipped the footer '======' on line 203, and 2 more" in table.summary
+
+
+def test_prose_with_a_number_in_it_is_no_table(read_text):
+    with pytest.raises(ValueError, match=r"fields? where the table has"):
+        read_text(
+            "we had 3 runs\nand all of them were lost\nin the fire\nso we began again at once"
+        )
 
 
 def test_row_numbers_that_start_again_in_each_run_are_no_state(read_text):

@@ -55,11 +55,14 @@ _STAMP = re.compile(
 # ISO 8601's basic format, as in 20240131T0600, and milliseconds after a colon.
 _COMPACT = re.compile(r"^((?:19|20)\d\d)([01]\d)([0-3]\d)[T _:-]([0-2]\d):?([0-5]\d)(?::?(\d\d))?")
 _FRACTION_AFTER_COLON = re.compile(r"(\d:\d\d:\d\d):(?=\d{3})")
+# An elapsed time as Python and pandas write it, such as 2 days 06:00:00.
+_DAYS = re.compile(r"^(\d+) days?,? (\d\d?)(?=:)")
 
 
 def match_stamp(cell: str) -> re.Match[str] | None:
     """Return the cell's date, clock, half of the day, zone and offset, if it is a timestamp."""
     cell = _COMPACT.sub(lambda match: "{}-{}-{}T{}:{}:{}".format(*match.groups("00")), cell)
+    cell = _DAYS.sub(lambda match: str(24 * int(match[1]) + int(match[2])), cell)
     return _STAMP.fullmatch(_FRACTION_AFTER_COLON.sub(r"\1.", cell))
 
 

@@ -171,12 +171,12 @@ def _best_names(
     return None
 
 
-def _merit_as_names(row: Row) -> tuple[bool, int, bool]:
-    is_setting = row.cells[0].endswith(":")
+def _merit_as_names(row: Row) -> tuple[bool, int, TimeClaim]:
+    is_setting = row.cells[0].endswith((":", "=")) and not names_the_channels(row.cells[0])
     return (
         not (is_setting or all(map(is_unit, row.cells))),
         len(set(row.filled)),
-        any(time_claim(cell) >= TimeClaim.YEAR for cell in row.cells),
+        min(max(map(time_claim, row.cells)), TimeClaim.YEAR),  # Any clear name of time will do.
     )
 
 
@@ -216,6 +216,8 @@ def _names(row: Row | None, width: int) -> list[str]:
         return [""] * width
     if not cells[0] and _is_numbering(cells[1:]):
         return [SAVED_INDEX] + [""] * (width - 1)
+    if cells[0].endswith((":", "=")) and names_the_channels(cells[0]):  # It is the row's key.
+        return ["", *map(tidy, cells[1:])]
     return [tidy(unescape(cell)) for cell in [cells[0] or SAVED_INDEX, *cells[1:]]]
 
 

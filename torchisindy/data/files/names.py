@@ -103,7 +103,7 @@ def names_a_scopes_axis(names: Sequence[str]) -> bool:
 
 def names_the_channels(key: str) -> bool:
     """Say whether a row of settings with this key holds the channels' names."""
-    keys = r"(?:trace|channel|signal)? ?(?:names?|labels?)|channel(?: data)?"
+    keys = r"(?:trace|channel|signal)? ?(?:names?|labels?)|channel ?(?:data|title)?"
     return re.fullmatch(keys, _words(key)) is not None
 
 
