@@ -140,3 +140,8 @@ def test_prose_with_a_number_in_it_is_no_table(read_text):
 def test_row_numbers_that_start_again_in_each_run_are_no_state(read_text):
     table = read_text(logged(well=K // 50, idx=K % 50, t=K % 50 * 12))
     assert [list(x) for x in table.x] == [["heat"]] * 4
+
+
+def test_a_clock_that_runs_past_a_day_is_not_added_to_the_days(read_text):
+    table = read_text(logged(Day=K // 24, Time=[f"{k}:00" for k in K]), columns=["heat"])
+    assert_is_whole(table, 3600)

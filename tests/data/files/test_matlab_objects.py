@@ -50,3 +50,10 @@ def test_an_oversized_array_of_version_7_3_is_refused_from_its_shape(read_text, 
     contents = b"MATLAB 7.3" + (tmp_path / "big.mat").read_bytes()[10:]
     with pytest.raises(ValueError, match="800,000,000 values, and the limit"):
         read_text(contents, "run.mat")
+
+
+def test_an_early_file_of_version_7_3_calls_itself_7_0(tmp_path, read_text):
+    with h5py.File(tmp_path / "early.mat", "w", userblock_size=512) as file:
+        file.create_dataset("a", data=[[1.0, 2.0, 4.0]]).attrs["MATLAB_class"] = b"double"
+    contents = b"MATLAB 7.0" + (tmp_path / "early.mat").read_bytes()[10:]
+    assert list(read_text(contents, "run.mat").x.a) == [1, 2, 4]

@@ -188,10 +188,9 @@ def _tabulate(stored: Arrays, others: list[str], options: Options) -> Sheet:
     others = others + [name for name in stored if name not in arrays]
     if not arrays or (options.key is not None and options.key not in arrays):
         asked = "it holds nothing that is" if options.key is None else f"--key {options.key} is not"
-        raise ValueError(
-            f"{asked} a vector or matrix of numbers; it has {inventory(arrays) or 'none'}"
-            + (f", and {listed(others)} of other kinds" if others else "")
-        )
+        held = [inventory(arrays), f"{listed(others)} of other kinds or shapes" if others else ""]
+        contents = ", and ".join(filter(None, held)) or "no arrays"
+        raise ValueError(f"{asked} a vector or matrix of numbers; it has {contents}")
 
     time = _time_vector(arrays, options)
     chosen = _choose(arrays, time, options)

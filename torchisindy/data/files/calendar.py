@@ -22,10 +22,12 @@ _NAMES = {
     "minute": "minutes?|min|mm",
     "second": "seconds?|sec|ss",
 }
+# The names of a column that counts parts of a second, and its unit.
 _FRACTIONS = {
     "ms|msecs?|millis(?:ec|econd)?s?": 1e-3,
     "[uµμ]s(?:ecs?)?|micros(?:ec|econd)?s?": 1e-6,
 }
+# A table may begin with any of these parts.
 _FIRST = ("year", "date", "month", "doy", "day", "hour")
 # Each part may follow one of these.
 _AFTER = {
@@ -60,7 +62,10 @@ def joined_calendar(columns: Columns) -> int | None:
         sheet.frame[first] = _moments(parts)
         columns.kinds[first] = Kind.STAMP
         if (is_wrong := sheet.frame[first].isna() & pd.DataFrame(parts).notna().all(axis=1)).any():
-            raise ValueError(f"{sheet.row_word} {is_wrong.idxmax()} has a date that does not exist")
+            raise ValueError(
+                f"{sheet.row_word} {is_wrong.idxmax()} has a date that does not exist; correct it, "
+                "or pass --time or --no-time"
+            )
     columns.forget(first)
     sheet.notes.append(f"joined {listed([sheet.names[k] for k in places])}")
     columns.left = [k for k in columns.left if k not in places[1:]]
@@ -118,9 +123,7 @@ def _values(columns: Columns, column: int, part: str, is_first: bool) -> pd.Seri
             return None
         return pd.to_datetime(cells, errors="coerce").reindex(sheet.frame.index)
     if part == "clock":
-        is_clock = kind is Kind.STAMP and stamp_parts(sheet.frame[column]) == {"clock"}
-        cells = texts(sheet.frame[column]) if is_clock else None
-        return None if cells is None else clock_seconds(cells).reindex(sheet.frame.index)
+        return _time_of_day(sheet.frame[column]) if kind is Kind.STAMP else None
     if not _is_named(name, _NAMES[part]):
         return None
     if part == "month" and kind is Kind.TEXT:
@@ -137,6 +140,14 @@ def _values(columns: Columns, column: int, part: str, is_first: bool) -> pd.Seri
     return (
         values if is_whole and values.dropna().between(low, high).all() and not is_alone else None
     )
+
+
+def _time_of_day(cells: pd.Series) -> pd.Series | None:
+    """Return the seconds since midnight, if each cell is a clock that stays within one day."""
+    if stamp_parts(cells) != {"clock"}:
+        return None
+    seconds = clock_seconds(texts(cells))
+    return seconds.reindex(cells.index) if (seconds <= _SECONDS["day"]).all() else None
 
 
 def _is_named(name: str, pattern: str) -> bool:

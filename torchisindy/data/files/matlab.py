@@ -17,7 +17,8 @@ from torchisindy.data.files.names import names_a_value
 from torchisindy.data.files.sheet import listed, parsing, quoted
 from torchisindy.errors import require
 
-HDF5_BASED = b"MATLAB 7.3"
+# The first releases that wrote the format of version 7.3 called it 7.0.
+HDF5_BASED = b"MATLAB 7."
 
 _NUMBERS = ("double", "single", "logical", "int", "uint")
 # The bytes in which MATLAB keeps the contents of its objects and function handles.
