@@ -253,6 +253,8 @@ def test_a_second_clock_is_no_state_unless_it_is_named(run):
     assert outcome.out == SPRING
     assert "left out 'test_time', which is another clock" in outcome.err
     assert "another clock" not in run("fit t.csv --u test_time").err
+    ONE.assign(reaction_time=np.exp(-T / 50)).to_csv("t.csv", index=False)
+    assert "reaction_time' = -0.02*reaction_time" in run("fit t.csv").out
 
 
 @pytest.mark.parametrize(

@@ -125,9 +125,8 @@ def mentions_time(name: str) -> bool:
 
 def hints_at_time(name: str) -> bool:
     """As `NominalTime` and `hours_post_dose` do, and Simulink's and Arduino's names for it."""
-    return bool(
-        re.search(rf"time|elapsed|clock|^(?:{_SPAN}) |^(?:tout|millis|micros)$", _words(name))
-    )
+    hints = rf"time|elapsed|clock|^(?:{_SPAN}) |^(?:tout|millis|micros)$"
+    return re.search(hints, _words(name)) is not None
 
 
 def names_a_run(name: str) -> bool:

@@ -74,9 +74,9 @@ def gather(rows: Iterable[Row], width: int, row_word: str, notes: list[str]) -> 
     if comments:
         notes.append(f"skipped {counted(comments, 'comment')}")
     # In a single column, a closing remark cannot be told from a bad value.
-    # A legend is shorter than its table, or the file is prose.
     footers: list[Row] = []
     while width > 1 and body:
+        # A legend is shorter than its table, or the file is prose.
         is_legend = len(footers) < len(body) and _is_legend(body[-1], width)
         if not (body[-1].is_footer or is_legend):
             break

@@ -43,6 +43,8 @@ from torchisindy.data.files.stamps import serial_dates_to_seconds, stamp_parts, 
 _MIN_EVEN_SAMPLES = 5
 _GRID_TOLERANCE = 0.05
 """In steps. It allows for rounded times, but not for a variable that merely drifts."""
+_CLOCKS_DIFFER = 1e-3
+"""As a share of their deviation. It allows for rounding, but not for a measurement's noise."""
 
 
 def take_time(columns: Columns) -> int | None:
@@ -238,16 +240,13 @@ def _is_monotonic(values: np.ndarray) -> bool:
 
 
 def tells_the_time(column: pd.Series, t: np.ndarray | None) -> bool:
-    """Say whether a column such as `Test time` is the times `t` again, in its own unit.
-
-    Two clocks that are rounded apart differ by less than half a step, in root mean square.
-    """
-    if t is None or len(t) < _MIN_EVEN_SAMPLES or not hints_at_time(str(column.name)):
+    """Say whether a column such as `Test time` is the times `t` again, in its own unit."""
+    if t is None or len(t) < _MIN_EVEN_SAMPLES or not mentions_time(str(column.name)):
         return False
     if not (np.isfinite(column).all() and column.nunique() > 1):
         return False
-    misfit = t.std() * np.sqrt(abs(1 - np.corrcoef(column, t)[0, 1] ** 2))
-    return bool(misfit < np.median(np.diff(t)) / 2)
+    unexplained_variance = 1 - np.corrcoef(column, t)[0, 1] ** 2
+    return bool(unexplained_variance < _CLOCKS_DIFFER**2)
 
 
 def is_even(values: np.ndarray) -> bool:
