@@ -35,6 +35,20 @@ def test_unrelated_series_get_no_law_and_no_coupling(kind, t):
 
 
 @pytest.mark.slow
+def test_a_lasso_on_random_walks_has_no_law():
+    walks = np.random.default_rng(0).normal(size=(300, 3)).cumsum(0)
+    assert fit(walks, beta=1e-3, max_degree=2).report.verdict == "none"
+
+
+@pytest.mark.slow
+def test_one_equation_of_a_lasso_is_enough_to_show_a_law(monkeypatch):
+    asked, alone = set(), lawless.Judge.alone
+    monkeypatch.setattr(lawless.Judge, "alone", lambda judge, v: asked.add(v) or alone(judge, v))
+    model = fit(noisy(LORENZ.record(1000), 0.01), beta=0.1, max_degree=2)
+    assert (model.report.verdict, len(asked)) == (None, 1)
+
+
+@pytest.mark.slow
 def test_without_the_lawless_rival_smooth_drifts_get_a_coupled_model(monkeypatch):
     monkeypatch.setattr(lawless, "applies", lambda *_: False)
     assert is_coupled(fit(LAWLESS["slow, clean drifts"](np.random.default_rng(100)), 1.0))

@@ -29,6 +29,8 @@ WORK: Work = "rows"
 
 # Where rows judged, the comparison sees a spread of this many values, or of this many samples.
 VALUES, SAMPLES = 10_000, 400
+# Of a wide record, the variables that the equations explain best stand for all.
+MOST_VARIABLES = 24
 
 
 def applies(problem: Problem, pool: Pool) -> bool:
@@ -44,11 +46,13 @@ def propose(problem: Problem, pool: Pool) -> list[Candidate]:
     best = pool.best
     rules = best.search.rules
     tracks = _tracks(problem, best.objective)
-    judge = Judge(best.objective, tracks.data, problem.rules.exclude)
-    law = judge.of(best, tracks)
-    criterion = sum(judge.alone(v).account.criterion for v in judge.variables)
-    if criterion > law.criterion + FAR_BEHIND:
-        return [replace(best, judgement=law)]
+    # The user's own Lasso is asked only whether there is any law, which one equation may show.
+    for most in [MOST_VARIABLES] if problem.beta is None else [1, MOST_VARIABLES]:
+        judge = Judge(best.objective, tracks.data, problem.rules.exclude, most)
+        law = judge.of(best, tracks)
+        criterion = sum(judge.alone(v).account.criterion for v in judge.variables)
+        if criterion > law.criterion + FAR_BEHIND:
+            return [replace(best, judgement=law)]
 
     alone = [judge.alone(v) for v in range(tracks.data.y.shape[1])]
     drifts = [judge.other_drifts(v) for v in range(len(alone))]

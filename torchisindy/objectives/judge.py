@@ -4,9 +4,8 @@
 
 The deviance is that of `evidence/trajectory/wandering.py`, or the filter's where that is less.
 
-Random forcing costs 5, and smoothness or a noise that follows the value 10 more. Of a record with
-over 24 variables, the 24 that are best explained decide. A sensor that reads in steps counts only
-where it changes.
+Random forcing costs 5, and smoothness or a noise that follows the value 10 more. A sensor that
+reads in steps counts only where it changes.
 """
 
 from dataclasses import replace
@@ -34,8 +33,6 @@ from torchisindy.search.criterion import price_of
 from torchisindy.search.rivals import Alternative
 from torchisindy.search.rules import Rules
 
-# Of a wide record, the variables that the equations explain best stand for all.
-MOST_VARIABLES = 24
 # The terms of a variable's own drift. Factor 0 is the variable.
 DRIFTS: tuple[tuple[Term, ...], ...] = ((), (CONSTANT,), ((0,),), (CONSTANT, (0,)))
 
@@ -51,16 +48,19 @@ class Judge:
     """Judges on `data`, which is all or a spread of the record that the `leader` was fitted on."""
 
     def __init__(
-        self, leader: Objective, data: Observations, exclude: dict[int, set[Term]]
+        self, leader: Objective, data: Observations, exclude: dict[int, set[Term]], most: int
     ) -> None:
-        """No variable's own drift has the terms that `exclude` lists for its equation."""
+        """Let the `most` best-explained variables decide.
+
+        No variable's own drift has the terms that `exclude` lists for its equation.
+        """
         self.data = data = _without_repeats(data)
         self.exclude = exclude
         self.rules = replace(leader.search.rules, include={}, fixed={}, constraints=None)
         # Prices are those of the whole record, so a spread's deviance counts for all of it.
         self.weight = max(leader.samples / len(data.y), 1.0)
         self.values = self.weight * max(float(data.spare.clip(0).sum()), 1.0)
-        self.variables: list[int] = np.argsort(leader.unexplained)[:MOST_VARIABLES].tolist()
+        self.variables: list[int] = np.argsort(leader.unexplained)[:most].tolist()
         self._alone: dict[int, list[Alone]] = {}
 
     def of(self, candidate: Candidate, tracks: Tracks) -> Judgement:
