@@ -127,13 +127,9 @@ def _assign_settings(
             roles.add_inputs([name])
             said += f"; took {name!r} as an input, since it is constant in each run"
         elif all(each.count() <= 1 < len(each) - 1 for each in columns):
-            for table in tables:
-                del table.x[name]
-            said += f"; left out {name!r}, which holds one setting"
+            said += _leave_out(tables, name, "holds one setting")
         elif not roles.names and all(tells_the_time(each.x[name], each.t) for each in tables):
-            for table in tables:
-                del table.x[name]
-            said += f"; left out {name!r}, which is another clock"
+            said += _leave_out(tables, name, "is another clock")
     inputs = lists.names(roles.u)
     for table in tables:
         for name in table.x:
@@ -141,6 +137,13 @@ def _assign_settings(
             if find(name, inputs) and is_merged:
                 table.x[name] = table.x[name].min()  # A merged cell fills only its first row.
     return said
+
+
+def _leave_out(tables: "list[Table]", name: str, reason: str) -> str:
+    """Remove a column from every table, and return the clause of the summary that says why."""
+    for table in tables:
+        del table.x[name]
+    return f"; left out {name!r}, which {reason}"
 
 
 def _is_set_by_run(columns: "list[pd.Series]") -> bool:

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from torchisindy.data.files.cells import MONTHS, Kind
+from torchisindy.data.files.cells import MONTHS, Kind, match_stamp
 from torchisindy.data.files.columns import Columns
 from torchisindy.data.files.names import TimeClaim, time_claim
 from torchisindy.data.files.numbers import texts
@@ -146,7 +146,7 @@ def _time_of_day(cells: pd.Series) -> pd.Series | None:
     """Return the seconds since midnight, if each cell is a clock that stays within one day."""
     if stamp_parts(cells) != {"clock"}:
         return None
-    seconds = clock_seconds(texts(cells))
+    seconds = clock_seconds(texts(cells).map(match_stamp))
     return seconds.reindex(cells.index) if (seconds <= _SECONDS["day"]).all() else None
 
 

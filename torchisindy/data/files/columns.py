@@ -8,11 +8,7 @@ import pandas as pd
 
 from torchisindy.data.files.cells import Kind
 from torchisindy.data.files.codes import without_codes
-from torchisindy.data.files.names import (
-    names_a_counter,
-    names_a_saved_index,
-    step_in,
-)
+from torchisindy.data.files.names import names_a_counter, names_a_saved_index, step_in
 from torchisindy.data.files.numbers import column_kind, to_floats
 from torchisindy.data.files.options import Options
 from torchisindy.data.files.sheet import Clock, Sheet, listed, quoted
@@ -106,8 +102,7 @@ class Columns:
         """Take out the leading columns that only count or label the rows."""
         while len(self.left) > 1 and self._numbers_the_rows(first := self.left[0]):
             label = self.labels()[first]
-            self.left.remove(first)
-            self.sheet.notes.append(f"dropped the row numbers in column {first + 1}")
+            self.drop_as_row_numbers(first)
             if not self.sheet.names[first] and self.options.time is None:
                 self.sheet.notes[-1] += f" (--time {label} makes them time)"
                 return
@@ -125,8 +120,12 @@ class Columns:
                 is_named = names_a_counter(name) or names_a_counter(self.sheet.unit(k))
                 is_leading = k == 0 and values[0] in (0, 1) and len(values) >= _SURE_COUNT
                 if is_named or is_leading:
-                    self.left.remove(k)
-                    self.sheet.notes.append(f"dropped the row numbers in column {k + 1}")
+                    self.drop_as_row_numbers(k)
+
+    def drop_as_row_numbers(self, column: int) -> None:
+        """Take out a column, and note that it only numbered the rows."""
+        self.left.remove(column)
+        self.sheet.notes.append(f"dropped the row numbers in column {column + 1}")
 
     def _repeats(self, column: int, other: int) -> bool:
         return np.array_equal(self.numbers(column), self.numbers(other))

@@ -20,7 +20,7 @@ _DATES = {
     14: ("YYYYMMDDhhmmss", "%Y%m%d%H%M%S"),
 }
 _EPOCH_DIGITS = 10
-"""A count of seconds since 1970 has this many, so that a shorter date must be named as one."""
+"""A count of seconds since 1970 has this many, so a date of no more must be named as one."""
 _CLOCK_LAYOUT = re.compile(r"hhmm|hrmn", re.IGNORECASE)
 _EVEN_SHARE = 0.9
 """The other steps of an even clock are gaps, or midnights."""

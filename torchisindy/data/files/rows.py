@@ -73,8 +73,8 @@ def gather(rows: Iterable[Row], width: int, row_word: str, notes: list[str]) -> 
         notes.append(f"skipped {counted(empty_inside, f'empty {row_word}')}")
     if comments:
         notes.append(f"skipped {counted(comments, 'comment')}")
-    # In a single column, a closing remark cannot be told from a bad value.
     footers: list[Row] = []
+    # In a single column, a closing remark cannot be told from a bad value.
     while width > 1 and body:
         # A legend is shorter than its table, or the file is prose.
         is_legend = len(footers) < len(body) and _is_legend(body[-1], width)

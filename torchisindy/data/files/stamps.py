@@ -29,12 +29,12 @@ def to_seconds(sheet: Sheet, column: int, date_order: str | None) -> pd.Series:
             return _elapsed(moments)
 
     cells = texts(stored)
-    matches = [match_stamp(cell) for cell in cells]
+    matches = cells.map(match_stamp)
     _check_one_zone(sheet, column, matches)
     if any(match and match["date"] for match in matches):
-        seconds = _elapsed(_read_dates(sheet, column, cells.index, matches, date_order))
+        seconds = _elapsed(_read_dates(sheet, column, matches, date_order))
     else:
-        seconds = clock_seconds(cells)
+        seconds = clock_seconds(matches)
         _check_all_read(sheet, column, seconds)
         if re.fullmatch(r"\d+:\d\d", cells.iloc[0]):
             sheet.notes.append(f"took {cells.iloc[0]!r} as hours and minutes")
@@ -42,7 +42,7 @@ def to_seconds(sheet: Sheet, column: int, date_order: str | None) -> pd.Series:
     return (seconds - seconds.min()).reindex(stored.index)
 
 
-def _check_one_zone(sheet: Sheet, column: int, matches: list[re.Match[str] | None]) -> None:
+def _check_one_zone(sheet: Sheet, column: int, matches: pd.Series) -> None:
     """Refuse a change between named zones, since a name such as CST has several meanings."""
     named = (match["zone"] for match in matches if match and match["zone"] and not match["offset"])
     zones = sorted({zone.upper().replace("GMT", "UTC") for zone in named})
@@ -112,14 +112,9 @@ def _check_all_read(sheet: Sheet, column: int, values: pd.Series, hint: str = ""
         )
 
 
-def _read_dates(
-    sheet: Sheet,
-    column: int,
-    rows: pd.Index,
-    matches: list[re.Match[str] | None],
-    order: str | None,
-) -> pd.Series:
+def _read_dates(sheet: Sheet, column: int, matches: pd.Series, order: str | None) -> pd.Series:
     """Try each order of day and month, and accept only one that the column itself singles out."""
+    rows = matches.index
     example = next(match["date"] for match in matches if match and match["date"])
     orders = [order] if order else _possible_orders(example)
     # A logger may close each day at 24:00, which is the start of the next.
@@ -196,10 +191,9 @@ def _clock_fields(match: re.Match[str]) -> tuple[int, int, str]:
     return hours, int(fields[1]), fields[2]
 
 
-def clock_seconds(cells: pd.Series) -> pd.Series:
-    """Return the seconds since midnight of times of day, and NaN for any other text."""
-    matches = map(match_stamp, cells)
-    return pd.Series([_since_midnight(m) if m else np.nan for m in matches], cells.index)
+def clock_seconds(matches: pd.Series) -> pd.Series:
+    """Return the seconds since midnight of each result of `match_stamp`, or NaN if it is None."""
+    return pd.Series([_since_midnight(m) if m else np.nan for m in matches], matches.index)
 
 
 def _since_midnight(match: re.Match[str]) -> float:

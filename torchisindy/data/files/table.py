@@ -178,8 +178,7 @@ def _split(columns: Columns, time: int | None, t: pd.Series | None, one_way: boo
         elif names_a_counter(name) and columns.numbers(k).size and len(columns.left) > 1:
             steps = columns.floats(k).groupby(split.run).diff().dropna()
             if set(steps) == {1}:
-                columns.left.remove(k)
-                sheet.notes.append(f"dropped the row numbers in column {k + 1}")
+                columns.drop_as_row_numbers(k)
     return split
 
 
